@@ -1,0 +1,91 @@
+"""Write an answer into a cvxpy problem, and measure it there, in the user's own terms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from cvxpy.reductions.solution import Solution as CvxpySolution
+
+from tvopt.arrays import Array
+from tvopt.compiler.nodes import Node
+from tvopt.compiler.pipeline import Compiled
+
+_CVXPY_STATUS = {
+    "inaccurate": "optimal_inaccurate",
+    "feasible": "optimal_inaccurate",
+    "iteration_limit": "user_limit",
+    "time_limit": "user_limit",
+}
+
+
+def set_values(problem: Node, values: Sequence[Array] | None) -> None:
+    """Fill the variables, each moved onto its own bounds, or empty them."""
+    for index, variable in enumerate(problem.variables()):
+        if values is None:
+            variable.save_value(None)
+        else:
+            plain = not variable.num_attributes
+            variable.save_value(values[index] if plain else variable.project(values[index]))
+    for constraint in problem.constraints:
+        for multiplier in constraint.dual_variables:
+            multiplier.save_value(None)
+
+
+def set_multipliers(compiled: Compiled, duals: Sequence[Array | None]) -> None:
+    for constraint, term, rows in compiled.constraints:
+        dual = duals[term]
+        if dual is not None:
+            constraint.dual_variables[0].save_value(dual.ravel()[rows].reshape(constraint.shape))
+
+
+def set_status(problem: Node, status: str, objective: float) -> None:
+    """What `Problem.unpack` does, without evaluating the objective once more."""
+    problem._status = _CVXPY_STATUS.get(status, status)
+    problem._value = objective
+    values = {variable.id: variable.value for variable in problem.variables()}
+    problem._solution = CvxpySolution(problem._status, objective, values, {}, {})
+
+
+def objective_value(problem: Node) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.asarray(problem.objective.value).item())
+
+
+def violation(problem: Node, tolerance: float, unit: float) -> tuple[float, bool]:
+    """The largest violation of a constraint, and whether all are within `tolerance`.
+
+    A violation is judged against the size of its constraint's two sides or, where those have
+    cancelled, against how far they move when each variable moves by its own size (at least
+    `unit`). Either way the verdict does not depend on the units of the data.
+    """
+    largest, feasible = 0.0, True
+    with np.errstate(all="ignore"):
+        for constraint in problem.constraints:
+            if not constraint.size:
+                continue
+            excess = float(np.max(constraint.violation()))
+            largest = max(largest, excess)
+            if feasible and excess != 0:
+                feasible = excess <= tolerance * _size(constraint, unit)
+    return largest, feasible
+
+
+def _size(constraint: Node, unit: float) -> float:
+    variables = [v for v in constraint.variables() if not _is_integer(v)]
+    values = [variable.value for variable in variables]
+    before = [arg.value for arg in constraint.args]
+    random = np.random.default_rng(0)
+    try:
+        for variable, value in zip(variables, values):
+            reach = max(float(np.max(np.abs(value))), unit)
+            variable.save_value(value + reach * random.uniform(-1, 1, variable.shape))
+        moves = [arg.value - side for arg, side in zip(constraint.args, before)]
+    finally:
+        for variable, value in zip(variables, values):
+            variable.save_value(value)
+    sizes = [np.abs(part) for part in (*before, *moves)]
+    return max(float(np.max(np.where(np.isfinite(size), size, 0))) for size in sizes)
+
+
+def _is_integer(variable: Node) -> bool:
+    """An integer is exact, so a large coefficient on it excuses no violation."""
+    return any(variable.attributes[name] is not False for name in ("boolean", "integer"))

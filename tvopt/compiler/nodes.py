@@ -1,0 +1,95 @@
+"""Small questions about cvxpy's nodes: their kind, their name and their constant value."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from tvopt.arrays import Array, collapse, compact
+from tvopt.errors import InputError, UnsupportedProblemError
+
+Node = Any
+
+_INFIX = {"multiply": " * ", "MulExpression": " @ ", "DivExpression": " / ", "AddExpression": " + "}
+_INFIX |= {"Inequality": " <= ", "Equality": " == "}
+_SILENT = {"Promote", "broadcast_to", "reshape", "conj"}
+
+
+def kind(node: Node) -> str:
+    """The exact class of a node. Rules go by it, since a subclass may mean something else."""
+    return type(node).__name__
+
+
+def describe(node: Node, depth: int = 4) -> str:
+    """The node's label, or a short spelling of it whose cost does not grow with the data."""
+    if node.label:
+        return str(node.label)
+    name = kind(node)
+    if name in ("Variable", "Parameter"):
+        return str(node.name())
+    if name == "Constant":
+        return f"{constant(node).item():g}" if node.size == 1 else "data"
+    if name in _SILENT:
+        return describe(node.args[0], depth)
+    if name == "NegExpression":
+        inner = describe(node.args[0], depth)
+        return f"-({inner})" if kind(node.args[0]) == "AddExpression" else f"-{inner}"
+    if depth == 0:
+        return "..."
+    parts = [describe(arg, depth - 1) for arg in node.args[:3]] + ["..."] * (len(node.args) > 3)
+    if name in ("index", "special_index"):
+        return f"{parts[0]}[.]" if not node.args[0].args else f"({parts[0]})[.]"
+    if name in _INFIX:
+        if name in ("multiply", "MulExpression", "DivExpression"):
+            sums = (kind(arg) == "AddExpression" for arg in node.args)
+            parts = [f"({part})" if is_sum else part for part, is_sum in zip(parts, sums)]
+        return _INFIX[name].join(parts).replace("+ -", "- ")
+    if name == "quad_over_lin" and parts[1] == "1":
+        return f"sum_squares({parts[0]})"
+    if name.startswith(("Power", "Pnorm")):
+        parts.append(str(node.p))
+    spelled = {"QuadForm": "quad_form"}.get(name, name.removesuffix("Approx").lower())
+    return f"{spelled}({', '.join(parts)})"
+
+
+def unsupported(node: Node, reason: str) -> UnsupportedProblemError:
+    return UnsupportedProblemError(f"the term {describe(node)} {reason}")
+
+
+def constant(node: Node) -> Array:
+    """A constant's value, dense, and left unexpanded where it is only broadcast."""
+    name = kind(node)
+    if name in ("Promote", "broadcast_to"):
+        return constant(node.args[0])
+    if name == "NegExpression":
+        return np.asarray(-constant(node.args[0]))
+    if name == "MulExpression" and all(arg.ndim == 2 for arg in node.args):
+        left, right = node.args
+        if left.shape[1] == 1:  # cvxpy broadcasts a row or a column by multiplying it with ones.
+            return collapse(constant(left)) * collapse(constant(right))
+    value = matrix(node)
+    return compact(value if isinstance(value, np.ndarray) else value.toarray())
+
+
+def matrix(node: Node) -> Array | sp.csr_array:
+    """A constant's value in full, sparse if it was given so."""
+    value = node.value
+    if sp.issparse(value):
+        return sp.csr_array(value, dtype=float)
+    return np.asarray(value, float).reshape(node.shape)
+
+
+def check_data(problem: Node) -> None:
+    """Refuse values that make every answer meaningless."""
+    for parameter in problem.parameters():
+        if parameter.value is None:
+            raise InputError(f"The parameter {parameter.name()} has no value. Set its `.value`.")
+    for leaf in (*problem.parameters(), *problem.constants()):
+        value = leaf.value
+        entries = compact(value.data if sp.issparse(value) else value)
+        if entries.size and np.isnan(entries.min()):
+            where = f"The parameter {leaf.name()}" if kind(leaf) == "Parameter" else "A constant"
+            raise InputError(
+                f"{where} of shape {leaf.shape} holds NaN. Even under a weight of zero that makes "
+                "the objective NaN: put 0 in its place, or leave those entries out by indexing."
+            )

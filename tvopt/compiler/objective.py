@@ -1,0 +1,248 @@
+"""Read an objective as a sum of weighted functions of affine expressions.
+
+Weights travel down the tree by the adjoint of each linear node, so `w @ abs(r)`,
+`sum(multiply(w, abs(r)))` and `mean(abs(r))` all reach `abs` with one weight for each row.
+Each rule checks that its weights keep the term convex, which proves the whole sum convex.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+from scipy.special import xlogy
+
+from tvopt.arrays import Array, Shape, collapse, compact
+from tvopt.compiler import registry
+from tvopt.compiler.affine import Affine
+from tvopt.compiler.linear_maps import LinearReader, is_linear_atom, reduced_axes
+from tvopt.compiler.nodes import Node, constant, kind, matrix, unsupported
+from tvopt.compiler.pieces import Piece
+from tvopt.compiler.quadratic_forms import square_root
+from tvopt.functions import GroupNorm, Piecewise, Smooth, SmoothFunction
+from tvopt.functions.exponential import NegativeEntropy, NegativeLog
+from tvopt.operators import Stencil
+
+Pieces = Iterator[Piece]
+ONE = np.ones(())
+
+
+def read_objective(read: LinearReader, node: Node, weight: Array) -> Pieces:
+    """The pieces of the sum of weight * node, for a weight that broadcasts to the node."""
+    pending: list[tuple[Node, Array, str | None]] = [(node, weight, None)]
+    while pending:
+        node, weight, label = pending.pop()
+        label = node.label or label
+        if node.size == 0:
+            continue
+        if not np.isfinite([weight.min(), weight.max()]).all():
+            raise unsupported(node, "has an infinite weight")
+        # Sums are opened even when affine, so that sum(x) stays separable and is not one row.
+        opens = kind(node) in _OPENED or not read.is_affine(node)
+        if not node.is_constant() and opens and is_linear_atom(node):
+            pending += [(arg, w, label) for arg, w in reversed(_pass_down(read, node, weight))]
+        else:
+            rule = _linear if read.is_affine(node) else _RULES.get(kind(node), _registered)
+            for piece in rule(read, node, weight):
+                yield replace(piece, label=piece.label or label)
+
+
+def _pass_down(read: LinearReader, node: Node, weight: Array) -> list[tuple[Node, Array]]:
+    """The weight that a linear node gives to each of its arguments."""
+    name = kind(node)
+    if name == "AddExpression":
+        return [(arg, _unbroadcast(weight, node.shape, arg.shape)) for arg in node.args]
+    if name == "NegExpression":
+        return [(node.args[0], np.asarray(-weight))]
+    if name == "Sum":
+        return [(node.args[0], _per_row(node, weight))]
+    if name in ("multiply", "DivExpression"):
+        fixed, arg = node.args if node.args[0].is_constant() else node.args[::-1]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            factor = constant(fixed) if name == "multiply" else 1 / constant(fixed)
+            product = factor if weight.size == 1 and weight.item() == 1 else weight * factor
+        return [(arg, _unbroadcast(np.asarray(product), node.shape, arg.shape))]
+
+    varying = list({id(arg): arg for arg in node.args if not arg.is_constant()}.values())
+    starts = np.cumsum([0, *(arg.size for arg in varying)]).tolist()
+    leaves = {
+        id(arg): Affine(Stencil.identity(arg.shape, starts[-1], start))
+        for arg, start in zip(varying, starts)
+    }
+    local = LinearReader(leaves, starts[-1])(node)
+    pulled = local.operator.adjoint(np.broadcast_to(weight, node.shape))
+    passed = [
+        (arg, collapse(pulled[start : start + arg.size].reshape(arg.shape)))
+        for arg, start in zip(varying, starts)
+    ]
+    fixed_part = float(np.sum(weight * local.full))
+    return [*passed, (node.cast_to_const(fixed_part), ONE)] if fixed_part else passed
+
+
+def _unbroadcast(weight: Array, shape: Shape, target: Shape) -> Array:
+    if shape == target:
+        return weight
+    padded = (1,) * (len(shape) - len(target)) + target
+    repeated = tuple(axis for axis, length in enumerate(padded) if length == 1)
+    return np.asarray(np.broadcast_to(weight, shape).sum(repeated)).reshape(target)
+
+
+def _per_row(node: Node, weight: Array) -> Array:
+    """The weight on a sum or a norm, laid along the rows of its argument."""
+    if weight.size == 1:
+        return weight.reshape(())
+    axes = reduced_axes(node)
+    kept = [1 if axis in axes else n for axis, n in enumerate(node.args[0].shape)]
+    return compact(np.broadcast_to(weight, node.shape).reshape(kept))
+
+
+def _convex(node: Node, weight: Array) -> Array:
+    if weight.min() < 0:
+        raise unsupported(node, "has a sign that makes it concave")
+    return weight
+
+
+def _linear(read: LinearReader, node: Node, weight: Array) -> Pieces:
+    yield Piece(Piecewise.of(weight, weight), read(node), node)
+
+
+def _even(read: LinearReader, node: Node, weight: Array, inner: Node, f: Piecewise) -> Pieces:
+    """An even function of r, of abs(r), of pos(r) or of neg(r)."""
+    while kind(inner) in ("abs", "NegExpression") and not read.is_affine(inner):
+        inner = inner.args[0]
+    if kind(inner) in ("maximum", "minimum") and len(inner.args) == 2:
+        zero, other = inner.args if inner.args[0].is_constant() else inner.args[::-1]
+        if zero.is_constant() and not constant(zero).any() and other.shape == inner.shape:
+            lo, hi = (0, f.hi) if kind(inner) == "maximum" else (f.lo, 0)
+            inner, f = other, Piecewise.of(lo, hi, f.q)
+    yield Piece(f.times(_convex(node, weight)), read(inner), node)
+
+
+def _abs(read: LinearReader, node: Node, weight: Array) -> Pieces:
+    return _even(read, node, weight, node.args[0], Piecewise.of(-1, 1))
+
+
+def _huber(read: LinearReader, node: Node, weight: Array) -> Pieces:
+    slope = 2 * constant(node.M)
+    return _even(read, node, weight, node.args[0], Piecewise.of(-slope, slope, 0.5))
+
+
+def _square(read: LinearReader, node: Node, weight: Array, inner: Node) -> Pieces:
+    if kind(inner) in ("Pnorm", "PnormApprox") and inner.p == 2:
+        inner, weight = inner.args[0], _per_row(inner, weight)
+    return _even(read, node, weight, inner, Piecewise.of(-np.inf, np.inf, 0.5))
+
+
+def _power(read: LinearReader, node: Node, weight: Array) -> Pieces:
+    exponent = constant(node.p).item()
+    if exponent == 1:
+        return read_objective(read, node.args[0], weight)
+    if exponent == 2:
+        return _square(read, node, weight, node.args[0])
+    return _registered(read, node, weight)
+
+
+def _sum_squares(read: LinearReader, node: Node, weight: Array) -> Pieces:
+    inner, divisor = node.args
+    if not divisor.is_constant() or constant(divisor).min() <= 0:
+        raise unsupported(node, "divides by something other than a positive constant")
+    return _square(read, node, _per_row(node, np.asarray(weight / constant(divisor))), inner)
+
+
+def _quad_form(read: LinearReader, node: Node, weight: Array) -> Pieces:
+    vector, form = node.args
+    if not form.is_constant():
+        raise unsupported(node, "has a matrix that is not constant")
+    sign = -1.0 if weight.item() < 0 else 1.0
+    root = square_root(sign * matrix(form))
+    if root is None:
+        raise unsupported(node, "has a matrix with no real, narrow square root")
+    rows, row_weights = root
+    if len(row_weights):
+        square = Piecewise.of(-np.inf, np.inf, 0.5).times(abs(weight.item()) * row_weights)
+        yield Piece(square, read(vector).reshaped((vector.size,)).multiplied(rows, 0), node)
+
+
+def _norm(read: LinearReader, node: Node, weight: Array) -> Pieces:
+    if node.p == 1:
+        return _abs(read, node, _per_row(node, weight))
+    if node.p != 2:
+        raise unsupported(node, "is a norm other than the 1-norm and the 2-norm")
+    inner, axes = read(node.args[0]), reduced_axes(node)
+    kept = [axis for axis in range(len(inner.shape)) if axis not in axes]
+    groups, size = tuple(inner.shape[a] for a in kept), prod(inner.shape[a] for a in axes)
+    if size == 1:
+        return _abs(read, node, _per_row(node, weight))
+    grouped = inner.transposed([*kept, *axes]).reshaped((*groups, size))
+    per_group = compact(np.broadcast_to(_convex(node, weight), node.shape).reshape((*groups, 1)))
+    return iter([Piece(GroupNorm(per_group), grouped, node)])
+
+
+def _extremum(read: LinearReader, node: Node, weight: Array) -> Pieces:
+    """max(a, b) = b + pos(a - b), and min(a, b) = b - neg(a - b)."""
+    if len(node.args) != 2:
+        raise unsupported(node, "has more than two pieces")
+    a, b = node.args[::-1] if node.args[0].is_constant() else node.args
+    if kind(node) == "maximum":
+        hinge = Piecewise.of(0, _convex(node, weight))
+    else:
+        hinge = Piecewise.of(-_convex(node, -weight), 0)
+    yield Piece(hinge, read(a).minus(read(b)), node)
+    yield Piece(Piecewise.of(weight, weight), read(b).broadcast(node.shape), node)
+
+
+def _smooth(node: Node, weight: Array, atom: SmoothFunction, argument: Affine) -> Pieces:
+    yield Piece(Smooth(atom, _convex(node, weight)), argument, node)
+    # In cvxpy a weight of zero keeps the domain: 0 * log(x) still asks for x >= 0.
+    for end, side in zip(atom.domain, (Piecewise.of(-np.inf, 0), Piecewise.of(0, np.inf))):
+        if np.isfinite(end) and not weight.all():
+            yield Piece(side.times(np.asarray(weight == 0, float)), argument.shifted(-end), node)
+
+
+def _registered(read: LinearReader, node: Node, weight: Array) -> Pieces:
+    found = registry.look_up(node)
+    if found is None:
+        raise unsupported(node, "is not a function that the fast path has")
+    atom, sign = found
+    return _smooth(node, weight if sign > 0 else np.asarray(-weight), atom, read(node.args[0]))
+
+
+def _log1p(read: LinearReader, node: Node, weight: Array) -> Pieces:
+    return _smooth(node, np.asarray(-weight), NegativeLog(), read(node.args[0]).shifted(1.0))
+
+
+def _divergence(read: LinearReader, node: Node, weight: Array) -> Pieces:
+    """a log(a / b), and for kl_div also b - a, where one of the two is data."""
+    a, b = (read(arg).broadcast(node.shape) for arg in node.args)
+    if node.args[0].is_constant() and a.shift.min() >= 0:
+        yield from _smooth(node, np.asarray(weight * a.shift), NegativeLog(), b)
+        fixed = Affine(a.operator, np.asarray(xlogy(a.shift, a.shift)))
+        yield Piece(Piecewise.of(weight, weight), fixed, node)
+    elif node.args[1].is_constant() and b.shift.min() > 0:
+        yield from _smooth(
+            node, np.asarray(weight * b.shift), NegativeEntropy(), a.scaled(1 / b.shift)
+        )
+    else:
+        raise unsupported(node, "needs one of its two arguments to be positive data")
+    if kind(node) == "kl_div":
+        yield Piece(Piecewise.of(weight, weight), b.minus(a), node)
+
+
+_OPENED = {"AddExpression", "NegExpression", "Sum", "multiply", "DivExpression"}
+
+_RULES: dict[str, Callable[[LinearReader, Node, Array], Pieces]] = {
+    "abs": _abs,
+    "norm1": lambda read, node, weight: _abs(read, node, _per_row(node, weight)),
+    "huber": _huber,
+    "Power": _power,
+    "PowerApprox": _power,
+    "quad_over_lin": _sum_squares,
+    "QuadForm": _quad_form,
+    "Pnorm": _norm,
+    "PnormApprox": _norm,
+    "maximum": _extremum,
+    "minimum": _extremum,
+    "log1p": _log1p,
+    "kl_div": _divergence,
+    "rel_entr": _divergence,
+}

@@ -1,0 +1,81 @@
+"""Equivalent spellings that cvxpy's own solvers handle better."""
+
+from collections.abc import Callable
+from math import prod
+
+import cvxpy as cp
+import numpy as np
+
+from tvopt.compiler.linear_maps import reduced_axes
+from tvopt.compiler.nodes import Node, kind
+
+
+def for_reference(problem: cp.Problem, squares_become_cones: bool) -> cp.Problem:
+    """A problem on the same variables, which is `problem` itself where nothing needs changing."""
+    problem = _rewrite(problem, _flatten_norm)
+    if not squares_become_cones:
+        return problem
+    sizes: list[float] = []
+
+    def measure(node: Node) -> Node:
+        if _is_sum_of_squares(node):
+            sizes.append(_size_at_zero(node.args[0]))
+        return node
+
+    def balance(node: Node) -> Node:
+        """cvxpy's cone for |r|^2 <= t sets t beside the number 1, whatever the size of r."""
+        if not _is_sum_of_squares(node):
+            return node
+        r, divisor = node.args
+        if problem.is_mixed_integer():
+            size = _size_at_zero(r) or 1.0
+            return size**2 * node.copy([r / size, divisor])
+        size = max(sizes) or 1.0
+        return size / divisor * node.copy([r, cp.Constant(size)])
+
+    return _rewrite(_rewrite(problem, measure), balance)
+
+
+def _rewrite(problem: cp.Problem, change: Callable[[Node], Node]) -> cp.Problem:
+    done: dict[int, Node] = {}
+
+    def visit(node: Node) -> Node:
+        if id(node) not in done:
+            args = [visit(arg) for arg in node.args]
+            kept = all(new is old for new, old in zip(args, node.args))
+            done[id(node)] = change(node if kept else node.copy(args))
+        return done[id(node)]
+
+    parts = [problem.objective, *problem.constraints]
+    objective, *constraints = rewritten = [visit(part) for part in parts]
+    unchanged = all(new is old for new, old in zip(rewritten, parts))
+    return problem if unchanged else cp.Problem(objective, constraints)
+
+
+def _flatten_norm(node: Node) -> Node:
+    """cvxpy 1.9 builds the wrong cones for a norm over one axis of three or more."""
+    if kind(node) not in ("Pnorm", "PnormApprox") or node.args[0].ndim < 3 or node.axis is None:
+        return node
+    inner, axes = node.args[0], reduced_axes(node)
+    kept = [axis for axis in range(inner.ndim) if axis not in axes]
+    shape = (prod(inner.shape[axis] for axis in axes), -1)
+    flat = cp.reshape(cp.transpose(inner, [*axes, *kept]), shape, order="F")
+    return cp.reshape(cp.pnorm(flat, node.p, axis=0), node.shape, order="F")
+
+
+def _is_sum_of_squares(node: Node) -> bool:
+    return kind(node) == "quad_over_lin" and node.args[1].is_constant()
+
+
+def _size_at_zero(node: Node) -> float:
+    variables = node.variables()
+    values = [variable.value for variable in variables]
+    try:
+        for variable in variables:
+            variable.save_value(np.zeros(variable.shape))
+        with np.errstate(all="ignore"):
+            size = float(np.linalg.norm(np.ravel(node.value)))
+    finally:
+        for variable, value in zip(variables, values):
+            variable.save_value(value)
+    return size if np.isfinite(size) else 0.0

@@ -1,0 +1,46 @@
+"""The errors and warnings that tvopt raises."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+from types import FrameType
+
+
+class InputError(ValueError):
+    """An argument, a file or a problem is not usable. The message gives the way out."""
+
+
+class UnsupportedProblemError(InputError):
+    """A method cannot take a problem. The message names the term and the reason."""
+
+
+class TvoptWarning(UserWarning):
+    """The base of every warning from tvopt."""
+
+
+class FallbackWarning(TvoptWarning):
+    """A problem went to the reference path because no fast method takes it."""
+
+
+class AccuracyWarning(TvoptWarning):
+    """A solve ended short of what was asked."""
+
+
+def warn(message: str, category: type[Warning] = TvoptWarning) -> None:
+    """Warn at the caller's first line outside tvopt."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "tvopt":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def unknown_name(what: str, given: object, choices: Iterable[str]) -> InputError:
+    """The error for a name that is not among the choices, with the nearest one."""
+    names = list(choices)
+    folded = {name.casefold(): name for name in names}
+    near = get_close_matches(str(given).casefold(), folded, n=1)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    return InputError(f"Unknown {what} {given!r}.{hint} Choose from: {listed}.")

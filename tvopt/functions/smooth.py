@@ -1,0 +1,109 @@
+"""Twice differentiable functions of one row: the base class that users extend."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.functions.base import Function
+from tvopt.functions.roots import increasing_root
+
+
+class SmoothFunction(ABC):
+    """A convex, twice differentiable function of one number, applied entry by entry.
+
+    A subclass gives `expression`, `value`, `derivative` and `curvature`, and the two intervals
+    where they are not the whole line. `prox` and `conjugate` are then found numerically;
+    override them where there is a closed form.
+    """
+
+    domain: tuple[float, float] = (-np.inf, np.inf)
+    """The open interval on which the function is smooth."""
+
+    slopes: tuple[float, float] = (-np.inf, np.inf)
+    """The limits of the derivative at the two ends of the domain."""
+
+    @abstractmethod
+    def expression(self, r: Any) -> Any:
+        """The function in cvxpy: one elementwise atom of `r`, or minus one."""
+
+    @abstractmethod
+    def value(self, r: Array) -> Array:
+        """f(r)."""
+
+    @abstractmethod
+    def derivative(self, r: Array) -> Array:
+        """f'(r)."""
+
+    @abstractmethod
+    def curvature(self, r: Array) -> Array:
+        """f''(r)."""
+
+    def prox(self, r: Array, step: Array | float) -> Array:
+        """The z that minimises step * f(z) + (z - r)^2 / 2, for a positive step."""
+        return increasing_root(
+            lambda z: z - r + step * self.derivative(z),
+            lambda z: 1 + step * self.curvature(z),
+            np.broadcast_arrays(r, step)[0],
+            self.domain,
+        )
+
+    def conjugate(self, v: Array) -> Array:
+        """The supremum of v r - f(r), for v within `slopes`."""
+        r = increasing_root(
+            lambda z: self.derivative(z) - v, self.curvature, np.zeros_like(v), self.domain
+        )
+        return v * r - self.value(r)
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth(Function):
+    """weight * atom(r). A row of weight zero is free: it does not keep the atom's domain."""
+
+    atom: SmoothFunction
+    weight: Array
+
+    @property
+    def name(self) -> str:
+        return type(self.atom).__name__
+
+    def value(self, r: Array) -> Array:
+        return self._weighted(self.atom.value, np.clip(r, *self.atom.domain))
+
+    def derivative(self, r: Array) -> Array:
+        return self._weighted(self.atom.derivative, r)
+
+    def curvature(self, r: Array) -> Array:
+        return self._weighted(self.atom.curvature, r)
+
+    def violation(self, r: Array) -> Array:
+        return np.abs(r - np.clip(r, *self.atom.domain)) * (self.weight > 0)
+
+    def prox(self, r: Array, step: Array | float) -> Array:
+        return np.where(self.weight > 0, self.atom.prox(r, step * self._divisor), r)
+
+    def conjugate(self, v: Array) -> Array:
+        inside = self._weighted(self.atom.conjugate, np.clip(v / self._divisor, *self.atom.slopes))
+        return np.where(v == self.clip_dual(v), inside, np.inf)
+
+    def clip_dual(self, v: Array) -> Array:
+        lo, hi = (slope * self._divisor for slope in self.atom.slopes)
+        return np.where(self.weight > 0, np.clip(v, lo, hi), 0.0)
+
+    def times(self, weight: Array) -> Self:
+        unit = self.weight.size == 1 and self.weight.item() == 1
+        return type(self)(self.atom, weight if unit else np.asarray(self.weight * weight))
+
+    def map_parameters(self, change: Callable[[Array], Array]) -> Self:
+        return type(self)(self.atom, change(self.weight))
+
+    @property
+    def _divisor(self) -> Array:
+        return np.where(self.weight > 0, self.weight, 1.0)
+
+    def _weighted(self, function: Callable[[Array], Array], r: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where(self.weight > 0, self.weight * function(r), 0.0)

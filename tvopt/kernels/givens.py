@@ -1,0 +1,165 @@
+"""Square-root-free Givens rotations on the rows of a band with a dense border.
+
+The system is  A dx - diag(theta) dv = g,  A' dv = pull.  Rotating the rows of A one at a time
+into a unit upper triangle R with variances e turns it into  R dx - diag(e) u = z,  R' u = pull.
+Carrying variances, not weights, lets theta reach zero and keeps the division off the chain
+of dependent operations.
+
+Layout. Row i is `source[i]` of the system. Its entries are `start[i]:start[i + 1]`: the band
+from column `first[i]`, then the border. Rows come in order of their last column, so a row meets
+nothing in R beyond that column, and a short row costs only its own length. Row j of R is
+`band[offset[j]:offset[j + 1]]` from the diagonal on, then `border[j]`.
+
+Indices are unsigned, so that numba does not test each one for wrapping around.
+"""
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.kernels.jit import kernel
+
+U = np.uint64
+Rows = tuple[Array, Array, Array]
+"""source, first, start."""
+
+Triangle = tuple[Array, Array, Array, Array]
+"""offset, band, border, e."""
+
+Rotations = tuple[Array, Array, Array, Array]
+"""cosine, sine and leading entry of each rotation, and the weight left in each row."""
+
+
+@kernel
+def factor(
+    rows: Rows, values: Array, theta: Array, g: Array,
+    triangle: Triangle, rotations: Rotations, z: Array, rest: Array,
+) -> None:  # fmt: skip
+    """Rotate every row, and g with it, into a triangle whose e holds the prior variances."""
+    source, first, start = rows
+    offset, band, border, e = triangle
+    cos, sin, lead, leftover = rotations
+    columns, dense = U(len(offset) - 1), U(border.shape[1])
+    band[:], border[:], z[:] = 0.0, 0.0, 0.0
+    for i in range(U(len(source))):
+        begin, end = U(start[i]), U(start[i + U(1)])
+        edge, j = end - dense, U(first[i])
+        variance, remainder = theta[source[i]], g[source[i]]
+        for a in range(begin, end):
+            lead[a] = values[a]
+        for a in range(begin, end):
+            if a == edge:
+                j = columns
+            x = lead[a]
+            gain = x * e[j]
+            grown = variance + x * gain
+            inverse = 1.0 / grown
+            c, s, variance = variance * inverse, gain * inverse, grown
+            cos[a], sin[a], e[j] = c, s, e[j] * c
+            z[j], remainder = c * z[j] + s * remainder, remainder - x * z[j]
+            if a < edge:
+                shift = U(offset[j]) - a
+                for b in range(a + U(1), edge):
+                    old, entry = band[shift + b], lead[b]
+                    band[shift + b], lead[b] = c * old + s * entry, entry - x * old
+            for b in range(max(a + U(1), edge), end):
+                old, entry = border[j, b - edge], lead[b]
+                border[j, b - edge], lead[b] = c * old + s * entry, entry - x * old
+            j += U(1)
+        leftover[i], rest[i] = 1.0 / variance, remainder
+
+
+@kernel
+def rotate(rows: Rows, dense: int, g: Array, rotations: Rotations, z: Array, rest: Array) -> None:
+    """Apply the stored rotations to another g."""
+    source, first, start = rows
+    cos, sin, lead, _ = rotations
+    z[:] = 0.0
+    for i in range(U(len(source))):
+        begin, end = U(start[i]), U(start[i + U(1)])
+        edge, remainder = end - U(dense), g[source[i]]
+        shift = U(first[i]) - begin
+        for a in range(begin, edge):
+            old = z[shift + a]
+            z[shift + a], remainder = cos[a] * old + sin[a] * remainder, remainder - lead[a] * old
+        shift = U(len(z)) - end
+        for a in range(edge, end):
+            old = z[shift + a]
+            z[shift + a], remainder = cos[a] * old + sin[a] * remainder, remainder - lead[a] * old
+        rest[i] = remainder
+
+
+@kernel
+def rotate_back(
+    rows: Rows, dense: int, rotations: Rotations, rest: Array, u: Array, dv: Array
+) -> None:
+    """Recover dv by undoing the rotations, which uses up u. (A dx - g) / theta would cancel."""
+    source, first, start = rows
+    cos, sin, lead, leftover = rotations
+    count = U(len(source))
+    for back in range(count):
+        i = count - U(1) - back
+        begin, end = U(start[i]), U(start[i + U(1)])
+        edge, change = end - U(dense), -leftover[i] * rest[i]
+        for k in range(U(dense)):
+            a, j = end - U(1) - k, U(len(u)) - U(1) - k
+            u[j], change = cos[a] * u[j] - lead[a] * change, change + sin[a] * u[j]
+        shift = U(first[i]) - begin
+        for k in range(edge - begin):
+            a = edge - U(1) - k
+            j = shift + a
+            u[j], change = cos[a] * u[j] - lead[a] * change, change + sin[a] * u[j]
+        dv[source[i]] = change
+
+
+@kernel
+def substitute_forward(triangle: Triangle, count: int, u: Array) -> None:
+    """Solve R' u = pull in place for the first `count` columns, and reduce the others."""
+    offset, band, border, _ = triangle
+    columns, dense = U(len(offset) - 1), U(border.shape[1])
+    for j in range(U(count)):
+        known, k0 = u[j], U(0)
+        if j < columns:
+            shift = j - U(offset[j])
+            for a in range(U(offset[j]) + U(1), U(offset[j + U(1)])):
+                u[shift + a] -= band[a] * known
+        else:
+            k0 = j - columns + U(1)
+        for k in range(k0, dense):
+            u[columns + k] -= border[j, k] * known
+
+
+@kernel
+def substitute_back(
+    triangle: Triangle, count: int, z: Array, u: Array, grid: Array | None, dx: Array
+) -> None:
+    """Solve R dx = z + e u for the first `count` columns, given the others.
+
+    With `grid`, each dx[j] is rounded to a multiple of grid[j] before the next one is found, so
+    that later entries make up for it (Babai's rounding).
+    """
+    offset, band, border, e = triangle
+    columns, dense = U(len(offset) - 1), U(border.shape[1])
+    for back in range(U(count)):
+        j = U(count) - U(1) - back
+        total = z[j] + e[j] * u[j]
+        for k in range(U(0) if j < columns else j - columns + U(1), dense):
+            total -= border[j, k] * dx[columns + k]
+        if j < columns:
+            begin, end = U(offset[j]), U(offset[j + U(1)])
+            for k in range(U(1), end - begin):  # The entry just found is used last.
+                total -= band[end - k] * dx[j + (end - k - begin)]
+        if grid is not None:
+            total = np.rint(total / grid[j]) * grid[j] if grid[j] > 0 else total
+        dx[j] = total
+
+
+@kernel
+def gather(values: Array, indices: Array, out: Array) -> None:
+    for j in range(U(len(indices))):
+        out[j] = values[indices[j]]
+
+
+@kernel
+def scatter(values: Array, indices: Array, out: Array) -> None:
+    for j in range(U(len(indices))):
+        out[indices[j]] = values[j]

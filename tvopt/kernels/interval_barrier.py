@@ -1,0 +1,129 @@
+"""The interior point rule for rows whose multiplier v lies in an interval.
+
+A row's residual splits as r = sign (p - m) + q v, where p and m are positive. Each has a slack,
+s and t, from v to its end of the interval, and p s = m t = mu on the central path. `sign` is -1
+if only the lower end is finite. A side that is infinite is passed as None, which numba prunes.
+
+With a = sign dv / s, the step is dp = aim - p + p a, and the predictor has aim = 0.
+"""
+
+from tvopt.arrays import Array
+from tvopt.kernels.jit import vector_kernel
+
+Side = tuple[Array, Array, Array] | None
+"""The positive part, its slack, and its aim."""
+
+
+@vector_kernel
+def linearise(
+    sign: float, near: Side, far: Side, q: Array, r: Array, v: Array, theta: Array, g: Array
+) -> tuple[float, float]:
+    """Fill theta and the predictor's g. Return the complementarity and v r - q v^2 / 2."""
+    gap, lagrangian = 0.0, 0.0
+    for i in range(len(r)):
+        variance = q[i]
+        if near is not None:
+            variance += near[0][i] / near[1][i]
+            gap += near[0][i] * near[1][i]
+        if far is not None:
+            variance += far[0][i] / far[1][i]
+            gap += far[0][i] * far[1][i]
+        theta[i], g[i] = variance, q[i] * v[i] - r[i]
+        lagrangian += v[i] * (r[i] - 0.5 * q[i] * v[i])
+    return gap, lagrangian
+
+
+@vector_kernel
+def predict(sign: float, part: Array, slack: Array, dv: Array) -> tuple[float, ...]:
+    """For one side: the inverse primal and dual step limits, and the sums of p s (1, a, a^2)."""
+    low, high, gap, first, second = 1.0, 0.0, 0.0, 0.0, 0.0
+    for i in range(len(dv)):
+        a = sign * dv[i] / slack[i]
+        low, high = a if a < low else low, a if a > high else high
+        moment = sign * part[i] * dv[i]
+        gap, first, second = gap + part[i] * slack[i], first + moment, second + moment * a
+    return 1.0 - low, high, gap, first, second
+
+
+@vector_kernel
+def correct(
+    sign: float, side: tuple[Array, Array, Array], mu: float, bend: float, dv: Array, g: Array
+) -> None:
+    """Aim one side at mu, with `bend` times Mehrotra's second-order term."""
+    part, slack, aim = side
+    for i in range(len(dv)):
+        inverse = 1.0 / slack[i]
+        a = sign * dv[i] * inverse
+        aim[i] = mu * inverse + bend * part[i] * a * (a - 1.0)
+        g[i] += sign * aim[i]
+
+
+@vector_kernel
+def recentre(
+    sign: float,
+    side: tuple[Array, Array, Array],
+    mu: float,
+    primal: float,
+    dual: float,
+    dv: Array,
+    g: Array,
+) -> None:
+    """Gondzio's correction: pull into [mu / 10, 10 mu] the products that a longer step would give."""
+    part, slack, aim = side
+    for i in range(len(dv)):
+        inverse = 1.0 / slack[i]
+        a = sign * dv[i] * inverse
+        product = (part[i] + primal * (aim[i] + part[i] * (a - 1.0))) * slack[i] * (1.0 - dual * a)
+        wanted = min(max(product, 0.1 * mu), 10.0 * mu)
+        extra = max(wanted - product, -10.0 * mu) * inverse
+        aim[i] += extra
+        g[i] += sign * extra
+
+
+@vector_kernel
+def limits(sign: float, side: tuple[Array, Array, Array], dv: Array) -> tuple[float, float]:
+    """The inverses of the longest primal and dual steps that keep one side positive."""
+    part, slack, aim = side
+    low, high = 1.0, 0.0
+    for i in range(len(dv)):
+        a = sign * dv[i] / slack[i]
+        growth = aim[i] / part[i] + a
+        low, high = growth if growth < low else low, a if a > high else high
+    return 1.0 - low, high
+
+
+@vector_kernel
+def advance(
+    sign: float, near: Side, far: Side, primal: float, dual: float,
+    theta: Array, g: Array, dv: Array, r: Array, v: Array,
+) -> None:  # fmt: skip
+    for i in range(len(r)):
+        change = sign * dv[i]
+        if near is not None:
+            part, slack = near[0][i], near[1][i]
+            near[0][i] = part + primal * (near[2][i] + part * (change / slack - 1.0))
+            near[1][i] = slack - dual * change
+        if far is not None:
+            part, slack = far[0][i], far[1][i]
+            far[0][i] = part + primal * (far[2][i] - part * (change / slack + 1.0))
+            far[1][i] = slack + dual * change
+        r[i] += primal * (g[i] + theta[i] * dv[i])
+        v[i] += dual * dv[i]
+
+
+@vector_kernel
+def evaluate(
+    lo: Array, hi: Array, q: Array, r: Array, v: Array, unit: Array
+) -> tuple[float, float, float]:
+    """Clip v into its interval. Return f(r), v r - f*(v), and the worst violation in row units."""
+    value, lagrangian, violation = 0.0, 0.0, 0.0
+    for i in range(len(r)):
+        v[i] = min(max(v[i], lo[i]), hi[i])
+        lagrangian += v[i] * (r[i] - 0.5 * q[i] * v[i])
+        slope = hi[i] if r[i] > 0 else lo[i]
+        if q[i] > 0:
+            slope = min(max(r[i] / q[i], lo[i]), hi[i])
+        elif abs(slope) > 1e300:
+            slope, violation = 0.0, max(violation, abs(r[i]) / unit[i])
+        value += slope * (r[i] - 0.5 * q[i] * slope)
+    return value, lagrangian, violation

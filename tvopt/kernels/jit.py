@@ -1,0 +1,26 @@
+"""The decorators that every kernel is compiled with."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import njit
+
+Kernel = Callable[..., Any]
+
+
+def kernel(function: Kernel) -> Kernel:
+    """Compile with IEEE arithmetic in the order written, apart from fused multiply-adds."""
+    return _compile(function, {"contract"})
+
+
+def vector_kernel(function: Kernel) -> Kernel:
+    """Compile so that sums and maxima vectorise. The values must be finite."""
+    return _compile(function, {"contract", "reassoc", "nsz", "nnan", "arcp"})
+
+
+def _compile(function: Kernel, liberties: set[str]) -> Kernel:
+    settings = {"nogil": True, "error_model": "numpy", "fastmath": liberties}
+    try:
+        return njit(cache=True, **settings)(function)
+    except RuntimeError:  # No folder is writable, so each process compiles for itself.
+        return njit(**settings)(function)

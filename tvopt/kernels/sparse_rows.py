@@ -1,0 +1,107 @@
+"""Passes over the rows of a CSR matrix: products, sizes, and packing into a band."""
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.kernels.jit import kernel
+
+U = np.uint64
+Csr = tuple[Array, Array, Array]
+"""indptr, indices, data."""
+
+
+@kernel
+def residual(matrix: Csr, x: Array, b: Array, out: Array) -> None:
+    """out = A x - b."""
+    indptr, indices, data = matrix
+    for i in range(len(out)):
+        total = 0.0
+        for k in range(U(indptr[i]), U(indptr[i + 1])):
+            total += data[k] * x[U(indices[k])]
+        out[i] = total - b[i]
+
+
+@kernel
+def subtract_adjoint(matrix: Csr, v: Array, out: Array, size: Array | None) -> None:
+    """out -= A' v, and size += |A|' |v|."""
+    indptr, indices, data = matrix
+    for i in range(len(indptr) - 1):
+        for k in range(U(indptr[i]), U(indptr[i + 1])):
+            out[U(indices[k])] -= data[k] * v[i]
+            if size is not None:
+                size[U(indices[k])] += abs(data[k] * v[i])
+
+
+@kernel
+def largest_in_rows(matrix: Csr, column_unit: Array) -> Array:
+    indptr, indices, data = matrix
+    out = np.zeros(len(indptr) - 1)
+    for i in range(len(out)):
+        for k in range(U(indptr[i]), U(indptr[i + 1])):
+            out[i] = max(out[i], abs(data[k]) * column_unit[U(indices[k])])
+    return out
+
+
+@kernel
+def row_ranges(matrix: Csr, place: Array, columns: int) -> tuple[Array, Array]:
+    """Each row's first place in the band and one past its last; (0, 0) if it has none there."""
+    indptr, indices, _ = matrix
+    first, stop = np.zeros(len(indptr) - 1, np.int32), np.zeros(len(indptr) - 1, np.int32)
+    for i in range(len(first)):
+        low, high = columns, 0
+        for k in range(U(indptr[i]), U(indptr[i + 1])):
+            at = place[U(indices[k])]
+            if at < columns:
+                low, high = min(low, at), max(high, at + 1)
+        first[i], stop[i] = min(low, high), high
+    return first, stop
+
+
+@kernel
+def arrange(
+    first: Array, stop: Array, cut: int, mirrored: bool, columns: int, dense: int
+) -> tuple[tuple[Array, Array, Array], Array]:
+    """Lay out the rows that begin before `cut`, or in mirror image those that do not.
+
+    `columns` is the band's length if mirrored. Returns the rows and R's offsets for `givens`.
+    """
+    mine = np.flatnonzero(first >= cut) if mirrored else np.flatnonzero(first < cut)
+    length = columns - cut if mirrored else columns
+    position = np.zeros(length + 2, np.int64)
+    for i in mine:
+        position[(columns - first[i] if mirrored else stop[i]) + 1] += 1
+    position = np.cumsum(position)
+
+    source, begin = np.empty(len(mine), np.uint32), np.empty(len(mine), np.uint32)
+    start, reach = np.zeros(len(mine) + 1, np.int64), np.zeros(length + 1, np.int64)
+    for i in mine:
+        low, high = (columns - stop[i], columns - first[i]) if mirrored else (first[i], stop[i])
+        at = position[high]
+        position[high] += 1
+        source[at], begin[at], start[at + 1] = i, low, high - low + dense
+        reach[low] = max(reach[low], high)
+
+    offset, farthest = np.zeros(length + 1, np.int64), 0
+    for j in range(length):
+        farthest = max(farthest, reach[j], j + 1)
+        offset[j + 1] = offset[j] + farthest - j
+    return (source, begin, np.cumsum(start)), offset
+
+
+@kernel
+def pack(
+    matrix: Csr, rows: tuple[Array, Array, Array], local: Array, length: int, dense: int
+) -> Array:
+    """The rows' entries in the layout of `givens`. `local` gives each column's place."""
+    indptr, indices, data = matrix
+    source, first, start = rows
+    values = np.zeros(start[-1])
+    for i in range(len(source)):
+        row = np.int64(source[i])
+        for k in range(U(indptr[row]), U(indptr[row + 1])):
+            at = local[U(indices[k])]
+            if at < length:
+                values[start[i] + at - np.int64(first[i])] += data[k]
+            else:
+                values[start[i + 1] - dense + at - length] += data[k]
+    return values

@@ -1,0 +1,122 @@
+"""Linear maps that hold a matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+import scipy.sparse as sp
+
+from tvopt.arrays import Array, Shape
+from tvopt.operators.base import Operator
+
+Matrix = Array | sp.csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class SparseMatrix(Operator):
+    """Any linear map, as a matrix whose rows are the output in C order."""
+
+    shape: Shape
+    columns: int
+    matrix: sp.csr_array
+
+    @classmethod
+    def of(cls, matrix: Matrix, shape: Shape) -> "SparseMatrix":
+        return cls(shape, matrix.shape[1], sp.csr_array(matrix, dtype=float))
+
+    @classmethod
+    def stacking(cls, parts: Sequence[Operator]) -> "SparseMatrix":
+        """The flat outputs of `parts`, end to end, in time linear in their entries."""
+        starts = np.cumsum([0, *(part.rows for part in parts)])
+        rows, columns, values = zip(*(part.triplets() for part in parts))
+        at = np.concatenate([r + start for r, start in zip(rows, starts)]), np.concatenate(columns)
+        matrix = sp.csr_array((np.concatenate(values), at), (starts[-1], parts[0].columns))
+        return cls.of(matrix, (int(starts[-1]),))
+
+    @property
+    def entries(self) -> int:
+        return int(self.matrix.nnz)
+
+    def apply(self, x: Array) -> Array:
+        return (self.matrix @ np.ravel(x)).reshape(self.shape)
+
+    def adjoint(self, v: Array) -> Array:
+        return self.matrix.T @ np.broadcast_to(v, self.shape).ravel()
+
+    def to_sparse(self) -> sp.csr_array:
+        return self.matrix
+
+    def equals(self, other: Operator) -> bool:
+        return (
+            isinstance(other, SparseMatrix)
+            and self.shape == other.shape
+            and _same_matrix(self.matrix, other.matrix)
+        )
+
+    def describe(self) -> str:
+        return f"sparse matrix with {self.entries:,} entries"
+
+
+@dataclass(frozen=True, eq=False)
+class AxisMatrix(Operator):
+    """A dense or sparse matrix applied along one axis of an array: a Kronecker product."""
+
+    shape: Shape
+    columns: int
+    matrix: Matrix
+    axis: int
+
+    @classmethod
+    def of(cls, matrix: Matrix, input_shape: Shape, axis: int) -> "AxisMatrix":
+        shape = (*input_shape[:axis], matrix.shape[0], *input_shape[axis + 1 :])
+        return cls(shape, prod(input_shape), matrix, axis)
+
+    @property
+    def input_shape(self) -> Shape:
+        return (*self.shape[: self.axis], self.matrix.shape[1], *self.shape[self.axis + 1 :])
+
+    @property
+    def entries(self) -> int:
+        return int(self.matrix.size) * (self.columns // self.matrix.shape[1])
+
+    def apply(self, x: Array) -> Array:
+        return _along(self.matrix, np.reshape(x, self.input_shape), self.axis)
+
+    def adjoint(self, v: Array) -> Array:
+        return _along(self.matrix.T, np.broadcast_to(v, self.shape), self.axis).ravel()
+
+    def to_sparse(self) -> sp.csr_array:
+        matrix = sp.csr_array(self.matrix)
+        before, after = prod(self.shape[: self.axis]), prod(self.shape[self.axis + 1 :])
+        if after > 1:
+            matrix = sp.kron(matrix, sp.eye_array(after), "csr")
+        if before > 1:
+            matrix = sp.kron(sp.eye_array(before), matrix, "csr")
+        return matrix
+
+    def equals(self, other: Operator) -> bool:
+        return (
+            isinstance(other, AxisMatrix)
+            and (self.shape, self.axis) == (other.shape, other.axis)
+            and _same_matrix(self.matrix, other.matrix)
+        )
+
+    def describe(self) -> str:
+        kind = "sparse" if sp.issparse(self.matrix) else "dense"
+        rows, columns = self.matrix.shape
+        return f"{kind} {rows:,} x {columns:,} matrix on axis {self.axis}"
+
+
+def _along(matrix: Matrix, array: Array, axis: int) -> Array:
+    front = np.moveaxis(array, axis, 0)
+    product = (matrix @ front.reshape(len(front), -1)).reshape(-1, *front.shape[1:])
+    return np.ascontiguousarray(np.moveaxis(product, 0, axis))
+
+
+def _same_matrix(first: Matrix, second: Matrix) -> bool:
+    if first is second:
+        return True
+    if first.shape != second.shape or sp.issparse(first) != sp.issparse(second):
+        return False
+    return not (first != second).sum()

@@ -1,0 +1,144 @@
+"""Weighted sums of strided views: slices, differences, broadcasts, transposes and diagonals."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.lib.stride_tricks import as_strided
+
+from tvopt.arrays import Array, Shape, compact, same, spread
+from tvopt.operators.base import Operator, Triplets
+
+
+class Tap(NamedTuple):
+    """Adds `weight[i] * x[offset + i . strides]` to output `i`.
+
+    Strides count elements and are zero on axes of length one. `weight` broadcasts to the output.
+    """
+
+    offset: int
+    strides: tuple[int, ...]
+    weight: Array
+
+
+def c_strides(shape: Shape) -> tuple[int, ...]:
+    """The strides of a contiguous array, as a tap stores them."""
+    return tuple(prod(shape[axis + 1 :]) * (length > 1) for axis, length in enumerate(shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Stencil(Operator):
+    """A sum of taps, sorted by offset, with no two on the same view."""
+
+    shape: Shape
+    columns: int
+    taps: tuple[Tap, ...]
+
+    @classmethod
+    def identity(cls, shape: Shape, columns: int | None = None, offset: int = 0) -> "Stencil":
+        """Read an array of `shape` that starts at `offset` in the input."""
+        tap = Tap(offset, c_strides(shape), np.ones(()))
+        return cls(shape, prod(shape) if columns is None else columns, (tap,))
+
+    @classmethod
+    def of(cls, shape: Shape, columns: int, taps: Iterable[Tap]) -> "Stencil":
+        """Build a stencil from taps in any order, adding up those on the same view."""
+        merged: dict[tuple[int, tuple[int, ...]], Array] = {}
+        for offset, strides, weight in taps:
+            view = int(offset), tuple(int(s) * (n > 1) for s, n in zip(strides, shape))
+            merged[view] = merged[view] + weight if view in merged else weight
+        return cls(
+            shape, columns, tuple(Tap(*view, compact(merged[view])) for view in sorted(merged))
+        )
+
+    def viewed(self, view: Callable[[Array], Array]) -> "Stencil | None":
+        """Follow this map by `view`, a NumPy call that only changes strides, or return None."""
+        taps, shape = [], self.shape
+        anchor = np.empty(1, np.uint8)  # Never read: NumPy only does the stride arithmetic.
+        for offset, strides, weight in self.taps:
+            before = as_strided(anchor, self.shape, strides, writeable=False)
+            try:
+                after = view(before)
+                weight = view(np.broadcast_to(weight, self.shape))
+            except ValueError:  # A reshape that would have to copy.
+                return None
+            shape = after.shape
+            taps.append(Tap(offset + after.ctypes.data - anchor.ctypes.data, after.strides, weight))
+        return Stencil.of(shape, self.columns, taps)
+
+    def scaled(self, factor: Array) -> "Stencil":
+        """Multiply the output by `factor`, entry by entry."""
+        taps = tuple(Tap(tap.offset, tap.strides, _times(tap.weight, factor)) for tap in self.taps)
+        return Stencil(self.shape, self.columns, taps)
+
+    @property
+    def entries(self) -> int:
+        return self.rows * len(self.taps)
+
+    def apply(self, x: Array) -> Array:
+        flat, out = np.ascontiguousarray(x).reshape(-1), np.zeros(self.shape)
+        for tap in self.taps:
+            out += tap.weight * _window(flat, tap.offset, tap.strides, self.shape)
+        return out
+
+    def adjoint(self, v: Array) -> Array:
+        out = np.zeros(self.columns)
+        for offset, strides, weight in self.taps:
+            repeated = tuple(axis for axis, stride in enumerate(strides) if stride == 0)
+            pull = np.broadcast_to(weight * v, self.shape).sum(repeated, keepdims=True)
+            _window(out, offset, strides, pull.shape)[...] += pull
+        return out
+
+    def _table(self) -> tuple[Array, Array]:
+        """Columns and values, a row for each output and a column for each tap."""
+        columns = np.empty((self.rows, len(self.taps)), np.int64)
+        values = np.empty(columns.shape)
+        grid = np.indices(self.shape, sparse=True)
+        for k, (offset, strides, weight) in enumerate(self.taps):
+            columns[:, k] = spread(offset + sum(i * s for i, s in zip(grid, strides)), self.shape)
+            values[:, k] = spread(weight, self.shape)
+        return columns, values
+
+    def triplets(self) -> Triplets:
+        columns, values = self._table()
+        return np.repeat(np.arange(self.rows), len(self.taps)), columns.ravel(), values.ravel()
+
+    def to_sparse(self) -> sp.csr_array:
+        columns, values = self._table()
+        starts = np.arange(self.rows + 1) * len(self.taps)
+        matrix = sp.csr_array((values.ravel(), columns.ravel(), starts), (self.rows, self.columns))
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def same_views(self, other: "Stencil") -> bool:
+        """Whether the two read the same entries, whatever their weights."""
+        views = [tap[:2] for tap in self.taps]
+        return self.shape == other.shape and views == [tap[:2] for tap in other.taps]
+
+    def equals(self, other: Operator) -> bool:
+        return (
+            isinstance(other, Stencil)
+            and self.columns == other.columns
+            and self.same_views(other)
+            and all(same(a.weight, b.weight) for a, b in zip(self.taps, other.taps))
+        )
+
+    def describe(self) -> str:
+        if len(self.taps) == 1:
+            return "diagonal"
+        if len(self.taps) <= 6 and all(tap.weight.size == 1 for tap in self.taps):
+            return f"stencil [{', '.join(f'{tap.weight.item():g}' for tap in self.taps)}]"
+        return f"stencil of {len(self.taps)} taps"
+
+
+def _times(weight: Array, factor: Array) -> Array:
+    """A product that shares the factor's memory when the weight is one."""
+    return factor if weight.size == 1 and weight.item() == 1 else np.asarray(weight * factor)
+
+
+def _window(flat: Array, offset: int, strides: tuple[int, ...], shape: Shape) -> Array:
+    return as_strided(flat[offset:], shape, [stride * flat.itemsize for stride in strides])

@@ -1,0 +1,50 @@
+"""Progress bars, drawn on standard error and only when it is a terminal."""
+
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from tvopt.errors import InputError
+
+Item = TypeVar("Item")
+Report = Callable[[int, float], None]
+
+
+@contextmanager
+def gap_display(progress: bool | Report | None, tol: float | None) -> Iterator[Report | None]:
+    """Turn the `progress` option into a callback. The bar fills as the gap gains digits."""
+    if progress is not None and not isinstance(progress, bool) and not callable(progress):
+        raise InputError(
+            f"`progress` must be True, False or a function of (iteration, gap), not {progress!r}."
+        )
+    if progress is not True or not sys.stderr.isatty():
+        yield progress if callable(progress) else None
+        return
+    with _bar() as bar:
+        task = bar.add_task("solving", total=-math.log10(tol or 1e-7))
+
+        def report(iteration: int, gap: float) -> None:
+            digits = -math.log10(max(gap, 1e-16)) if gap < 1 else 0
+            text = f"iteration {iteration}" + (f", gap {gap:.1e}" if gap < math.inf else "")
+            bar.update(task, completed=digits, description=text)
+
+        yield report
+
+
+def counted(items: Iterable[Item], total: int, text: str, progress: Any) -> Iterator[Item]:
+    """Pass `items` through, under a bar if `progress` is True."""
+    if progress is not True or not sys.stderr.isatty():
+        yield from items
+        return
+    with _bar() as bar:
+        yield from bar.track(items, total, description=text)
+
+
+def _bar() -> Any:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+    columns = "{task.description}", BarColumn(), TimeElapsedColumn()
+    return Progress(*columns, console=Console(stderr=True), transient=True)

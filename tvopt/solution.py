@@ -1,0 +1,65 @@
+"""The result of a solve, with its evidence."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from tvopt.arrays import Array
+
+Status = Literal[
+    "optimal", "inaccurate", "iteration_limit", "time_limit", "infeasible", "unbounded", "feasible"
+]
+
+
+class TermState(NamedTuple):
+    """What a fast method knows about one labelled term at the answer."""
+
+    dual: Array | None
+    """The multiplier of each row."""
+
+    off_kink: Array | None
+    """Whether each row (or group) is away from its function's kink: the knots of a penalty."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """How a solve ended. The values themselves are in the problem's variables."""
+
+    status: Status
+    """`"optimal"` only if the gap and the constraints were checked in the user's units."""
+
+    objective: float
+    """The user's own objective at the returned point."""
+
+    bound: float | None
+    """A bound on the optimum: from below for Minimize, from above for Maximize."""
+
+    gap: float | None
+    """The relative distance between the objective and the bound."""
+
+    method: str
+    iterations: int
+    seconds: float
+
+    violation: float = 0.0
+    """The largest violation of a constraint."""
+
+    message: str = ""
+    """Why the status is not `"optimal"`, and what may help."""
+
+    terms: Mapping[str, TermState] = field(default_factory=dict, repr=False, compare=False)
+    """The state of each term that was named with cvxpy's `set_label`."""
+
+    def __str__(self) -> str:
+        gap = "no bound" if self.gap is None else f"gap {self.gap:.1e}"
+        line = (
+            f"{self.status}: objective {self.objective:.10g}, {gap}, by {self.method} "
+            f"in {self.iterations} iterations and {self.seconds:.3g} s"
+        )
+        return f"{line}. {self.message}" if self.message else line
+
+
+def relative_gap(objective: float, bound: float, floor: float) -> float:
+    """|objective - bound| over the larger of the two, or over `floor` if both are near zero."""
+    distance = abs(objective - bound)
+    return distance and distance / max(abs(objective), abs(bound), floor)

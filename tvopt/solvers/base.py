@@ -1,0 +1,109 @@
+"""What passes between `solve` and a method."""
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.composite import Composite
+from tvopt.errors import InputError, UnsupportedProblemError
+from tvopt.solution import Status
+
+SECOND_ORDER_TOL = 1e-7
+FIRST_ORDER_TOL = 1e-4
+
+Memory = dict[str, Any]
+"""Kept with a problem that has parameters, for a method's structure and warm start."""
+
+Progress = Callable[[int, float], None]
+"""Called with the iteration and the gap so far, which is infinite until there is one."""
+
+
+@dataclass
+class Options:
+    """The keyword arguments of `solve`, checked. None leaves a choice to the method."""
+
+    tol: float | None = None
+    max_iter: int | None = None
+    time_limit: float | None = None
+    solver: str | None = None
+    blocks: int | tuple[int, ...] | None = None
+    overlap: int | tuple[int, ...] | None = None
+    executor: Any = None
+    checkpoint: str | os.PathLike[str] | None = None
+    progress: Progress | None = None
+    began: float = field(default_factory=time.perf_counter)
+
+    def __post_init__(self) -> None:
+        tol, count, limit = self.tol, self.max_iter, self.time_limit
+        if tol is not None and not (isinstance(tol, Real) and 0 < tol < 1):
+            raise InputError(f"`tol` must be a number between 0 and 1, such as 1e-7, not {tol!r}.")
+        if count is not None and not (isinstance(count, Integral) and count >= 1):
+            raise InputError(f"`max_iter` must be a whole number from 1 up, not {count!r}.")
+        if limit is not None and not (isinstance(limit, Real) and limit >= 0):
+            raise InputError(f"`time_limit` must be a number of seconds from 0 up, not {limit!r}.")
+
+    @property
+    def seconds_left(self) -> float:
+        """What remains of the time limit, which covers the whole call."""
+        if self.time_limit is None:
+            return np.inf
+        return max(self.time_limit - (time.perf_counter() - self.began), 0.0)
+
+    def report(self, iteration: int, gap: float) -> None:
+        if self.progress is not None:
+            self.progress(iteration, gap)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a method found, for the Composite's minimisation. `solve` checks it all again."""
+
+    status: Status
+    x: Array | None
+    objective: float
+    bound: float | None
+    iterations: int
+
+    floor: float = 0.0
+    """The least that the gap is divided by, for an optimum at or near zero."""
+
+    unit: float = 0.0
+    """A typical size of the unknowns, against which to judge a violation when they are near 0."""
+
+    duals: Sequence[Array | None] | None = None
+    """The multipliers of each term, in its operator's shape."""
+
+    off_kink: Sequence[Array | None] | None = None
+    """For each term, which rows or groups are away from their kink."""
+
+    message: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A method's offer to solve one Composite."""
+
+    run: Callable[[], Outcome]
+    tol: float
+    reason: str
+    """The structure that the method found and uses, for `explain`."""
+
+    memory: float
+    """The bytes that `run` is expected to allocate."""
+
+    preferred: bool = True
+    """False if the method can take the problem, but "auto" should first ask the later ones."""
+
+    warm_starts: bool = False
+    """Whether `run` gains from what the solve before it left in the memory."""
+
+
+def require_continuous(composite: Composite) -> None:
+    for variable in composite.integer_variables:
+        raise UnsupportedProblemError(f"the variable {variable.name} is {variable.kind}")

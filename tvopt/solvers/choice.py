@@ -1,0 +1,87 @@
+"""The rule that picks a method."""
+
+from importlib import import_module
+from importlib.util import find_spec
+
+from tvopt.composite import Composite
+from tvopt.errors import InputError, UnsupportedProblemError
+from tvopt.machine import available_memory, format_bytes
+from tvopt.solvers.base import Memory, Options, Plan
+
+# "auto" asks in this order, the most specialised first. Each is imported when it is asked.
+METHODS = {
+    "branch_and_bound": "tvopt.solvers.branch_and_bound",
+    "dynamic_programming": "tvopt.solvers.dynamic_programming",
+    "active_set": "tvopt.solvers.active_set",
+    "newton": "tvopt.solvers.newton",
+    "interior_point": "tvopt.solvers.interior_point",
+    "admm": "tvopt.solvers.admm",
+    "linearized_admm": "tvopt.solvers.linearized_admm",
+    "consensus": "tvopt.splitting.consensus",
+}
+
+# The options that only some methods take. Giving one narrows "auto" to those methods.
+TAKEN_BY = {
+    "solver": ("reference",),
+    "blocks": ("consensus",),
+    "overlap": ("consensus",),
+    "executor": ("consensus",),
+    "checkpoint": ("admm", "linearized_admm", "consensus"),
+}
+
+
+class TooLargeError(InputError):
+    """The problem does not fit in memory, so the reference path is no way out."""
+
+
+def candidates(method: str, options: Options) -> list[str]:
+    """The methods to ask, in order. No option is ever silently ignored."""
+    names = [*METHODS, "reference"] if method == "auto" else [method]
+    for option, takers in TAKEN_BY.items():
+        if getattr(options, option) is not None:
+            names = [name for name in names if name in takers]
+            if not names:
+                raise InputError(
+                    f"`{option}` belongs to method={' or '.join(map(repr, takers))}. Drop it, or "
+                    "drop the method or option that asks for another."
+                )
+    return names
+
+
+def choose(
+    composite: Composite, names: list[str], options: Options, memory: Memory
+) -> tuple[str, Plan]:
+    """The first of `names` that prefers the problem, or else the first that takes it."""
+    refusals: dict[str, str] = {}
+    reluctant: list[tuple[str, Plan]] = []
+    too_large: list[float] = []
+    for name in names:
+        try:
+            if find_spec(METHODS[name]) is None:
+                continue
+        except ModuleNotFoundError:
+            continue
+        try:
+            plan = import_module(METHODS[name]).plan(
+                composite, options, memory.setdefault(name, {})
+            )
+        except UnsupportedProblemError as refusal:
+            refusals[name] = str(refusal)
+            continue
+        if plan.memory > 1e8 and plan.memory > available_memory():
+            too_large.append(plan.memory)
+        elif plan.preferred:
+            return name, plan
+        else:
+            reluctant.append((name, plan))
+    if reluctant:
+        return reluctant[0]
+    if too_large:
+        raise TooLargeError(
+            f"The solve needs about {format_bytes(min(too_large))} and "
+            f"{format_bytes(available_memory())} are free. Cut the problem into more `blocks`, "
+            "and give an `executor` to spread them over several machines."
+        )
+    # The most general method's reason says the most.
+    general = "branch_and_bound" if composite.integer_variables else "interior_point"
+    raise UnsupportedProblemError(refusals.get(general) or next(iter(refusals.values())))

@@ -1,0 +1,60 @@
+"""A primal-dual interior point method for any Composite whose rows can be ordered into a band."""
+
+from functools import partial
+
+import numpy as np
+
+from tvopt.composite import Composite
+from tvopt.errors import UnsupportedProblemError
+from tvopt.machine import available_memory
+from tvopt.solvers.base import SECOND_ORDER_TOL, Memory, Options, Outcome, Plan, require_continuous
+from tvopt.solvers.interior_point import loop
+from tvopt.solvers.interior_point.diagnosis import diagnose
+from tvopt.solvers.interior_point.model import RowModel
+from tvopt.solvers.interior_point.structure import Structure
+
+# Operations in one factorisation: always cheap, cheap for each unknown, and out of reach.
+CHEAP, CHEAP_EACH, HOPELESS = 4e8, 20_000, 2e11
+BYTES_PER_ROTATION, BYTES_PER_ENTRY, BYTES_PER_ROW, BYTES_PER_COLUMN = 32, 30, 200, 160
+
+
+def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
+    require_continuous(composite)
+    tol = options.tol or SECOND_ORDER_TOL
+    entries = sum(term.operator.entries for term in composite.terms)
+    rows = sum(term.operator.rows for term in composite.terms)
+    fixed = BYTES_PER_ENTRY * entries + BYTES_PER_ROW * rows + BYTES_PER_COLUMN * composite.size
+
+    def run(structure: Structure | None) -> Outcome:
+        model = RowModel(composite, structure or Structure(composite))
+        return loop.run(model, tol, options, partial(diagnose, options=options))
+
+    least = fixed + BYTES_PER_ROTATION * entries
+    if least > 1e8 and least > available_memory():
+        return Plan(partial(run, None), tol, "too large to order", least, preferred=False)
+
+    structure = memory.get("structure")
+    if structure is None or not structure.fits(composite):
+        structure = memory["structure"] = Structure(composite)
+    ordering = structure.ordering
+    spans, operations = ordering.spans, ordering.operations
+    width = int(spans.max(initial=0))
+    if operations > HOPELESS:
+        widest = min(int(np.argmax(spans)), structure.matrix.shape[0] - 1)
+        term = next(composite.terms[r.term] for r in structure.runs if widest < r.rows.stop)
+        raise UnsupportedProblemError(
+            f"the term {term.name} ties together unknowns {width:,} apart in the best order "
+            "found, which is too wide a band"
+        )
+
+    reason = f"the rows form a band of width {width:,}"
+    if ordering.dense:
+        reason += f", with {ordering.dense} dense column{'s' * (ordering.dense > 1)} as a border"
+    if chained := len(np.unique(ordering.links)):
+        reason += f", with {chained:,} dense row{'s' * (chained > 1)} as running sums"
+    rotations = float(spans.sum()) + ordering.dense * len(spans)
+    needed = (
+        fixed + BYTES_PER_ROTATION * rotations + 8.0 * (width + ordering.dense) * composite.size
+    )
+    cheap = operations <= max(CHEAP, CHEAP_EACH * composite.size)
+    return Plan(partial(run, structure), tol, reason, needed, preferred=cheap)

@@ -1,0 +1,231 @@
+"""The Newton system  A dx - diag(theta) dv = g,  A' dv = pull,  solved by Givens rotations.
+
+theta spans some thirty orders of magnitude, which breaks Cholesky on the normal equations.
+A long band is eliminated from both ends at once, which costs no extra arithmetic. What the two
+lanes leave of the columns they share is a small dense system of the same form.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.kernels import givens, sparse_rows
+from tvopt.solvers.interior_point.ordering import Ordering, csr
+from tvopt.threads import parallel_map
+
+LEAST_TO_SPLIT = 60_000  # Rotations; with fewer, waking a thread costs more than it saves.
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where one lane's rows and columns are. It depends on the matrix alone."""
+
+    rows: givens.Rows
+    values: Array
+    offset: Array
+    columns: Array
+    """The system's column at each of the lane's: its own, then the shared ones, then the border."""
+
+    own: int
+
+    @property
+    def length(self) -> int:
+        return len(self.offset) - 1
+
+    @property
+    def dense(self) -> int:
+        return len(self.columns) - self.length
+
+
+def lay_out(ordering: Ordering) -> list[Layout]:
+    """One lane, or two that meet in the middle. The choice never depends on the cores."""
+    length, dense, first, stop = ordering.length, ordering.dense, ordering.first, ordering.stop
+    column_at = np.empty(len(ordering.place), np.uint32)
+    column_at[ordering.place] = np.arange(len(column_at), dtype=np.uint32)
+
+    def lane(cut: int, mirrored: bool, end: int, band: Array, own: int) -> Layout:
+        rows, offset = sparse_rows.arrange(first, stop, cut, mirrored, end, dense)
+        columns = np.concatenate([band, column_at[length:]])
+        local = np.zeros(len(column_at), np.int32)
+        givens.scatter(np.arange(len(columns), dtype=np.int32), columns, local)
+        values = sparse_rows.pack(csr(ordering.matrix), rows, local, len(band), dense)
+        return Layout(rows, values, offset, columns, own)
+
+    cut = length // 2
+    seam = int(stop.max(initial=cut, where=first < cut))
+    if ordering.spans.sum() + dense * len(first) < LEAST_TO_SPLIT or 8 * (seam - cut) >= length:
+        return [lane(length + 1, False, length, column_at[:length], len(column_at))]
+    left = (cut, False, seam, column_at[:seam], cut)
+    right = (cut, True, length, column_at[cut:length][::-1], length - seam)
+    return parallel_map(lambda side: lane(*side), (left, right))
+
+
+class Lane:
+    """The factors of one lane, in buffers that are allocated once."""
+
+    def __init__(self, layout: Layout, prior: Array) -> None:
+        self.layout, self.prior = layout, prior[layout.columns]
+        count, size = len(layout.rows[0]), len(layout.columns)
+        self.band, self.border = np.empty(layout.offset[-1]), np.empty((size, layout.dense))
+        self.e, self.z, self.reduced, self.u, self.dx = np.empty((5, size))
+        self.triangle = layout.offset, self.band, self.border, self.e
+        cos, sin, lead = np.empty((3, len(layout.values)))
+        self.rotations, self.rest = (cos, sin, lead, np.empty(count)), np.empty(count)
+
+    def factor(self, theta: Array, g: Array) -> None:
+        layout, self.e[:] = self.layout, self.prior
+        givens.factor(
+            layout.rows, layout.values, theta, g, self.triangle, self.rotations, self.z, self.rest
+        )
+
+    def reduce(self, pull: Array) -> None:
+        """Forward substitution. What is left in `reduced` for shared columns is this lane's part."""
+        own = self.layout.own
+        givens.gather(pull, self.layout.columns[:own], self.reduced)
+        self.reduced[own:] = 0
+        givens.substitute_forward(self.triangle, own, self.reduced)
+
+    def rotate(self, g: Array) -> None:
+        givens.rotate(self.layout.rows, self.layout.dense, g, self.rotations, self.z, self.rest)
+
+    def find_dv(self, dv: Array) -> None:
+        self.u[:] = self.reduced
+        givens.rotate_back(
+            self.layout.rows, self.layout.dense, self.rotations, self.rest, self.u, dv
+        )
+
+    def find_dx(self, dx: Array, grid: Array | None) -> None:
+        own, columns = self.layout.own, self.layout.columns
+        local_grid = None if grid is None else grid[columns]
+        givens.substitute_back(self.triangle, own, self.z, self.reduced, local_grid, self.dx)
+        givens.scatter(self.dx, columns[:own], dx)
+
+    def shared_rows(self) -> Array:
+        """The rows of R that involve only shared columns, dense."""
+        own, length, offset = self.layout.own, self.layout.length, self.layout.offset
+        rows = np.zeros((len(self.e) - own,) * 2)
+        for k, j in enumerate(range(own, length)):
+            rows[k, k : k + offset[j + 1] - offset[j]] = self.band[offset[j] : offset[j + 1]]
+        rows[:, length - own :] = self.border[own:]
+        np.fill_diagonal(rows, 1.0)
+        return rows
+
+
+class NewtonSystem:
+    """The caller fills `theta`, `g` and `pull`, and reads `dv` and `dx`.
+
+    Each column has a weak prior, dx_j near 0 with variance prior[j], so that the system can be
+    solved even where the problem leaves x undetermined.
+    """
+
+    def __init__(self, layouts: list[Layout], prior: Array, changing: tuple[Array, Array]) -> None:
+        count = sum(len(layout.rows[0]) for layout in layouts)
+        self.theta, self.g, self.dv = np.zeros((3, count))
+        self.pull, self.dx = np.zeros((2, len(prior)))
+        self.entries = np.zeros(len(changing[0]))
+        """The values at the (rows, columns) of `changing`, which the caller also fills."""
+
+        if len(self.entries):
+            layouts = [replace(layout, values=layout.values.copy()) for layout in layouts]
+        self._slots = [_locate(layout, *changing, count, len(prior)) for layout in layouts]
+        self._lanes = [Lane(layout, prior) for layout in layouts]
+        self._seam = _Seam(self._lanes, prior) if len(layouts) > 1 else None
+
+    def factor(self) -> None:
+        """Factorise for `theta`, and take in `g` and `pull`."""
+
+        def factor_lane(index: int) -> None:
+            lane, (which, slots) = self._lanes[index], self._slots[index]
+            lane.layout.values[slots] = self.entries[which]
+            lane.factor(self.theta, self.g)
+            lane.reduce(self.pull)
+
+        parallel_map(factor_lane, range(len(self._lanes)))
+        if self._seam:
+            self._seam.factor(self.pull)
+
+    def load(self, with_pull: bool = False) -> None:
+        """Take in a new `g`, and perhaps a new `pull`."""
+        parallel_map(lambda lane: lane.rotate(self.g), self._lanes)
+        if with_pull:
+            parallel_map(lambda lane: lane.reduce(self.pull), self._lanes)
+        if self._seam:
+            self._seam.load(self.pull if with_pull else None)
+
+    def find_dv(self) -> None:
+        parallel_map(lambda lane: lane.find_dv(self.dv), self._lanes)
+
+    def find_dx(self, grid: Array | None = None) -> None:
+        if self._seam:
+            self._seam.find_dx(self.dx, grid)
+        parallel_map(lambda lane: lane.find_dx(self.dx, grid), self._lanes)
+
+
+class _Seam:
+    """The dense system on the columns that both lanes touch. Its rows are the ends of their Rs."""
+
+    def __init__(self, lanes: list[Lane], prior: Array) -> None:
+        self.lanes = lanes
+        self.tails = [slice(lane.layout.own, None) for lane in lanes]
+        left, right = (lane.layout.columns[tail] for lane, tail in zip(lanes, self.tails))
+        size = len(left)
+        sorter = np.argsort(left)
+        self.places = [np.arange(size), sorter[np.searchsorted(left, right, sorter=sorter)]]
+        numbers = np.arange(2 * size + 1)
+        rows = numbers[:-1].astype(np.uint32), np.zeros(2 * size, np.uint32), numbers * size
+        layout = Layout(rows, np.zeros(2 * size * size), np.zeros(1, np.int64), left, size)
+        self.top = Lane(layout, prior)
+        self.dv = np.zeros((2, size))
+
+    def factor(self, pull: Array) -> None:
+        size = self.dv.shape[1]
+        for lane, place, rows in zip(
+            self.lanes, self.places, self.top.layout.values.reshape(2, size, size)
+        ):
+            rows[:, place] = lane.shared_rows()
+        self.top.factor(self._joined("e"), self._joined("z"))
+        self._reduce(pull)
+        self._hand_down()
+
+    def load(self, pull: Array | None) -> None:
+        self.top.rotate(self._joined("z"))
+        if pull is not None:
+            self._reduce(pull)
+        self._hand_down()
+
+    def find_dx(self, dx: Array, grid: Array | None) -> None:
+        self.top.find_dx(dx, grid)
+        for lane, tail, place in zip(self.lanes, self.tails, self.places):
+            lane.dx[tail] = self.top.dx[place]
+
+    def _joined(self, name: str) -> Array:
+        return np.concatenate([getattr(lane, name)[t] for lane, t in zip(self.lanes, self.tails)])
+
+    def _reduce(self, pull: Array) -> None:
+        top = self.top
+        top.reduced[:] = pull[top.layout.columns]
+        for lane, tail, place in zip(self.lanes, self.tails, self.places):
+            top.reduced[place] += lane.reduced[tail]
+        givens.substitute_forward(top.triangle, top.layout.own, top.reduced)
+
+    def _hand_down(self) -> None:
+        """The multipliers of this system's rows are the lanes' u on the shared columns."""
+        self.top.find_dv(self.dv.ravel())
+        for lane, tail, dv in zip(self.lanes, self.tails, self.dv):
+            lane.reduced[tail] = dv
+
+
+def _locate(
+    layout: Layout, rows: Array, columns: Array, count: int, size: int
+) -> tuple[Array, Array]:
+    """Which of the given entries are in this lane, and where in its values."""
+    if not len(rows):
+        return rows, rows
+    source, first, start = layout.rows
+    rank, local = np.full(count, -1), np.zeros(size, np.int64)
+    rank[source], local[layout.columns] = np.arange(len(source)), np.arange(len(layout.columns))
+    which = np.flatnonzero(rank[rows] >= 0)
+    i, at = rank[rows[which]], local[columns[which]]
+    in_border = start[i + 1] - len(layout.columns) + at
+    return which, np.where(at < layout.length, start[i] + at - first[i], in_border)

@@ -1,0 +1,58 @@
+"""Check a primal and a dual point against the problem itself, trusting nothing of the iteration."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.solution import relative_gap
+from tvopt.solvers.interior_point.blocks import Block
+from tvopt.solvers.interior_point.iterate import Iterate
+
+ROUNDING = 16 * np.finfo(float).eps
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    x: Array
+    v: Array
+    objective: float
+    bound: float | None
+    feasible: bool
+
+    def gap(self, floor: float = 0.0) -> float:
+        if self.bound is None or not self.feasible or not np.isfinite(self.objective):
+            return np.inf
+        return relative_gap(self.objective, self.bound, floor)
+
+
+def certify(iterate: Iterate, x: Array, tol: float) -> Certificate:
+    """For any v in the conjugates' domains, the optimum is at least L(x, v) + (x* - x).residual.
+
+    The residual cost + A'v must be within `tol`. Its part above rounding is charged to the bound,
+    as if x* were as far from x as the data vary and x has travelled.
+    """
+    model, scales = iterate.model, iterate.scales
+    r, v = np.empty(len(iterate.r)), iterate.v.copy()
+
+    def evaluate(block: Block) -> tuple[float, float, float]:
+        model.residual(x, block.rows, r[block.rows])
+        return block.evaluate(r[block.rows], v[block.rows])
+
+    sums = np.reshape(iterate.each(evaluate), (-1, 3))
+    linear = model.constant + float(np.einsum("i,i", model.cost, x))
+    objective, lagrangian = linear + sums[:, :2].sum(axis=0)
+
+    unit = model.structure.column_unit
+    residual, size = np.empty(len(x)), np.abs(model.cost) + scales.force / unit
+    model.dual_residual(v, residual, size)
+    excess = np.abs(residual) - ROUNDING * size
+    at = np.flatnonzero(~(excess <= 0))
+    bound = None
+    if np.all(excess[at] <= tol * size[at]):
+        distance = scales.length * unit[at] + np.abs(x[at] - iterate.origin[at])
+        bound = float(lagrangian - np.sum(excess[at] * distance))
+
+    violation = sums[:, 2].max(initial=0)
+    allowed = 1e-2 * tol * scales.length + ROUNDING * float(np.abs(x / unit).max())
+    return Certificate(x.copy(), v, float(objective), bound, bool(violation <= allowed))

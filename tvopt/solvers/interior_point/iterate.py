@@ -1,0 +1,197 @@
+"""The primal-dual point, and Mehrotra's predictor-corrector step from it.
+
+The rows' residuals r are carried along with the steps and not recomputed from x. Under a large
+penalty they fall far below the rounding of A x, and that noise would stall the method.
+"""
+
+import os
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
+from tvopt.solvers.interior_point.band import NewtonSystem
+from tvopt.solvers.interior_point.blocks import (
+    STIFFEST,
+    Block,
+    Forecast,
+    Frame,
+    GroupBlock,
+    IntervalBlock,
+    SmoothBlock,
+)
+from tvopt.solvers.interior_point.model import RowModel
+from tvopt.solvers.interior_point.scales import Scales
+from tvopt.threads import parallel_map
+
+Value = TypeVar("Value")
+
+PRIOR = 1e11  # The variance of the prior on dx, in the problem's units.
+REFRESH = 4  # Iterations between recomputations of the dual residual.
+T = dict(mu=0.1, frac=0.9, fmax=0.9, pow=3, bend=0, gond=0, smin=0.0, gstep=0.5)
+
+
+class Iterate:
+    def __init__(self, model: RowModel, scales: Scales) -> None:
+        structure = model.structure
+        self.model, self.scales = model, scales
+        rows, columns = structure.matrix.shape
+        link_unit = model.row_unit[structure.ordering.links]
+        units = np.concatenate([structure.column_unit, np.zeros(structure.groups), link_unit])
+        compliance = scales.length / scales.force
+        prior = PRIOR * compliance * units**2
+        members, group_columns = structure.group_entries
+        prior[group_columns] = PRIOR**2 * compliance * model.row_unit[members] ** 2
+        self.system = NewtonSystem(structure.layouts, prior, structure.group_entries)
+        self.system.theta[rows + structure.groups :] = STIFFEST * compliance * link_unit**2
+        self.pull, self.dx = self.system.pull[:columns], self.system.dx[:columns]
+
+        self.x, self.r, self.v = np.zeros(columns), np.zeros(rows), np.zeros(rows)
+        self._lanes = _make_blocks(Frame(model, scales, self.system, self.r, self.v))
+        self.blocks = [block for lane in self._lanes for block in lane]
+        self.degree = sum(block.degree for block in self.blocks)
+        self._curved = any(block.curved for block in self.blocks)
+        self._has_cost = bool(model.cost.any())
+        self.count, self.infeasibility = 0, 1.0
+        self._start()
+
+    def each(self, action: Callable[[Block], Value]) -> list[Value]:
+        """Apply `action` to every block, a thread for each lane."""
+        results = parallel_map(lambda lane: [action(block) for block in lane], self._lanes)
+        return [result for lane in results for result in lane]
+
+    def _start(self) -> None:
+        """Least squares with the weights that the barrier has at a large mu."""
+        mu = T["mu"] * self.scales.energy
+        self.each(lambda block: block.guess(mu))
+        self.system.factor()
+        self.system.find_dx()
+        self.x += self.dx
+        self.origin = self.x.copy()
+        self.each(lambda block: self.model.residual(self.x, block.rows, self.r[block.rows]))
+        self.each(lambda block: block.start(mu))
+        self.model.dual_residual(self.v, self.pull)
+        self._summarise(self.each(lambda block: block.linearise()))
+
+    def _summarise(self, sums: list[tuple[float, float]]) -> None:
+        self.gap = sum(gap for gap, _ in sums)
+        self._barrier_gap = sum(gap for (gap, _), block in zip(sums, self.blocks) if block.degree)
+        cost = float(np.einsum("i,i", self.model.cost, self.x)) if self._has_cost else 0.0
+        self.estimate = self.model.constant + cost + sum(part for _, part in sums)
+
+    def step(self) -> None:
+        system = self.system
+        system.factor()
+        system.find_dv()
+        primal = dual = 1.0
+        if self.degree:
+            mu, bend = self._target(_total(self.each(lambda block: block.predict())))
+            self.each(lambda block: block.correct(mu, bend))
+            primal, dual = self._solve_for_limits()
+            for _ in range(T["gond"]):
+                if min(primal, dual) < T["gstep"]:
+                    far = [min(1.0, 1.5 * a + 0.2) for a in (primal, dual)]
+                    self.each(lambda block: block.recentre(mu, *far))
+                    primal, dual = self._solve_for_limits()
+            primal, dual = (min(1.0, a * max(T["frac"], min(T["fmax"], a))) for a in (primal, dual))
+        system.find_dx()
+        self.dx *= primal
+        self.x += self.dx
+
+        def advance(block: Block) -> tuple[float, float]:
+            block.advance(primal, dual, self.x)
+            return block.linearise()
+
+        self._summarise(self.each(advance))
+        self.count += 1
+        self.infeasibility *= 1 - min(primal, dual)
+        if self.count % REFRESH:
+            self.pull *= 1 - dual
+        else:
+            self.model.dual_residual(self.v, self.pull)
+        if os.environ.get("TRACE"):
+            print(
+                self.count,
+                f"{primal:.3f} {dual:.3f} gap {self.gap:.2e} {self._barrier_gap:.2e} est {self.estimate:.10g} pull {abs(self.pull).max():.1e}",
+            )
+
+    def _target(self, affine: Forecast) -> tuple[float, float]:
+        """Mehrotra's mu, held up while the smooth rows lag, and the weight of his correction."""
+        primal, dual = (min(step, 1.0) for step in self._steps(affine))
+        gap = self._barrier_gap
+        change = primal * affine.by_primal + dual * affine.by_dual + primal * dual * affine.by_both
+        shrink = min(max(1 + change / gap, 0.0), 1.0) ** T["pow"]
+        wanted = max(shrink * gap, T["smin"] * gap, min(gap, 0.1 * (self.gap - gap)))
+        return wanted / self.degree, min(1.0, T["bend"] * min(primal, dual)) if T["bend"] else 1.0
+
+    def _solve_for_limits(self) -> tuple[float, float]:
+        self.system.load()
+        self.system.find_dv()
+        return self._steps(_total(self.each(lambda block: block.limits())))
+
+    def _steps(self, forecast: Forecast) -> tuple[float, float]:
+        primal, dual = 1 / max(forecast.primal, 1e-9), 1 / max(forecast.dual, 1e-9)
+        return (min(primal, dual),) * 2 if self._curved else (primal, dual)
+
+    def looseness(self) -> Array:
+        out = np.empty(len(self.r))
+        self.each(lambda block: np.copyto(out[block.rows], block.looseness().ravel()))
+        return out
+
+    def snapped(self) -> Array:
+        """A point near x whose residuals in floating point are as close to r as can be.
+
+        On a common grid, differences of x are exact. Rounding onto it through the factors leaves
+        the stiff rows exactly zero, where rounding each entry alone costs lam * eps on every row.
+        """
+        system, model = self.system, self.model
+        grid = np.zeros(len(system.dx))
+        for variable in model.composite.variables:
+            grid[variable.span] = 8 * np.spacing(
+                np.abs(self.x[variable.span]).max(initial=0) + 1e-290
+            )
+        x = np.rint(self.x / grid[: len(self.x)]) * grid[: len(self.x)]
+        g, pull = system.g.copy(), system.pull.copy()
+        model.residual(x, slice(0, len(self.r)), system.g[: len(self.r)])
+        system.g[: len(self.r)] = self.r - system.g[: len(self.r)]
+        system.pull[:] = 0
+        system.factor()
+        system.find_dx(grid)
+        system.g[:], system.pull[:] = g, pull
+        return x + self.dx
+
+
+def _total(forecasts: list[list[Forecast]]) -> Forecast:
+    primal, dual, *changes = zip(*(forecast for block in forecasts for forecast in block))
+    return Forecast(max(primal), max(dual), *map(sum, changes))
+
+
+def _make_blocks(frame: Frame) -> list[list[Block]]:
+    """Cut every run into as many parts as the band has lanes."""
+    model = frame.model
+    lanes: list[list[Block]] = [[] for _ in model.structure.layouts]
+    extra_row, entry = len(frame.r), 0
+    for k, (run, whole) in enumerate(zip(model.runs, model.functions)):
+        cuts = np.linspace(0, run.count // run.group_size, len(lanes) + 1).astype(int).tolist()
+        for lane, begin, end in zip(lanes, cuts, cuts[1:]):
+            if begin == end:
+                continue
+            function = _part(whole, slice(begin, end))
+            rows = slice(*(run.rows.start + run.group_size * at for at in (begin, end)))
+            if isinstance(function, Piecewise):
+                lane.append(IntervalBlock(frame, rows, function, run.kind))
+            elif isinstance(function, Smooth):
+                lane.append(SmoothBlock(frame, rows, function, frame.scales.anchors[k]))
+            else:
+                assert isinstance(function, GroupNorm)
+                extra_rows = slice(extra_row, extra_row + end - begin)
+                entries = slice(entry, entry + rows.stop - rows.start)
+                lane.append(GroupBlock(frame, rows, function, extra_rows, entries))
+                extra_row, entry = extra_rows.stop, entries.stop
+    return lanes
+
+
+def _part(function: Function, part: slice) -> Function:
+    return function.map_parameters(lambda values: values[part])

@@ -1,0 +1,160 @@
+"""Iterate until the gap is proved, a limit is reached, or no step helps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.functions import GroupNorm
+from tvopt.solution import Status
+from tvopt.solvers.base import Options, Outcome
+from tvopt.solvers.interior_point.certificate import Certificate, certify
+from tvopt.solvers.interior_point.iterate import Iterate
+from tvopt.solvers.interior_point.model import RowModel
+from tvopt.solvers.interior_point.scales import Scales, measure
+from tvopt.solvers.interior_point.structure import Kind
+
+MAX_ITER = 500
+PATIENCE = 25  # Iterations in which the gap or the residuals must halve.
+MOST_CHECKS = 10
+MARGIN = 0.9  # Leaves room for the user's own objective to round differently.
+NEGLIGIBLE = 1e-6  # Of the objective's natural size: the floor under a gap that rounding limits.
+
+Diagnosis = Callable[[RowModel, Scales], Status | None]
+
+
+def run(model: RowModel, tol: float, options: Options, diagnose: Diagnosis | None) -> Outcome:
+    with np.errstate(all="ignore"):
+        scales = measure(model)
+        search = _Search(Iterate(model, scales), tol, options)
+        ending = search.proceed()
+        if ending == "stalled" and diagnose is not None:
+            if verdict := diagnose(model, scales):
+                return Outcome(
+                    verdict, None, np.nan, None, search.iterate.count, message=_PROOFS[verdict]
+                )
+            ending = search.proceed()
+        return search.outcome(ending)
+
+
+_PROOFS = {
+    "infeasible": "The least total violation of the constraints is provably above zero.",
+    "unbounded": "The objective improves without end along a feasible direction.",
+}
+_ADVICE = {
+    "rounding": "Rounding in the largest terms puts a floor under the gap. Subtract a large level "
+    "from the data, lower the penalty's weight or order, or accept a larger `tol`.",
+    "stalled": "No step makes progress: the optimum may not be attained, or the terms differ too "
+    "much in scale. Compare with method='reference'.",
+    "iteration_limit": "Raise `max_iter`.",
+    "time_limit": "Raise `time_limit`.",
+}
+
+
+@dataclass
+class _Search:
+    iterate: Iterate
+    tol: float
+    options: Options
+    best: Certificate | None = None
+    off_kink: Array | None = None
+
+    @property
+    def floor(self) -> float:
+        return NEGLIGIBLE * self.iterate.scales.energy * len(self.iterate.x)
+
+    def proceed(self) -> str:
+        point, tol = self.iterate, self.tol
+        first_gap = max(point.gap, self.floor)
+        record, since, checks = np.inf, 0, 0
+        before: Array | None = None
+        while np.isfinite(point.gap + point.estimate):
+            size = abs(point.estimate)
+            wanted = tol * max(size, self.floor)
+            if before is not None and point.gap <= wanted:
+                gap = self._check(before)
+                if gap <= MARGIN * tol:
+                    return "optimal"
+                # Go on while iterating can still narrow the gap that was measured.
+                if gap < np.inf and point.gap <= 1e-3 * max(gap * size, 1e-6 * tol * self.floor):
+                    if self._is_rounding() or not point.gap:
+                        return "rounding"
+                checks += point.gap <= tol * size
+            progress = max(point.gap / first_gap, point.infeasibility)
+            record, since = (progress, 0) if progress < record / 2 else (record, since + 1)
+            if since > PATIENCE or checks > MOST_CHECKS or progress > 1e12:
+                return "stalled"
+            if point.count >= (self.options.max_iter or MAX_ITER):
+                return "iteration_limit"
+            if self.options.seconds_left <= 0:
+                return "time_limit"
+            before = point.looseness() if point.gap <= 1e4 * wanted or not point.degree else None
+            point.step()
+            self.options.report(point.count, point.gap / max(abs(point.estimate), self.floor))
+        return "stalled"
+
+    def _check(self, before: Array) -> float:
+        point = self.iterate
+        found = certify(point, point.x, self.tol)
+        gap = found.gap()
+        if gap > MARGIN * self.tol and found.bound is not None:
+            drifted = abs(found.objective - point.estimate) > 1.5 * point.gap or not found.feasible
+            if drifted:
+                found = min(found, certify(point, point.snapped(), self.tol), key=Certificate.gap)
+        if found.bound is None or found.gap() > MARGIN * self.tol:
+            point.model.dual_residual(point.v, point.pull)
+        self._last = found
+        if self.best is None or found.gap(self.floor) <= self.best.gap(self.floor):
+            self.best, self.off_kink = found, point.looseness() > before
+        return found.gap()
+
+    def _is_rounding(self) -> bool:
+        """Whether the bound has arrived, so that what is left of the gap is the point's rounding."""
+        found, point = self._last, self.iterate
+        assert found.bound is not None
+        distance = abs(found.objective - found.bound)
+        return (
+            abs(point.estimate - found.bound) <= 0.1 * distance
+            or distance <= 1e-3 * self.tol * self.floor
+        )
+
+    def outcome(self, ending: str) -> Outcome:
+        point, model = self.iterate, self.iterate.model
+        best = self.best
+        if (best is None or best.gap(self.floor) == np.inf) and np.isfinite(point.x).all():
+            best = certify(point, point.x, self.tol)
+        status: Status = ending if ending in ("iteration_limit", "time_limit") else "inaccurate"  # type: ignore[assignment]
+        if best is None:
+            return Outcome(status, None, np.nan, None, point.count, message=_ADVICE[ending])
+        floor = self.floor if ending in ("rounding", "stalled") else 0.0
+        if best.gap(floor) <= self.tol:
+            status = "optimal"
+        terms = range(len(model.composite.terms))
+        duals = model.by_term(best.v, [model.known_multipliers(j) for j in terms])
+        unit = point.scales.length * float(model.structure.column_unit.min())
+        message = "" if status == "optimal" else _ADVICE[ending]
+        return Outcome(
+            status,
+            best.x,
+            best.objective,
+            best.bound,
+            point.count,
+            floor,
+            unit,
+            duals,
+            self._kinks(best),
+            message,
+        )
+
+    def _kinks(self, best: Certificate) -> list[Array] | None:
+        """Complementarity: off its kink, a row's slack shrinks faster than its residual."""
+        if self.off_kink is None:
+            return None
+        model = self.iterate.model
+        for run in model.runs:
+            if run.kind in (Kind.FREE, Kind.SMOOTH):
+                self.off_kink[run.rows] = not model.composite.terms[run.term].is_constraint
+        terms = model.composite.terms
+        masks = model.by_term(self.off_kink, [np.ones((), bool)] * len(terms))
+        return [m[..., 0] if isinstance(t.function, GroupNorm) else m for m, t in zip(masks, terms)]

@@ -1,0 +1,72 @@
+"""A Composite as stacked rows: minimise constant + cost.x + the sum of f_i(a_i.x - b_i)."""
+
+from functools import partial
+
+import numpy as np
+
+from tvopt.arrays import Array, Shape, spread
+from tvopt.composite import Composite
+from tvopt.functions import Function, GroupNorm, Piecewise
+from tvopt.kernels import sparse_rows
+from tvopt.solvers.interior_point.structure import Kind, Run, Structure, row_kinds
+
+
+class RowModel:
+    """The data of one solve, laid along a Structure."""
+
+    def __init__(self, composite: Composite, structure: Structure) -> None:
+        self.composite, self.structure = composite, structure
+        self.runs, self.row_unit = structure.runs, structure.row_unit
+        self.cost, self.constant = np.zeros(composite.size), composite.constant
+        for index, term in enumerate(composite.terms):
+            known = self.known_multipliers(index)
+            if known.any():
+                self.cost += term.operator.adjoint(np.broadcast_to(known, term.operator.shape))
+                self.constant -= float(
+                    np.broadcast_to(known * term.offset, term.operator.shape).sum()
+                )
+
+        self.b = np.empty(structure.matrix.shape[0])
+        self.functions: list[Function] = []
+        for run in self.runs:
+            term = composite.terms[run.term]
+            pick = partial(_pick, shape=term.operator.shape, run=run)
+            self.b[run.rows] = pick(term.offset)
+            function = term.function.map_parameters(pick)
+            if isinstance(function, GroupNorm):
+                function = GroupNorm(function.weight[:: run.group_size, None].copy())
+            self.functions.append(function)
+
+    def known_multipliers(self, index: int) -> Array:
+        """The multipliers of a term's linear rows, and zero on the others."""
+        term = self.composite.terms[index]
+        if not isinstance(term.function, Piecewise):
+            return np.zeros(())
+        return np.where(row_kinds(term) == Kind.CONSTANT, term.function.lo, 0.0)
+
+    def rows_of(self, rows: slice) -> sparse_rows.Csr:
+        matrix = self.structure.matrix
+        return matrix.indptr[rows.start : rows.stop + 1], matrix.indices, matrix.data
+
+    def residual(self, x: Array, rows: slice, out: Array) -> None:
+        sparse_rows.residual(self.rows_of(rows), x, self.b[rows], out)
+
+    def dual_residual(self, v: Array, out: Array, size: Array | None = None) -> None:
+        """out = -(cost + A' v), and size += |A|' |v|."""
+        np.negative(self.cost, out=out)
+        sparse_rows.subtract_adjoint(self.rows_of(slice(0, len(v))), v, out, size)
+
+    def by_term(self, values: Array, fill: list[Array]) -> list[Array]:
+        """Hand the rows' values back to their terms, with `fill` on the rows that were left out."""
+        shapes = [term.operator.shape for term in self.composite.terms]
+        out = [
+            np.broadcast_to(value, shape).astype(values.dtype, "C")
+            for value, shape in zip(fill, shapes)
+        ]
+        for run in self.runs:
+            out[run.term].reshape(-1)[run.chosen] = values[run.rows]
+        return out
+
+
+def _pick(values: Array, shape: Shape, run: Run) -> Array:
+    return np.require(spread(values, shape)[run.chosen], float, "CW")

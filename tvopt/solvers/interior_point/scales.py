@@ -1,0 +1,117 @@
+"""The problem's own units of length and force, from which every start and threshold is taken."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
+from tvopt.functions.roots import increasing_root, interior_point
+from tvopt.solvers.interior_point.model import RowModel
+from tvopt.solvers.interior_point.structure import Run
+
+SAMPLE = 20_000  # Rows enough to judge an order of magnitude.
+
+
+@dataclass(frozen=True)
+class Scales:
+    """For a row and a column of unit one: how far x varies, and how hard the data pull on it."""
+
+    length: float
+    level: float
+    """How far x is from zero, at least `length`."""
+
+    force: float
+    anchors: dict[int, float]
+    """For each smooth run, the argument at which to start."""
+
+    @property
+    def energy(self) -> float:
+        return self.length * self.force
+
+
+def measure(model: RowModel) -> Scales:
+    """Go by the terms that hold data: penalties and bounds can be of any size."""
+    anchors: dict[int, float] = {}
+    spreads, levels, hard = [], [0.0], []
+    for k, (run, function) in enumerate(zip(model.runs, model.functions)):
+        b = _sample(model.b[run.rows]) / _sample(model.row_unit[run.rows])
+        level, spread = float(np.abs(b).mean()), float(b.std())
+        spread = spread if spread > 1e-12 * level else level
+        if isinstance(function, Smooth):
+            anchors[k] = _anchor(model, run, function)
+            unit = float(_sample(model.row_unit[run.rows]).mean())
+            spread = _natural_length(function, anchors[k], spread * unit) / unit
+        hard.append(isinstance(function, Piecewise) and function.is_constraint)
+        spreads.append(spread)
+        if not hard[-1]:
+            levels.append(level)
+
+    holds_data = [k for k, spread in enumerate(spreads) if spread and not hard[k]]
+    counts = [model.runs[k].count for k in holds_data]
+    cost = np.abs(model.cost * model.structure.column_unit)
+    pull = float(cost[cost > 0].mean()) if cost.any() else 0.0
+    if holds_data:
+        length = float(np.average([spreads[k] for k in holds_data], weights=counts))
+    else:
+        length = min(filter(None, spreads), default=0.0) or _length_under(model, pull)
+
+    def force(k: int) -> float:
+        return _force(model, model.runs[k], model.functions[k], length, anchors.get(k, 0.0))
+
+    if holds_data:
+        typical = max(float(np.average([force(k) for k in holds_data], weights=counts)), pull)
+    else:
+        typical = pull or min((force(k) for k in range(len(hard)) if not hard[k]), default=0.0)
+    return Scales(length, max(length, *levels), typical or 1.0, anchors)
+
+
+def _sample(values: Array) -> Array:
+    """An odd stride, so that interleaved series are all seen."""
+    return values[:: len(values) // SAMPLE * 6 + 1] if len(values) > 6 * SAMPLE else values
+
+
+def _force(model: RowModel, run: Run, function: Function, length: float, anchor: float) -> float:
+    """The mean slope of a run's rows, one length from their minimum."""
+    unit, function = _sample(model.row_unit[run.rows]), function.map_parameters(_sample)
+    if isinstance(function, GroupNorm):
+        return float(function.weight.mean() * unit.mean() / np.sqrt(run.group_size))
+    reach = length * unit
+    if isinstance(function, Smooth):
+        points = (interior_point(anchor + s * reach, function.atom.domain) for s in (0, 0.5))
+        slopes = [np.abs(function.derivative(point)) for point in points]
+        return float(np.mean(np.minimum(np.maximum(*slopes), 1e150) * unit))
+    assert isinstance(function, Piecewise)
+    return float(np.mean((function.slope(reach) - function.slope(-reach)) / 2 * unit))
+
+
+def _length_under(model: RowModel, pull: float) -> float:
+    """With no data but a linear cost: how far that cost moves x against the squares."""
+    for run, function in zip(model.runs, model.functions):
+        if pull and isinstance(function, Piecewise) and function.q.any():
+            return pull * float(np.mean(function.q / model.row_unit[run.rows] ** 2))
+    return 1.0
+
+
+def _anchor(model: RowModel, run: Run, function: Smooth) -> float:
+    """The one argument at which the run's slope balances the linear cost, if there is one."""
+    atom, rows = function.atom, model.structure.matrix[run.rows]
+    squares = (rows * rows).sum(axis=1)
+    against = -(rows @ model.cost)[squares > 0] / squares[squares > 0]
+    slope = float(against.mean() / function.weight.mean()) if against.any() else np.nan
+    start = np.zeros(1)
+    if atom.slopes[0] < slope < atom.slopes[1]:
+        start = increasing_root(
+            lambda r: atom.derivative(r) - slope, atom.curvature, start, atom.domain
+        )
+    elif np.isfinite(atom.domain).any():
+        start -= model.b[run.rows].mean()
+    return float(interior_point(start, atom.domain)[0])
+
+
+def _natural_length(function: Smooth, anchor: float, spread: float) -> float:
+    """The distance to the domain's end; one for an exponential tail; or else the data's spread."""
+    to_end = min(abs(anchor - end) for end in function.atom.domain)
+    if np.isfinite(to_end):
+        return to_end
+    return 1.0 if np.isfinite(function.atom.slopes).any() else spread or abs(anchor)

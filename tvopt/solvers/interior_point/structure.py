@@ -1,0 +1,156 @@
+"""What the method derives from the linear maps alone, and so keeps when only data changes."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from tvopt.arrays import Array, same, spread
+from tvopt.composite import Composite, Term
+from tvopt.functions import GroupNorm, Piecewise, Smooth
+from tvopt.kernels.sparse_rows import largest_in_rows
+from tvopt.solvers.interior_point import ordering
+from tvopt.solvers.interior_point.band import Layout, lay_out
+from tvopt.threads import parallel_map
+
+
+class Kind(IntEnum):
+    """How a row enters the method. The first four count the finite ends of v's interval."""
+
+    FREE = 0
+    CAPPED = 1
+    FLOORED = 2
+    BOXED = 3
+    SMOOTH = 4
+    GROUP = 5
+    CONSTANT = 6
+    """A linear row, whose multiplier is known, or one of weight zero."""
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The rows of one term that are of one kind, and where they stand in the stacked matrix."""
+
+    term: int
+    kind: Kind
+    chosen: Array | slice
+    rows: slice
+    group_size: int = 1
+
+    @property
+    def count(self) -> int:
+        return self.rows.stop - self.rows.start
+
+
+def row_kinds(term: Term) -> Array:
+    function = term.function
+    if isinstance(function, Piecewise):
+        ends = np.isfinite(function.hi) + 2 * np.isfinite(function.lo)
+        return np.where(function.lo == function.hi, Kind.CONSTANT, ends).astype(np.int8)
+    assert isinstance(function, Smooth | GroupNorm)
+    kind = Kind.SMOOTH if isinstance(function, Smooth) else Kind.GROUP
+    return np.where(function.weight > 0, kind, Kind.CONSTANT).astype(np.int8)
+
+
+class Structure:
+    """The stacked matrix, its units, and its order.
+
+    A group's Newton block is a multiple of the identity plus rank one. The rank-one part gets a
+    column of its own, with one more row on it, which keeps theta diagonal for groups of any size.
+    """
+
+    def __init__(self, composite: Composite) -> None:
+        self._operators = [term.operator for term in composite.terms]
+        self._kinds = [row_kinds(term) for term in composite.terms]
+        self.runs: list[Run] = []
+        wanted = [j for j, kinds in enumerate(self._kinds) if np.any(kinds != Kind.CONSTANT)]
+        matrices = parallel_map(lambda j: self._operators[j].to_sparse(), wanted)
+        blocks = [block for j, matrix in zip(wanted, matrices) for block in self._split(j, matrix)]
+        empty = sp.csr_array((0, composite.size))
+        self.matrix = _with_small_indices(sp.vstack([empty, *blocks], "csr"))
+
+        extended, keys = self._with_group_columns(ordering.time_keys(composite.variables))
+        border = ordering.dense_columns(extended)
+        self.ordering = ordering.order(extended, keys, border, composite.size)
+        self.column_unit = self._column_units(composite, border[border < composite.size])
+        self.row_unit = largest_in_rows(ordering.csr(self.matrix), self.column_unit)
+        self.empty = self.row_unit == 0
+        self.row_unit[self.empty] = 1.0
+
+    def fits(self, composite: Composite) -> bool:
+        return len(composite.terms) == len(self._operators) and all(
+            term.operator.equals(operator) and same(row_kinds(term), kinds)
+            for term, operator, kinds in zip(composite.terms, self._operators, self._kinds)
+        )
+
+    @cached_property
+    def layouts(self) -> list[Layout]:
+        return lay_out(self.ordering)
+
+    def _split(self, term: int, matrix: sp.csr_array) -> list[sp.csr_array]:
+        shape, kinds = self._operators[term].shape, self._kinds[term]
+        present, blocks = np.unique(kinds), []
+        for kind in map(Kind, present[present != Kind.CONSTANT]):
+            chosen: Array | slice = slice(None)
+            if len(present) > 1:
+                chosen = np.flatnonzero(spread(kinds == kind, shape))
+            blocks.append(matrix if isinstance(chosen, slice) else matrix[chosen])
+            start = self.runs[-1].rows.stop if self.runs else 0
+            rows = slice(start, start + blocks[-1].shape[0])
+            self.runs.append(Run(term, kind, chosen, rows, shape[-1] if kind == Kind.GROUP else 1))
+        return blocks
+
+    def _with_group_columns(self, keys: Array) -> tuple[sp.csr_array, Array]:
+        rows, columns = self.matrix.shape
+        runs = [run for run in self.runs if run.kind == Kind.GROUP]
+        none = np.zeros(0, np.int64)
+        members = np.concatenate([none, *(np.arange(r.rows.start, r.rows.stop) for r in runs)])
+        sizes = np.concatenate(
+            [none, *(np.full(r.count // r.group_size, r.group_size) for r in runs)]
+        )
+        group = np.repeat(np.arange(len(sizes)), sizes)
+        self.group_entries = members, columns + group
+        self.groups = len(sizes)
+        if not runs:
+            return self.matrix, keys
+
+        membership = sp.csr_array((np.ones(len(group)), (members, group)), (rows, self.groups))
+        touched = membership.T @ self.matrix.astype(bool)
+        middle = (touched @ keys) / np.maximum(touched.sum(axis=1), 1)
+        blocks = [[self.matrix, membership], [None, sp.eye_array(self.groups)]]
+        return _with_small_indices(sp.block_array(blocks, format="csr")), np.append(keys, middle)
+
+    def _column_units(self, composite: Composite, border: Array) -> Array:
+        """A unit for each variable and dense column that brings every run's entries near one.
+
+        Least squares on the logarithms (Curtis and Reid, 1972), so it follows any change of units.
+        """
+        sizes = [variable.size for variable in composite.variables]
+        family = np.repeat(np.arange(len(sizes)), sizes)
+        family[border] = len(sizes) + np.arange(len(border))
+        count = len(sizes) + len(border)
+        if count == 1 or not self.runs:
+            return np.ones(composite.size)
+        logs, present = np.zeros((2, len(self.runs), count))
+        for k, run in enumerate(self.runs):
+            part = slice(self.matrix.indptr[run.rows.start], self.matrix.indptr[run.rows.stop])
+            largest = np.zeros(count)
+            np.maximum.at(
+                largest, family[self.matrix.indices[part]], np.abs(self.matrix.data[part])
+            )
+            present[k] = largest > 0
+            np.log(largest, out=logs[k], where=largest > 0)
+        # With the columns' logarithms eliminated, the runs' satisfy a small singular system.
+        share = present / np.maximum(present.sum(axis=0), 1)
+        normal = np.diag(present.sum(axis=1)) - share @ present.T
+        of_run = np.linalg.lstsq(normal, share @ logs.sum(axis=0) - logs.sum(axis=1))[0]
+        return np.exp(-(share * (logs + of_run[:, None])).sum(axis=0))[family]
+
+
+def _with_small_indices(matrix: sp.csr_array) -> sp.csr_array:
+    """One index type, so that the kernels compile once."""
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    return matrix

@@ -1,0 +1,191 @@
+"""The reference path: cvxpy's own solvers on a scaled problem, with their claims checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.compiler import answers
+from tvopt.compiler.conic import ConicForm
+from tvopt.errors import InputError, unknown_name
+from tvopt.solution import Status
+from tvopt.solvers.base import SECOND_ORDER_TOL, Options, Outcome, Plan
+
+BYTES_PER_UNKNOWN = 3000  # Seen for cvxpy with Clarabel on trend filters.
+
+
+@dataclass(frozen=True, eq=False)
+class ReferenceOutcome(Outcome):
+    """An outcome whose x is the conic form's, with the values of the problem's own variables."""
+
+    values: dict[int, Array] = field(default_factory=dict)
+    multipliers: dict[int, Any] = field(default_factory=dict)
+
+
+class Run(NamedTuple):
+    """A solver's result, what it called its ending, and the bound that we can stand behind."""
+
+    answer: Any
+    ending: str
+    bound: float | None
+    limit: Status | None
+
+
+def plan(problem: cp.Problem, options: Options) -> Plan:
+    default = "SCIP" if problem.is_mixed_integer() else "CLARABEL"
+    solver = str(options.solver or default).upper()
+    if solver not in _RUNNERS and solver not in cp.installed_solvers():
+        raise unknown_name("solver", options.solver, cp.installed_solvers())
+    if solver not in _RUNNERS and (options.max_iter or options.time_limit is not None):
+        raise InputError(
+            f"`max_iter` and `time_limit` cannot be passed to {solver}. Drop them, or use one of "
+            f"{', '.join(_RUNNERS)}."
+        )
+    tol = options.tol or SECOND_ORDER_TOL
+    unknowns = sum(variable.size for variable in problem.variables())
+    reason = f"cvxpy's conic form, scaled and solved by {solver}"
+    return Plan(
+        lambda: _solve(problem, solver, tol, options), tol, reason, unknowns * BYTES_PER_UNKNOWN
+    )
+
+
+def publish(problem: cp.Problem, outcome: Outcome) -> None:
+    assert isinstance(outcome, ReferenceOutcome)
+    answers.set_values(problem, [outcome.values[variable.id] for variable in problem.variables()])
+    for constraint in problem.constraints:
+        if constraint.id in outcome.multipliers:
+            constraint.save_dual_value(outcome.multipliers[constraint.id])
+
+
+def _solve(problem: cp.Problem, solver: str, tol: float, options: Options) -> Outcome:
+    if not problem.variables():
+        return _without_variables(problem)
+    try:
+        form = ConicForm(problem, solver)
+    except cp.SolverError as error:
+        raise InputError(
+            f"{solver} cannot take this problem; try another `solver`. {error}"
+        ) from error
+    answer, ending, bound, limit = _RUNNERS.get(solver, _run_other)(form, tol, options)
+    iterations = int(answer.attr.get("num_iters") or 0)
+    message = f"{solver} ended with {ending!r}."
+
+    if answer.status in (cp.INFEASIBLE, cp.UNBOUNDED):
+        return Outcome(answer.status, None, np.nan, None, iterations, message=message)
+    if not answer.primal_vars:
+        message += " It returned no point."
+        return Outcome(limit or "inaccurate", None, np.nan, bound, iterations, message=message)
+    x = _primal(answer)
+    values, multipliers = form.restore(answer)
+    status: Status = limit or ("optimal" if bound is not None else "inaccurate")
+    floor = 1e-6 * form.value * form.size
+    return ReferenceOutcome(
+        status,
+        x,
+        np.nan,
+        bound,
+        iterations,
+        floor,
+        form.length,
+        None,
+        None,
+        message,
+        values,
+        multipliers,
+    )
+
+
+def _without_variables(problem: cp.Problem) -> Outcome:
+    if not all(constraint.value() for constraint in problem.constraints):
+        return Outcome("infeasible", None, np.nan, None, 0)
+    value = answers.objective_value(problem) * (1 if problem.objective.NAME == "minimize" else -1)
+    return ReferenceOutcome("optimal", np.zeros(0), value, value, 0)
+
+
+def _primal(answer: Any) -> Array:
+    return np.ravel(next(iter(answer.primal_vars.values())))
+
+
+def _run_clarabel(form: ConicForm, tol: float, options: Options) -> Run:
+    # The user's objective is the solver's plus lam times its residuals, so ask for more digits.
+    strict = max(1e-4 * tol, 1e-13)
+    settings = {"tol_gap_rel": strict, "tol_gap_abs": 1e-2 * strict, "tol_feas": strict}
+    settings |= {"max_iter": options.max_iter or 300, "time_limit": options.seconds_left}
+    raw = form.solve(settings)
+    answer, ending = form.read(raw), str(raw.status)
+    bound = form.bound(np.array(raw.x), np.array(raw.z)) if answer.primal_vars else None
+    limits: dict[str, Status] = {"MaxIterations": "iteration_limit", "MaxTime": "time_limit"}
+    limit = limits.get(ending)
+    if ending.startswith("Almost") and raw.iterations >= settings["max_iter"]:
+        limit = "iteration_limit"
+    return Run(answer, ending, bound, limit)
+
+
+def _run_scs(form: ConicForm, tol: float, options: Options) -> Run:
+    settings = {
+        "eps_abs": 1e-3 * tol,
+        "eps_rel": 1e-3 * tol,
+        "max_iters": options.max_iter or 200_000,
+    }
+    if options.time_limit is not None:
+        settings["time_limit_secs"] = max(options.seconds_left, 1e-6)  # To SCS, 0 is no limit.
+    raw = form.solve(settings)
+    answer, ending = form.read(raw), raw["info"]["status"]
+    bound = form.bound(raw["x"], raw["y"]) if answer.primal_vars else None
+    limit: Status | None = "iteration_limit" if "max_iters" in ending else None
+    return Run(answer, ending, bound, "time_limit" if "time_limit" in ending else limit)
+
+
+def _run_other(form: ConicForm, tol: float, options: Options) -> Run:
+    raw = form.solve({})
+    answer, bound = form.read(raw), None
+    if answer.primal_vars and form.problem.is_mixed_integer():
+        proved = getattr(answer.attr.get("solver_specific_stats"), "mip_dual_bound", None)
+        bound = None if proved is None else form.unscaled_objective(proved)
+    elif answer.primal_vars and (z := form.multipliers(answer)) is not None:
+        bound = form.bound(_primal(answer), z)
+    limit: Status | None = "iteration_limit" if answer.status == cp.USER_LIMIT else None
+    return Run(answer, answer.status, bound, limit)
+
+
+def _run_scip(form: ConicForm, tol: float, options: Options) -> Run:
+    settings: dict[str, Any] = {"limits/gap": tol / 10, "numerics/feastol": max(tol / 100, 1e-9)}
+    if options.time_limit is not None:
+        settings["limits/time"] = options.seconds_left
+    if options.max_iter is not None:
+        settings["limits/nodes"] = options.max_iter
+    raw = form.solve({"scip_params": settings})
+    model, ending = raw["model"], raw["scip_status"]
+    if "primal" in raw and ending != "unbounded":
+        raw["status"] = cp.OPTIMAL
+    if ending == "inforunbd" or _drops_a_violated_row(form):
+        raw["status"] = cp.INFEASIBLE if _scip_finds_no_point(form) else cp.UNBOUNDED
+    proved = model.getDualbound()
+    bound = None if model.isInfinity(abs(proved)) else form.unscaled_objective(proved)
+    limits: dict[str, Status] = {"timelimit": "time_limit", "nodelimit": "iteration_limit"}
+    return Run(form.read(raw), ending, bound, limits.get(ending))
+
+
+def _drops_a_violated_row(form: ConicForm) -> bool:
+    """cvxpy leaves all-zero rows out of SCIP's model, even 0 >= 1."""
+    dims, b = form.data["dims"], form.data["b"]
+    empty = np.ravel(abs(form.data["A"]).sum(axis=1)) == 0
+    equal, below = slice(dims.zero), slice(dims.zero, dims.zero + dims.nonneg)
+    return bool(np.any(empty[equal] & (b[equal] != 0)) or np.any(empty[below] & (b[below] < 0)))
+
+
+def _scip_finds_no_point(form: ConicForm) -> bool:
+    if _drops_a_violated_row(form):
+        return True
+    form.data["c"] = np.zeros(form.size)
+    return "primal" not in form.solve({})
+
+
+_RUNNERS: dict[str, Callable[[ConicForm, float, Options], Run]] = {
+    "CLARABEL": _run_clarabel,
+    "SCS": _run_scs,
+    "SCIP": _run_scip,
+}
