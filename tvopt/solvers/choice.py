@@ -33,6 +33,8 @@ TAKEN_BY = {
 class TooLargeError(InputError):
     """The problem does not fit in memory, so the reference path is no way out."""
 
+    needed = 0.0
+
 
 def candidates(method: str, options: Options) -> list[str]:
     """The methods to ask, in order. No option is ever silently ignored."""
@@ -77,11 +79,13 @@ def choose(
     if reluctant:
         return reluctant[0]
     if too_large:
-        raise TooLargeError(
+        error = TooLargeError(
             f"The solve needs about {format_bytes(min(too_large))} and "
             f"{format_bytes(available_memory())} are free. Cut the problem into more `blocks`, "
             "and give an `executor` to spread them over several machines."
         )
+        error.needed = min(too_large)
+        raise error
     # The most general method's reason says the most.
     general = "branch_and_bound" if composite.integer_variables else "interior_point"
     raise UnsupportedProblemError(refusals.get(general) or next(iter(refusals.values())))

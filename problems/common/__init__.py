@@ -1,0 +1,1 @@
+"""What all models share: reading inputs, labelling results, storing and plotting them."""
