@@ -1,18 +1,29 @@
 """Arrays that stand for a larger one by broadcasting, so that a scalar weight stays a scalar."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
+
+from tvopt.lazy import Lazy
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]
 
 
+def as_array(values: Any, dtype: Any = None) -> Array:
+    """`np.asarray`, except that a lazy array stays unread and stands in for a real one."""
+    if isinstance(values, Lazy):
+        return cast(
+            Array, values if dtype is None or values.dtype == dtype else values.astype(dtype)
+        )
+    return np.asarray(values, dtype)
+
+
 def compact(values: Any) -> Array:
     """Return `values` with every broadcast axis cut to length one. No data is read."""
-    array = np.asarray(values)
-    if array.ndim == 0 or array.size == 0:
+    array = as_array(values)
+    if array.ndim == 0 or array.size == 0 or isinstance(array, Lazy):
         return array
     return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
 

@@ -1,13 +1,16 @@
 """Write an answer into a cvxpy problem, and measure it there, in the user's own terms."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from tvopt.arrays import Array
-from tvopt.compiler.nodes import Node
+from tvopt.compiler.nodes import Node, kind
 from tvopt.compiler.pipeline import Compiled
+from tvopt.lazy import Lazy, elementwise, load
 
 _CVXPY_STATUS = {
     "inaccurate": "optimal_inaccurate",
@@ -15,6 +18,7 @@ _CVXPY_STATUS = {
     "iteration_limit": "user_limit",
     "time_limit": "user_limit",
 }
+_ELEMENTWISE = {"AddExpression", "NegExpression", "multiply", "DivExpression"}
 
 
 def set_values(problem: Node, values: Sequence[Array] | None) -> None:
@@ -47,7 +51,22 @@ def set_status(problem: Node, status: str, objective: float) -> None:
 
 def objective_value(problem: Node) -> float:
     with np.errstate(all="ignore"):
-        return float(np.asarray(problem.objective.value).item())
+        return float(np.asarray(_value(problem.objective.expr)).item())
+
+
+def _value(node: Node) -> Any:
+    """cvxpy's own value of a node, with data on disk summed a slab at a time."""
+    if not any(kind(leaf) == "LazyConstant" for leaf in node.constants()):
+        return node.value
+    if kind(node) == "LazyConstant":
+        return node.data
+    values = [_value(arg) for arg in node.args]
+    if any(isinstance(value, Lazy) for value in values):
+        if kind(node) == "Sum" and node.axis is None:
+            return np.reshape(values[0].sum(), node.shape)
+        if isinstance(node, Elementwise) or kind(node) in _ELEMENTWISE:
+            return elementwise(lambda *parts: node.numeric(list(parts)), *values)
+    return node.numeric([np.asarray(v) if np.isscalar(v) else v for v in load(values)])
 
 
 def violation(problem: Node, tolerance: float, unit: float) -> tuple[float, bool]:

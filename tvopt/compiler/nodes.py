@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.arrays import Array, collapse, compact
+from tvopt.arrays import Array, as_array, collapse, compact
 from tvopt.errors import InputError, UnsupportedProblemError
 
 Node = Any
@@ -27,7 +27,7 @@ def describe(node: Node, depth: int = 4) -> str:
     name = kind(node)
     if name in ("Variable", "Parameter"):
         return str(node.name())
-    if name == "Constant":
+    if name in ("Constant", "LazyConstant"):
         return f"{constant(node).item():g}" if node.size == 1 else "data"
     if name in _SILENT:
         return describe(node.args[0], depth)
@@ -62,7 +62,9 @@ def constant(node: Node) -> Array:
     if name in ("Promote", "broadcast_to"):
         return constant(node.args[0])
     if name == "NegExpression":
-        return np.asarray(-constant(node.args[0]))
+        return as_array(-constant(node.args[0]))
+    if name == "LazyConstant":
+        return as_array(node.data, float)
     if name == "MulExpression" and all(arg.ndim == 2 for arg in node.args):
         left, right = node.args
         if left.shape[1] == 1:  # cvxpy broadcasts a row or a column by multiplying it with ones.
@@ -85,7 +87,7 @@ def check_data(problem: Node) -> None:
         if parameter.value is None:
             raise InputError(f"The parameter {parameter.name()} has no value. Set its `.value`.")
     for leaf in (*problem.parameters(), *problem.constants()):
-        value = leaf.value
+        value = leaf.data if kind(leaf) == "LazyConstant" else leaf.value
         entries = compact(value.data if sp.issparse(value) else value)
         if entries.size and np.isnan(entries.min()):
             where = f"The parameter {leaf.name()}" if kind(leaf) == "Parameter" else "A constant"

@@ -1,0 +1,214 @@
+"""Arrays that stay on disk until a part of them is asked for.
+
+Elementwise arithmetic and slices are put off, and reductions read one slab at a time. Anything
+else reads the whole array through `__array__`, which costs memory and changes no result.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import fields, is_dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import NDArray
+
+SLAB = 1 << 20  # Entries that a reduction reads at once.
+
+
+class Lazy(NDArrayOperatorsMixin, ABC):
+    """An array of known shape whose entries are read or computed on demand."""
+
+    shape: tuple[int, ...]
+
+    @abstractmethod
+    def _sliced(self, key: tuple[slice, ...]) -> "Lazy":
+        """The part picked by one slice for each axis, still unread."""
+
+    @abstractmethod
+    def _read(self) -> NDArray[Any]: ...
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._sliced((slice(1),) * self.ndim)._read().dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __repr__(self) -> str:
+        return f"<lazy array of shape {self.shape}>"
+
+    def __getitem__(self, key: Any) -> Any:
+        parts = key if isinstance(key, tuple) else (key,)
+        if len(parts) <= self.ndim and all(
+            isinstance(part, slice) and (part.step or 1) > 0 for part in parts
+        ):
+            return self._sliced(parts + (slice(None),) * (self.ndim - len(parts)))
+        return self._read()[key]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.asarray(self._read(), dtype)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
+        if method == "__call__" and not kwargs and ufunc.nout == 1 and ufunc.signature is None:
+            return elementwise(ufunc, *args)
+        return getattr(ufunc, method)(*load(args), **{k: load(v) for k, v in kwargs.items()})
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function in (np.where, np.clip) and len(args) == 3 and not kwargs:
+            return elementwise(function, *args)
+        if function in (np.min, np.max, np.any, np.all, np.sum, np.mean) and args[0] is self:
+            return getattr(self, function.__name__)(*args[1:], **kwargs)
+        if function in (np.shape, np.ndim, np.size) and len(args) == 1 and not kwargs:
+            return getattr(self, function.__name__)
+        return function(*load(args), **{k: load(v) for k, v in kwargs.items()})
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(np.ndarray, name) or name == "shape":
+            raise AttributeError(name)
+        return getattr(self._read(), name)
+
+    def astype(self, dtype: Any) -> "Lazy":
+        return elementwise(_Cast(dtype), self)
+
+    def slabs(self) -> Iterator[NDArray[Any]]:
+        """The entries in C order, a few steps of the first axis at a time."""
+        step = max(SLAB * len(self) // max(self.size, 1), 1)
+        return (self[start : start + step]._read() for start in range(0, len(self), step))
+
+    @cached_property
+    def _summary(self) -> tuple[Any, Any, Any, bool]:
+        """The least, the greatest, the sum, and whether none is zero, in one pass."""
+        with np.errstate(all="ignore"):
+            parts = [(s.min(), s.max(), s.sum(), s.all()) for s in self.slabs()]
+            least, greatest, sums, full = zip(*parts)
+            return np.min(least), np.max(greatest), np.sum(sums), all(full)
+
+    def _reduced(self, name: str, whole: Callable[[], Any], args: Any, kwargs: Any) -> Any:
+        return getattr(self._read(), name)(*args, **kwargs) if args or kwargs else whole()
+
+    def min(self, *args: Any, **kwargs: Any) -> Any:
+        return self._reduced("min", lambda: self._summary[0], args, kwargs)
+
+    def max(self, *args: Any, **kwargs: Any) -> Any:
+        return self._reduced("max", lambda: self._summary[1], args, kwargs)
+
+    def sum(self, *args: Any, **kwargs: Any) -> Any:
+        return self._reduced("sum", lambda: self._summary[2], args, kwargs)
+
+    def mean(self, *args: Any, **kwargs: Any) -> Any:
+        return self._reduced("mean", lambda: self._summary[2] / self.size, args, kwargs)
+
+    def all(self, *args: Any, **kwargs: Any) -> Any:
+        return self._reduced("all", lambda: self._summary[3], args, kwargs)
+
+    def any(self, *args: Any, **kwargs: Any) -> Any:
+        return self._reduced("any", lambda: any(self._summary[:2]), args, kwargs)
+
+
+def is_stored(values: Any) -> bool:
+    """Whether `values` is memory-mapped, a Dask or Zarr array, or lazy already."""
+    if isinstance(values, np.memmap):
+        return values.filename is not None and values.mode != "c" and values.size > 1
+    chunked = getattr(values, "chunks", None) is not None and getattr(values, "ndim", 0) > 0
+    return isinstance(values, Lazy) or chunked
+
+
+def lazy(source: Any) -> Lazy:
+    """Wrap an array for which `is_stored` holds. Its entries are read as floats."""
+    if isinstance(source, Lazy):
+        return source
+    ranges = tuple(range(length) for length in source.shape)
+    return _Stored(_MappedFile(source) if isinstance(source, np.memmap) else source, ranges)
+
+
+def elementwise(function: Callable[..., Any], *args: Any) -> Lazy:
+    """function(*args), put off. The arguments broadcast against each other."""
+    parts = [arg if isinstance(arg, Lazy) or np.ndim(arg) == 0 else np.asarray(arg) for arg in args]
+    return _Computed(function, parts)
+
+
+def load(value: Any) -> Any:
+    """Read every lazy array inside nested tuples and dataclasses. The rest is shared."""
+    if isinstance(value, Lazy):
+        return value._read()
+    if isinstance(value, tuple | list):
+        parts = [load(part) for part in value]
+        if all(new is old for new, old in zip(parts, value)):
+            return value
+        return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
+    if is_dataclass(value) and not isinstance(value, type):
+        loaded = {field.name: load(getattr(value, field.name)) for field in fields(value)}
+        changed = {name: new for name, new in loaded.items() if new is not getattr(value, name)}
+        return replace(value, **changed) if changed else value
+    return value
+
+
+class _Stored(Lazy):
+    def __init__(self, source: Any, ranges: tuple[range, ...]) -> None:
+        self._source, self._ranges = source, ranges
+        self.shape = tuple(map(len, ranges))
+
+    def _sliced(self, key: tuple[slice, ...]) -> Lazy:
+        return _Stored(self._source, tuple(r[part] for r, part in zip(self._ranges, key)))
+
+    def _read(self) -> NDArray[Any]:
+        part = self._source[tuple(slice(r.start, r.stop, r.step) for r in self._ranges)]
+        if hasattr(part, "compute"):  # Here and now: on a worker, a cluster would wait on itself.
+            part = part.compute(scheduler="synchronous")
+        return np.array(part, float)
+
+
+class _Computed(Lazy):
+    def __init__(self, function: Callable[..., Any], args: list[Any]) -> None:
+        self._function, self._args = function, args
+        self.shape = np.broadcast_shapes(*map(np.shape, args))
+
+    def _sliced(self, key: tuple[slice, ...]) -> Lazy:
+        return _Computed(self._function, [sliced(arg, key, self.shape) for arg in self._args])
+
+    def _read(self) -> NDArray[Any]:
+        with np.errstate(all="ignore"):
+            return np.asarray(self._function(*load(self._args)))
+
+
+def sliced(values: Any, key: tuple[slice, ...], shape: tuple[int, ...]) -> Any:
+    """What stands for `broadcast_to(values, shape)[key]`, neither expanded nor read."""
+    own = np.shape(values)
+    if not own:
+        return values
+    aligned = zip(key[-len(own) :], own, shape[-len(own) :])
+    return values[tuple(part if n == full else slice(None) for part, n, full in aligned)]
+
+
+class _Cast:
+    def __init__(self, dtype: Any) -> None:
+        self._dtype = dtype
+
+    def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values.astype(self._dtype)
+
+
+class _MappedFile:
+    """A memory map by name, so that it pickles small and its pages go when a read is done."""
+
+    def __init__(self, view: np.memmap[Any, Any]) -> None:
+        root = view
+        while isinstance(root.base, np.memmap):
+            root = root.base
+        self._path, self._layout = view.filename, (view.shape, view.dtype)
+        self._place = root.offset + view.ctypes.data - root.ctypes.data, view.strides
+
+    def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
+        assert self._path is not None
+        return np.ndarray(*self._layout, np.memmap(self._path, np.uint8, "r"), *self._place)[key]

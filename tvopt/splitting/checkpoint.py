@@ -1,0 +1,121 @@
+"""The state of a long solve on disk, tied to the problem that it belongs to."""
+
+import hashlib
+import os
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from tvopt.composite import Composite
+from tvopt.errors import InputError
+from tvopt.io.archive import read_archive, write_archive
+from tvopt.lazy import Lazy, lazy
+
+KIND, VERSION = "checkpoint", 1
+LEAST_INTERVAL = 5.0  # Seconds between saves.
+SHARE_OF_TIME = 0.05  # The most that goes to saving, when the state is large.
+
+
+class Checkpoint:
+    """Saves and restores one method's state for one problem. With no path it does nothing.
+
+    A state is whatever an archive holds: numbers, strings, arrays, and lists and dicts of them.
+    `settings` says in words what else the state depends on, such as how the problem was cut.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str] | None,
+        composite: Composite,
+        method: str,
+        settings: str = "",
+    ) -> None:
+        self.path = None if path is None else _usable(path)
+        problem = "" if path is None else fingerprint(composite)
+        self._owner = {"problem": problem, "method": method, "settings": settings}
+        self._next_save = time.monotonic()
+
+    def load(self) -> Any:
+        """The saved state, or None if there is no file yet. Call it before the first save."""
+        if self.path is None or not self.path.exists():
+            return None
+        _, content = read_archive(self.path, KIND, VERSION)
+        owner, mine = content["owner"], self._owner
+        if owner == mine:
+            return content["state"]
+        if owner["problem"] != mine["problem"]:
+            fault = "of another problem: the data, the weights or the terms differ"
+        elif owner["method"] != mine["method"]:
+            fault = f"of method={owner['method']!r}, and this solve uses {mine['method']!r}"
+        else:
+            fault = f"made with {owner['settings']}, and this solve has {mine['settings']}"
+        raise InputError(
+            f"{self.path} is a checkpoint {fault}. It was left as it is; give `checkpoint` "
+            "another path, or delete the file to start again."
+        )
+
+    def save(self, state: Any) -> None:
+        """Replace the file atomically: a kill at any moment leaves the old state or the new."""
+        if self.path is not None:
+            began = time.monotonic()
+            write_archive(self.path, KIND, VERSION, {"owner": self._owner, "state": state})
+            now = time.monotonic()
+            self._next_save = now + max(LEAST_INTERVAL, (now - began) / SHARE_OF_TIME)
+
+    def save_if_due(self, state: Callable[[], Any]) -> None:
+        """Save at the first call, and then every few seconds. `state` is called only to save."""
+        if self.path is not None and time.monotonic() >= self._next_save:
+            self.save(state())
+
+
+def fingerprint(composite: Composite) -> str:
+    """A digest of every number in the problem. Names are left out: cvxpy's vary between runs."""
+    digest = hashlib.sha256()
+    for part in _content(composite):
+        digest.update(part)
+    return digest.hexdigest()
+
+
+def _content(value: Any) -> Iterator[Any]:
+    if isinstance(value, np.ndarray | Lazy):
+        yield repr(value.shape).encode()
+        slabs = lazy(value).slabs() if value.ndim and value.size else [value]
+        yield from (np.ascontiguousarray(slab, float).data for slab in slabs if slab.size)
+    elif sp.issparse(value):
+        # SciPy may sort a matrix's entries in place at any time, so hash them in order.
+        matrix = value if value.has_sorted_indices else value.sorted_indices()
+        yield from _content((matrix.shape, matrix.indptr, matrix.indices, matrix.data))
+    elif isinstance(value, tuple | list):
+        yield f"{len(value)}(".encode()
+        for part in value:
+            yield from _content(part)
+    elif is_dataclass(value):
+        yield type(value).__name__.encode()
+        yield from _content([getattr(value, f.name) for f in fields(value) if f.name != "name"])
+    elif isinstance(value, int | float | np.number):
+        yield repr(float(value)).encode()
+    elif isinstance(value, str):
+        yield value.encode()
+    else:  # A user's own smooth function: its class and its numbers.
+        yield type(value).__qualname__.encode()
+        state = sorted(getattr(value, "__dict__", {}).items())
+        yield from _content([item for item in state if np.asarray(item[1]).dtype != object])
+
+
+def _usable(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"`checkpoint` must be the path of a file, not {path!r}.")
+    file = Path(path)
+    if file.is_dir():
+        raise InputError(f"`checkpoint` must be a file, and {file} is a folder.")
+    if not os.access(file.parent, os.W_OK):
+        raise InputError(
+            f"`checkpoint` cannot be written at {file}: the folder {file.parent} is missing or "
+            "read-only. Give a path in a writable folder."
+        )
+    return file
