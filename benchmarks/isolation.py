@@ -1,0 +1,69 @@
+"""Run a function in a process of its own, with a time limit, and measure it."""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+import traceback
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+
+@dataclass(frozen=True)
+class Measurement:
+    value: Any
+    seconds: float
+    """Of the call alone, without starting Python or importing the function's module."""
+
+    peak_bytes: float
+
+
+def in_fresh_process(
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    time_limit: float,
+    environment: Mapping[str, str],
+) -> Measurement:
+    """Raise TimeoutError past the limit, and RuntimeError if the call fails."""
+    spawner = multiprocessing.get_context("spawn")
+    ours, theirs = spawner.Pipe(duplex=False)
+    process = spawner.Process(target=_serve, args=(theirs, function, arguments))
+    with patch.dict(os.environ, environment):
+        process.start()
+    theirs.close()
+    try:
+        if not ours.poll(time_limit):
+            raise TimeoutError(f"not finished after {time_limit:g} s")
+        result = ours.recv()
+        process.join(10)
+    except EOFError:
+        raise RuntimeError("the process died, perhaps for lack of memory") from None
+    finally:
+        process.kill()
+        process.join()
+    if isinstance(result, str):
+        raise RuntimeError(result)
+    return result
+
+
+def peak_bytes() -> float:
+    """This process's largest resident size. Linux's getrusage would count the parent's too."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024.0 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1.0 if sys.platform == "darwin" else 1024.0
+    )
+
+
+def _serve(pipe: Any, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    try:
+        began = time.perf_counter()
+        value = function(*arguments)
+        pipe.send(Measurement(value, time.perf_counter() - began, peak_bytes()))
+    except Exception:
+        pipe.send(traceback.format_exc())

@@ -1,0 +1,117 @@
+"""How a benchmark is declared.
+
+A case sets tvopt against peers on one cvxpy problem:
+
+    @case("speed", "my model", peers=("CLARABEL", "PIQP"))
+    def my_model(context):
+        y = simulate(context.size(100_000, quick=500))  # Not timed.
+        return lambda: build(y, lam=50)                 # Timed, with the solve.
+
+A study returns any table, or a dict of tables by title, and may save figures.
+"""
+
+import pkgutil
+import runpy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path
+from typing import Any, TypeVar
+
+from benchmarks.isolation import Measurement, in_fresh_process
+
+SUITES = ("speed", "scaling", "agreement", "papers")
+
+Value = TypeVar("Value")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a benchmark may know about the run."""
+
+    quick: bool
+    data: Path | None
+    output: Path
+
+    def size(self, full: Value, quick: Value) -> Value:
+        return quick if self.quick else full
+
+    def file(self, name: str) -> Path | None:
+        """A real data file, or None, in which case the benchmark simulates and says so."""
+        return self.data / name if self.data and (self.data / name).exists() else None
+
+    def save(self, figure: Any, name: str) -> None:
+        """Write a matplotlib figure among the results."""
+        figure.savefig(self.output / f"{name}.png", dpi=110)
+
+    def measure(
+        self,
+        function: Callable[..., Any],
+        *arguments: Any,
+        time_limit: float = 900,
+        environment: Mapping[str, str] | None = None,
+    ) -> Measurement:
+        """Call a module-level function in a fresh process: `.value`, `.seconds`, `.peak_bytes`."""
+        return in_fresh_process(function, arguments, time_limit, environment or {})
+
+
+@dataclass(frozen=True)
+class Case:
+    suite: str
+    name: str
+    prepare: Callable[[Context], Callable[[], Any]]
+    peers: Sequence[str] = ("CLARABEL",)
+    target: float | None = None
+    """The ratio over the first peer that we aim for."""
+
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """For `tvopt.solve`."""
+
+    accuracy: float = 1e-6
+    """How close to the best objective a run must come to count as accurate."""
+
+    time_limit: float = 300
+    group: str | None = None
+    """Cases of one group are also summed up by their median ratio."""
+
+    peer_builder: Callable[[Context, str], Callable[[], Any] | None] | None = None
+    """A peer's own best formulation, on variables of the same names, if it is not the builder's."""
+
+
+@dataclass(frozen=True)
+class Study:
+    suite: str
+    name: str
+    run: Callable[[Context], Any]
+
+
+BENCHMARKS: dict[str, Case | Study] = {}
+
+
+def case(suite: str, name: str, **settings: Any) -> Callable[[Function], Function]:
+    """Register a function from a Context to a builder. The settings are the fields of Case."""
+    return lambda prepare: _register(Case(suite, name, prepare, **settings), prepare)
+
+
+def study(suite: str, name: str) -> Callable[[Function], Function]:
+    """Register a function from a Context to a DataFrame, or to a dict of them by title."""
+    return lambda run: _register(Study(suite, name, run), run)
+
+
+def discover(files: Sequence[str] = ()) -> dict[str, Case | Study]:
+    """The benchmarks in the user's `files`, or else our own."""
+    for file in files:
+        runpy.run_path(file)
+    if not files:
+        package = import_module("benchmarks.suites")
+        for module in pkgutil.iter_modules(package.__path__):
+            import_module(f"{package.__name__}.{module.name}")
+    return BENCHMARKS
+
+
+def _register(benchmark: Case | Study, function: Function) -> Function:
+    if benchmark.suite not in SUITES:
+        raise ValueError(f"The suite of {benchmark.name!r} must be one of {', '.join(SUITES)}.")
+    BENCHMARKS[benchmark.name] = benchmark
+    return function

@@ -1,0 +1,140 @@
+"""Results as JSON, as Markdown tables and as a picture."""
+
+import json
+import platform
+from collections import defaultdict
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import psutil
+
+from tvopt.machine import cores, format_bytes
+
+PACKAGES = "tvopt-cvx cvxpy clarabel scs piqp highspy pyscipopt numba numpy scipy".split()  # noqa: SIM905
+
+Record = dict[str, Any]
+
+
+def environment() -> Record:
+    installed = {each.name.lower(): each.version for each in metadata.distributions()}
+    processor, details = platform.processor(), Path("/proc/cpuinfo")
+    if details.exists() and "model name" in (text := details.read_text()):
+        processor = text.split("model name")[1].splitlines()[0].strip("\t :")
+    return {
+        "processor": processor,
+        "threads": cores(),
+        "memory": format_bytes(psutil.virtual_memory().total),
+        "system": f"{platform.system()} {platform.machine()}",
+        "python": platform.python_version(),
+        **{name: installed.get(name) for name in PACKAGES},
+    }
+
+
+def markdown(table: pd.DataFrame) -> str:
+    if any(table.index.names) or not pd.api.types.is_integer_dtype(table.index):
+        table = table.reset_index()
+
+    def cell(value: Any) -> str:
+        if isinstance(value, tuple):
+            return " ".join(map(str, value))
+        if isinstance(value, float | np.floating):
+            return (
+                ""
+                if np.isnan(value)
+                else f"{value:,.0f}"
+                if 1e4 <= abs(value) < 1e12
+                else f"{value:.4g}"
+            )
+        return "" if value is None else str(value)
+
+    rows = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
+    return "\n".join(f"| {' | '.join(map(cell, row))} |" for row in rows)
+
+
+def describe(record: Record) -> str:
+    """One benchmark's section of the report."""
+    lines = [f"## {record['suite']}: {record['name']}"]
+    if "error" in record:
+        return f"{lines[0]}\n\nFailed:\n\n{record['error']}"
+    for title, table in record.get("tables", {}).items():
+        lines += [f"**{title}**", markdown(table)] if title else [markdown(table)]
+    if "runs" in record:
+        lines += [markdown(pd.DataFrame(map(_row, record["runs"]))), _verdict(record)]
+    return "\n\n".join(lines)
+
+
+def _row(run: Record) -> Record:
+    return {
+        "solver": run["solver"],
+        "status": run["status"],
+        "seconds": run.get("seconds"),
+        "times tvopt's": run.get("ratio"),
+        "peak memory": format_bytes(run["peak_bytes"]) if "peak_bytes" in run else None,
+        "objective": f"{run['objective']:.10g}" if "objective" in run else None,
+        "above the best": f"{run['excess']:.1e}" if "excess" in run else None,
+        "accurate": "yes" if run["accurate"] else "no",
+    }
+
+
+def _verdict(record: Record) -> str:
+    target = f" The target is {record['target']:g}x." if record["target"] else ""
+    if record["ratio"] is None:
+        return f"No peer was accurate.{target}"
+    return f"{record['ratio']:.3g}x over {record['fastest_accurate_peer']}, the fastest accurate peer.{target}"
+
+
+def medians(records: list[Record]) -> list[str]:
+    ratios: dict[str, list[float]] = defaultdict(list)
+    for record in records:
+        if record.get("group") and len(record["runs"]) > 1 and record["runs"][1].get("ratio"):
+            ratios[f"{record['group']} over {record['runs'][1]['solver']}"].append(
+                record["runs"][1]["ratio"]
+            )
+    return [
+        f"{name}: median {np.median(each):.3g}x, least {min(each):.3g}x, of {len(each)} cases."
+        for name, each in ratios.items()
+    ]
+
+
+def write(records: list[Record], output: Path) -> None:
+    machine = environment()
+    content = {"version": 1, "environment": machine, "benchmarks": records}
+    (output / "results.json").write_text(json.dumps(content, indent=1, default=_plain))
+    header = "# Benchmarks\n\n" + ", ".join(f"{name} {value}" for name, value in machine.items())
+    (output / "results.md").write_text(
+        "\n\n".join([header, *map(describe, records), *medians(records)]) + "\n"
+    )
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        return json.loads(value.to_json(orient="split", default_handler=str))
+    return value.item()
+
+
+def plot(records: list[Record], output: Path) -> None:
+    """Every case's times on one logarithmic axis. A hollow mark is a run that was not accurate."""
+    cases = [record for record in records if "runs" in record]
+    if not cases:
+        return
+    figure, ax = plt.subplots(figsize=(10, 1.6 + 0.3 * len(cases)), layout="constrained")
+    colours: dict[str, str] = {}
+    for row, record in enumerate(cases):
+        for run in record["runs"]:
+            if run["solver"] not in colours:
+                colours[run["solver"]] = f"C{len(colours)}"
+                ax.plot([], [], "o", color=colours[run["solver"]], label=run["solver"])
+            fill = "full" if run["accurate"] else "none"
+            ax.plot(
+                run.get("seconds", np.nan), row, "o", color=colours[run["solver"]], fillstyle=fill
+            )
+    ax.set_yticks(range(len(cases)), [record["name"] for record in cases])
+    ax.set(xscale="log", xlabel="seconds to build, compile and solve (hollow: not accurate)")
+    ax.invert_yaxis()
+    ax.grid(alpha=0.3)
+    figure.legend(loc="outside upper right", ncols=len(colours), frameon=False)
+    figure.savefig(output / "times.png", dpi=110)

@@ -1,0 +1,1 @@
+"""Every module here is imported, and its cases and studies register themselves."""
