@@ -13,6 +13,7 @@ from tvopt.errors import (
 )
 
 if TYPE_CHECKING:
+    from tvopt.compiler.leaves import stored
     from tvopt.compiler.registry import register_function
     from tvopt.explanation import explain
     from tvopt.functions.check import check_function
@@ -35,6 +36,7 @@ __all__ = [
     "explain",
     "register_function",
     "solve",
+    "stored",
     "verify",
 ]
 
@@ -46,6 +48,7 @@ _HOMES = {
     "explain": "explanation",
     "register_function": "compiler.registry",
     "solve": "solving",
+    "stored": "compiler.leaves",
     "verify": "verification",
 }
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tvopt.arrays import Array, Shape, compact, spread
+from tvopt.arrays import Array, Shape, as_array, compact, spread
 from tvopt.operators import AxisMatrix, Operator, SparseMatrix, Stencil, algebra
 from tvopt.operators.matrices import Matrix
 
@@ -26,7 +26,7 @@ class Affine:
     @classmethod
     def total(cls, parts: Sequence["Affine"], shape: Shape) -> "Affine":
         shifts = [part.shift for part in parts if not part.is_linear]
-        shift = np.asarray(sum(shifts[1:], shifts[0])) if shifts else ZERO
+        shift = as_array(sum(shifts[1:], shifts[0])) if shifts else ZERO
         varying = [part for part in parts if part.operator.entries] or parts[:1]
         return cls(algebra.add([algebra.broadcast(p.operator, shape) for p in varying]), shift)
 
@@ -49,12 +49,12 @@ class Affine:
         return Affine.total([self, other.scaled(-1.0)], shape)
 
     def scaled(self, factor: Array | float) -> "Affine":
-        factor = np.asarray(factor)
-        shift = ZERO if self.is_linear else np.asarray(self.shift * factor)
+        factor = as_array(factor)
+        shift = ZERO if self.is_linear else as_array(self.shift * factor)
         return Affine(algebra.scale(self.operator, factor), shift)
 
     def shifted(self, amount: Array | float) -> "Affine":
-        return Affine(self.operator, np.asarray(self.shift + amount))
+        return Affine(self.operator, as_array(self.shift + amount))
 
     def viewed(self, change: Callable[[Array], Array]) -> "Affine":
         return Affine(algebra.view(self.operator, change), self._moved(change))

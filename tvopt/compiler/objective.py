@@ -12,7 +12,7 @@ from math import prod
 import numpy as np
 from scipy.special import xlogy
 
-from tvopt.arrays import Array, Shape, collapse, compact
+from tvopt.arrays import Array, Shape, as_array, collapse, compact
 from tvopt.compiler import registry
 from tvopt.compiler.affine import Affine
 from tvopt.compiler.linear_maps import LinearReader, is_linear_atom, reduced_axes
@@ -53,7 +53,7 @@ def _pass_down(read: LinearReader, node: Node, weight: Array) -> list[tuple[Node
     if name == "AddExpression":
         return [(arg, _unbroadcast(weight, node.shape, arg.shape)) for arg in node.args]
     if name == "NegExpression":
-        return [(node.args[0], np.asarray(-weight))]
+        return [(node.args[0], as_array(-weight))]
     if name == "Sum":
         return [(node.args[0], _per_row(node, weight))]
     if name in ("multiply", "DivExpression"):
@@ -61,7 +61,7 @@ def _pass_down(read: LinearReader, node: Node, weight: Array) -> list[tuple[Node
         with np.errstate(divide="ignore", invalid="ignore"):
             factor = constant(fixed) if name == "multiply" else 1 / constant(fixed)
             product = factor if weight.size == 1 and weight.item() == 1 else weight * factor
-        return [(arg, _unbroadcast(np.asarray(product), node.shape, arg.shape))]
+        return [(arg, _unbroadcast(as_array(product), node.shape, arg.shape))]
 
     varying = list({id(arg): arg for arg in node.args if not arg.is_constant()}.values())
     starts = np.cumsum([0, *(arg.size for arg in varying)]).tolist()
@@ -146,7 +146,7 @@ def _sum_squares(read: LinearReader, node: Node, weight: Array) -> Pieces:
     inner, divisor = node.args
     if not divisor.is_constant() or constant(divisor).min() <= 0:
         raise unsupported(node, "divides by something other than a positive constant")
-    return _square(read, node, _per_row(node, np.asarray(weight / constant(divisor))), inner)
+    return _square(read, node, _per_row(node, as_array(weight / constant(divisor))), inner)
 
 
 def _quad_form(read: LinearReader, node: Node, weight: Array) -> Pieces:
@@ -196,7 +196,7 @@ def _smooth(node: Node, weight: Array, atom: SmoothFunction, argument: Affine) -
     # In cvxpy a weight of zero keeps the domain: 0 * log(x) still asks for x >= 0.
     for end, side in zip(atom.domain, (Piecewise.of(-np.inf, 0), Piecewise.of(0, np.inf))):
         if np.isfinite(end) and not weight.all():
-            yield Piece(side.times(np.asarray(weight == 0, float)), argument.shifted(-end), node)
+            yield Piece(side.times(as_array(weight == 0, float)), argument.shifted(-end), node)
 
 
 def _registered(read: LinearReader, node: Node, weight: Array) -> Pieces:
@@ -204,23 +204,23 @@ def _registered(read: LinearReader, node: Node, weight: Array) -> Pieces:
     if found is None:
         raise unsupported(node, "is not a function that the fast path has")
     atom, sign = found
-    return _smooth(node, weight if sign > 0 else np.asarray(-weight), atom, read(node.args[0]))
+    return _smooth(node, weight if sign > 0 else as_array(-weight), atom, read(node.args[0]))
 
 
 def _log1p(read: LinearReader, node: Node, weight: Array) -> Pieces:
-    return _smooth(node, np.asarray(-weight), NegativeLog(), read(node.args[0]).shifted(1.0))
+    return _smooth(node, as_array(-weight), NegativeLog(), read(node.args[0]).shifted(1.0))
 
 
 def _divergence(read: LinearReader, node: Node, weight: Array) -> Pieces:
     """a log(a / b), and for kl_div also b - a, where one of the two is data."""
     a, b = (read(arg).broadcast(node.shape) for arg in node.args)
     if node.args[0].is_constant() and a.shift.min() >= 0:
-        yield from _smooth(node, np.asarray(weight * a.shift), NegativeLog(), b)
-        fixed = Affine(a.operator, np.asarray(xlogy(a.shift, a.shift)))
+        yield from _smooth(node, as_array(weight * a.shift), NegativeLog(), b)
+        fixed = Affine(a.operator, as_array(xlogy(a.shift, a.shift)))
         yield Piece(Piecewise.of(weight, weight), fixed, node)
     elif node.args[1].is_constant() and b.shift.min() > 0:
         yield from _smooth(
-            node, np.asarray(weight * b.shift), NegativeEntropy(), a.scaled(1 / b.shift)
+            node, as_array(weight * b.shift), NegativeEntropy(), a.scaled(1 / b.shift)
         )
     else:
         raise unsupported(node, "needs one of its two arguments to be positive data")

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, as_array
 from tvopt.compiler.affine import Affine
 from tvopt.compiler.constraints import read_attributes, read_constraint
 from tvopt.compiler.linear_maps import LinearReader
@@ -85,7 +85,7 @@ def compile_problem(problem: Node, memory: dict[str, Any] | None = None) -> Comp
         memory["reader"] = read
 
     pieces = [piece for variable in unknowns for piece in read_attributes(read, variable)]
-    pieces[:0] = read_objective(read, problem.objective.expr, np.asarray(sense(problem)))
+    pieces[:0] = read_objective(read, problem.objective.expr, as_array(sense(problem)))
     pieces += [piece for node in problem.constraints for piece in read_constraint(read, node)]
     constant = sum(_value(piece) for piece in pieces if _is_fixed(piece))
     pieces = stack_small(add_proportional([piece for piece in pieces if not _is_fixed(piece)]))
@@ -131,7 +131,7 @@ def _finish(piece: Piece) -> Term:
         name = f"bounds on {name}"
     if piece.count > 1:
         name += f" and {piece.count - 1:,} like it"
-    return Term(piece.function, piece.argument.operator, np.asarray(-piece.argument.shift), name)
+    return Term(piece.function, piece.argument.operator, as_array(-piece.argument.shift), name)
 
 
 def _check_finite(values: Array, piece: Piece) -> None:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, as_array
 from tvopt.functions.base import Function
 
 ROUNDING = 1 + 1e-12  # A point scaled onto the ball may land just outside it.
@@ -38,7 +38,7 @@ class GroupNorm(Function):
         return _onto_ball(v, self.weight)
 
     def times(self, weight: Array) -> Self:
-        return type(self)(np.asarray(self.weight * weight))
+        return type(self)(as_array(self.weight * weight))
 
     def map_parameters(self, change: Callable[[Array], Array]) -> Self:
         return type(self)(change(self.weight))

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, as_array
 from tvopt.functions.base import Function
 
 
@@ -24,7 +24,7 @@ class Piecewise(Function):
 
     @classmethod
     def of(cls, lo: Any, hi: Any, q: Any = 0.0) -> Self:
-        return cls(np.asarray(lo, float), np.asarray(hi, float), np.asarray(q, float))
+        return cls(as_array(lo, float), as_array(hi, float), as_array(q, float))
 
     @property
     def is_linear(self) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, as_array
 from tvopt.functions.base import Function
 from tvopt.functions.roots import increasing_root
 
@@ -95,7 +95,7 @@ class Smooth(Function):
 
     def times(self, weight: Array) -> Self:
         unit = self.weight.size == 1 and self.weight.item() == 1
-        return type(self)(self.atom, weight if unit else np.asarray(self.weight * weight))
+        return type(self)(self.atom, weight if unit else as_array(self.weight * weight))
 
     def map_parameters(self, change: Callable[[Array], Array]) -> Self:
         return type(self)(self.atom, change(self.weight))

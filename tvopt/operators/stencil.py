@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.lib.stride_tricks import as_strided
 
-from tvopt.arrays import Array, Shape, compact, same, spread
+from tvopt.arrays import Array, Shape, as_array, compact, same, spread
 from tvopt.operators.base import Operator, Triplets
 
 
@@ -137,7 +137,7 @@ class Stencil(Operator):
 
 def _times(weight: Array, factor: Array) -> Array:
     """A product that shares the factor's memory when the weight is one."""
-    return factor if weight.size == 1 and weight.item() == 1 else np.asarray(weight * factor)
+    return factor if weight.size == 1 and weight.item() == 1 else as_array(weight * factor)
 
 
 def _window(flat: Array, offset: int, strides: tuple[int, ...], shape: Shape) -> Array:

@@ -5,12 +5,14 @@ from importlib.util import find_spec
 
 from tvopt.composite import Composite
 from tvopt.errors import InputError, UnsupportedProblemError
+from tvopt.lazy import load
 from tvopt.machine import available_memory, format_bytes
 from tvopt.solvers.base import Memory, Options, Plan
 
 # "auto" asks in this order, the most specialised first. Each is imported when it is asked.
 METHODS = {
     "branch_and_bound": "tvopt.solvers.branch_and_bound",
+    "subspace_pursuit": "tvopt.solvers.subspace_pursuit",
     "dynamic_programming": "tvopt.solvers.dynamic_programming",
     "active_set": "tvopt.solvers.active_set",
     "newton": "tvopt.solvers.newton",
@@ -57,16 +59,17 @@ def choose(
     refusals: dict[str, str] = {}
     reluctant: list[tuple[str, Plan]] = []
     too_large: list[float] = []
+    whole: Composite | None = None
     for name in names:
         try:
             if find_spec(METHODS[name]) is None:
                 continue
         except ModuleNotFoundError:
             continue
+        # Only consensus reads stored data a block at a time.
+        given = composite if name == "consensus" else (whole := whole or load(composite))
         try:
-            plan = import_module(METHODS[name]).plan(
-                composite, options, memory.setdefault(name, {})
-            )
+            plan = import_module(METHODS[name]).plan(given, options, memory.setdefault(name, {}))
         except UnsupportedProblemError as refusal:
             refusals[name] = str(refusal)
             continue
