@@ -4,7 +4,8 @@ import sys
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
-from types import FrameType
+from importlib import import_module
+from types import FrameType, ModuleType
 
 
 class InputError(ValueError):
@@ -44,3 +45,14 @@ def unknown_name(what: str, given: object, choices: Iterable[str]) -> InputError
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
     listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
     return InputError(f"Unknown {what} {given!r}.{hint} Choose from: {listed}.")
+
+
+def optional_module(name: str, extra: str, purpose: str) -> ModuleType:
+    """Import a library that only an extra installs."""
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {name.partition('.')[0]}. Install it, or from tvopt's folder run "
+            f'pip install ".[{extra}]".'
+        ) from error

@@ -19,7 +19,7 @@ def check_writable(path: PathLike) -> None:
         raise InputError(f"Cannot write {path}: the folder {folder} does not exist. Create it.")
     if not os.access(folder, os.W_OK):
         raise InputError(f"Cannot write {path}: the folder {folder} is read-only. Choose another.")
-    if Path(path).is_dir() and not _is_zarr(Path(path)):
+    if Path(path).is_dir() and not is_zarr(Path(path)):
         raise InputError(f"Cannot write {path}: it is a folder. Give the name of a file.")
 
 
@@ -44,5 +44,5 @@ def replacing(path: PathLike) -> Iterator[Path]:
         draft.replace(target)
 
 
-def _is_zarr(folder: Path) -> bool:
+def is_zarr(folder: Path) -> bool:
     return any((folder / marker).exists() for marker in ("zarr.json", ".zgroup"))

@@ -1,9 +1,11 @@
 """The decorators that every kernel is compiled with."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from numba import njit
+from numba.core import event
 
 Kernel = Callable[..., Any]
 
@@ -24,3 +26,20 @@ def _compile(function: Kernel, liberties: set[str]) -> Kernel:
         return njit(cache=True, **settings)(function)
     except RuntimeError:  # No folder is writable, so each process compiles for itself.
         return njit(**settings)(function)
+
+
+@contextmanager
+def on_first_compile(callback: Callable[[], None]) -> Iterator[None]:
+    """Call back when a kernel is first compiled. Loading one from the cache does not count."""
+    pending = [callback]
+
+    class Listener(event.Listener):
+        def on_start(self, _: Any) -> None:
+            if pending:
+                pending.pop()()
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

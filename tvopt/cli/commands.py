@@ -1,0 +1,187 @@
+"""How a subcommand is declared, and the options and the error handling that all of them share.
+
+@subcommand("trend", example="tvopt trend prices.csv --column close --plot trend.png")
+def trend_command(run: "Run", column: Column = None, lam: Lam = "auto") -> None:
+    from tvopt.problems import trend
+
+    fit = trend.fit(run.series(column), number_or_auto(lam, "--lam"), **run.solve_options)
+    run.finish(fit, {"trend": fit.trend}, problem=lambda: trend.build(...))
+"""
+
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import tvopt
+from tvopt.errors import InputError, TvoptWarning
+
+BAD_INPUT, FELL_SHORT, INTERRUPTED = 2, 3, 130
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Exit codes: 0 done, 2 bad input, 3 the solve fell short.",
+)
+
+Column = Annotated[
+    str | None,
+    typer.Option(
+        "--column", "-c", metavar="NAME", help="The values; needed if several columns could be."
+    ),
+]
+
+
+def _option(name: str, kind: Any, metavar: str | None, text: str, *flags: str) -> inspect.Parameter:
+    option = typer.Option(f"--{name.replace('_', '-')}", *flags, metavar=metavar, help=text)
+    annotation = Annotated[kind if kind is bool else kind | None, option]  # type: ignore[valid-type]
+    default = False if kind is bool else None
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
+    )
+
+
+_FILE = Annotated[
+    str,
+    typer.Argument(
+        metavar="FILE", help="CSV, TSV, xlsx, Parquet, .npy, NetCDF or Zarr; - for standard input."
+    ),
+]
+_SHARED = [
+    _option("time", str, "COLUMN", "The times: a column, DATE,CLOCK, or none for the rows' order."),
+    _option(
+        "output",
+        str,
+        "FILE",
+        "Write the results: .csv, .tsv, .xlsx, .parquet, .nc, .zarr or -.",
+        "-o",
+    ),
+    _option("plot", Path, "FILE", "Draw the fit: .png, .svg or .pdf."),
+    _option("save", Path, "FILE", "Store the whole fit, for tvopt.problems.load."),
+    _option("json", bool, None, "Print the summary as JSON."),
+    _option("verify", bool, None, "Solve on the reference path too, and compare."),
+    _option("method", str, "NAME", "The solver's method; by default auto."),
+    _option("tol", float, "GAP", "The relative gap to reach."),
+    _option("max_iter", int, "COUNT", "Stop a solve after this many iterations."),
+    _option("time_limit", float, "SECONDS", "Stop a solve after this long."),
+    _option("resample", str, "PERIOD", "Average into even periods, such as 10s, 1h or 1D."),
+    _option("missing", list[str], "TEXT", "Another marker of a missing value; repeat for more."),
+    _option("dates", str, "ORDER", "day-first, month-first or a format such as %d.%m.%Y."),
+    _option("timezone", str, "ZONE", "The zone of a local clock, such as Europe/Paris."),
+    _option("decimal", str, "MARK", "The decimal mark, . or ,"),
+    _option("delimiter", str, "MARK", "What separates the fields."),
+    _option("encoding", str, "NAME", "The text's encoding, such as cp1250."),
+    _option("header", int, "LINE", "The line that names the columns; 0 for none."),
+    _option("sheet", str, "NAME", "The sheet of a workbook."),
+]
+_SPLITTING = [
+    _option("blocks", str, "COUNTS", "Cut into this many windows, or 2,3,3 blocks on each axis."),
+    _option("overlap", str, "COUNTS", "The samples that neighbouring blocks share."),
+    _option("scheduler", str, "ADDRESS", "Run the blocks on this Dask cluster."),
+    _option("checkpoint", Path, "FILE", "Save the solve's state here, and resume from it."),
+]
+
+
+def subcommand(
+    name: str, example: str, splits: bool = False
+) -> Callable[[Callable[..., None]], Any]:
+    """Register a function whose first parameter takes a Run and whose others are its own options.
+
+    `splits` adds the options of the consensus method.
+    """
+
+    def register(function: Callable[..., None]) -> Callable[..., None]:
+        own = list(inspect.signature(function).parameters.values())[1:]
+        shared = _SHARED + _SPLITTING * splits
+
+        def command(file: str, **arguments: Any) -> None:
+            with plain_messages():
+                from tvopt.cli.run import Run
+
+                given = {parameter.name: arguments.pop(parameter.name) for parameter in shared}
+                inputs = [
+                    value
+                    for value in arguments.values()
+                    if isinstance(value, Path) and value.exists()
+                ]
+                with Run(name, file, given, inputs) as run:
+                    function(run, **arguments)
+
+        file = inspect.Parameter("file", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=_FILE)
+        own = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in own]
+        parameters = [file, *own, *shared]
+        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        app.command(name, help=f"{inspect.getdoc(function)}\n\n\b\nExample:\n  {example}")(command)
+        return function
+
+    return register
+
+
+def number_or_auto(text: str, option: str) -> Any:
+    """ "auto", one number, or a list for several that commas separate."""
+    if text.strip().casefold() == "auto":
+        return "auto"
+    values = numbers(text, option)
+    return values[0] if len(values) == 1 else values
+
+
+def numbers(text: str, option: str, kind: Callable[[str], Any] = float) -> list[Any]:
+    """A comma-separated list."""
+    try:
+        return [kind(part) for part in text.split(",")]
+    except ValueError:
+        wanted = "whole numbers" if kind is int else "numbers"
+        raise InputError(f"{option} takes {wanted}, separated by commas, not {text!r}.") from None
+
+
+@contextmanager
+def plain_messages() -> Iterator[None]:
+    """Show warnings and errors as one line each, and say when kernels are being compiled."""
+    from tvopt.kernels.jit import on_first_compile
+
+    def say(text: object) -> None:
+        print(" ".join(str(text).split()), file=sys.stderr, flush=True)
+
+    notice = "Compiling kernels. This happens once; later runs start at once."
+    try:
+        with warnings.catch_warnings(), on_first_compile(lambda: say(notice)):
+            warnings.simplefilter("default", TvoptWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            yield
+    except BrokenPipeError:  # The reader has what it wants, as with `| head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (InputError, OSError) as error:
+        say(f"Error: {error}")
+        raise typer.Exit(BAD_INPUT) from None
+    except MemoryError:
+        say("Error: Out of memory. Use --resample, or --blocks where the command has it.")
+        raise typer.Exit(BAD_INPUT) from None
+    except KeyboardInterrupt:
+        say("Interrupted.")
+        raise typer.Exit(INTERRUPTED) from None
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"tvopt {tvopt.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _tvopt(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Estimate things that vary over time and space, with a proof of optimality."""

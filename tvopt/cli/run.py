@@ -1,0 +1,170 @@
+"""One run of a subcommand: its input, the options of its solves, and what it prints and writes."""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import typer
+
+import tvopt
+from tvopt.cli.commands import FELL_SHORT, numbers
+from tvopt.cli.source import Source
+from tvopt.errors import InputError
+from tvopt.io import writing
+from tvopt.io.atomic import PathLike, replacing
+from tvopt.io.settings import Settings
+from tvopt.problems.common.results import Fit, spell
+from tvopt.solution import Solution
+
+PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+class Run(Source):
+    def __init__(self, command: str, path: str, given: dict[str, Any], inputs: list[Path]) -> None:
+        hints = {field.name: given[field.name] for field in fields(Settings)}
+        super().__init__(
+            path, Settings(**{**hints, "missing": given["missing"] or ()}), given["resample"]
+        )
+        self.command, self._given, self._stack = command, given, ExitStack()
+        self._taken: list[PathLike] = [path, *inputs]
+        if given["output"] is not None:
+            writing.format_of(given["output"])
+        if given["output"] == "-" and given["json"]:
+            raise InputError("--output - and --json would share standard output. Name a file.")
+        if given["plot"] is not None and given["plot"].suffix.casefold() not in PICTURES:
+            raise InputError(
+                f"--plot must end in one of {', '.join(PICTURES)}, unlike {given['plot']}."
+            )
+        for name in ("output", "plot", "save", "checkpoint"):
+            if given.get(name) not in (None, "-"):
+                self.claim(given[name])
+
+    def claim(self, path: PathLike) -> None:
+        """Check, before any work, that a file can be written without harming another of this run."""
+        writing.check_apart(path, self._taken)
+        self._taken.append(path)
+
+    def __enter__(self) -> Self:
+        given = self._given
+        names = ("method", "tol", "max_iter", "time_limit", "checkpoint")
+        self.solve_options = {name: given[name] for name in names if given.get(name) is not None}
+        """The keyword arguments for `fit`."""
+
+        self.solve_options["progress"] = True
+        for name in ("blocks", "overlap"):
+            if given.get(name) is not None:
+                counts = numbers(given[name], f"--{name}", int)
+                self.solve_options[name] = counts[0] if len(counts) == 1 else tuple(counts)
+        if given.get("scheduler") is not None:
+            from tvopt.splitting.executors import connect
+
+            self.solve_options["executor"] = self._stack.enter_context(connect(given["scheduler"]))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def finish(
+        self,
+        fit: Fit,
+        results: Any,
+        *,
+        problem: Callable[[], Any],
+        scope: str = "the whole problem",
+        facts: Mapping[str, Any] | None = None,
+        draw: Callable[[], Any] | None = None,
+    ) -> None:
+        """Write the files, print the summary, and exit with FELL_SHORT if the solve did.
+
+        `results` is a dict of arrays along the series or frame that was read (along the file's
+        rows if none was; DataArrays for a cube), which go beside the input. A DataFrame or a
+        Dataset is written as it is. `problem` builds what --verify solves, and `scope` says how
+        much of the data that is. `facts` add to the fit's own, and `draw` replaces `fit.plot`.
+        """
+        given = self._given
+        if given["output"] is not None:
+            writing.write(
+                self.beside_input(results) if isinstance(results, dict) else results,
+                given["output"],
+            )
+        if given["plot"] is not None:
+            save_picture(draw or fit.plot, given["plot"])
+        if given["save"] is not None:
+            fit.save(given["save"])
+        report = None
+        if given["verify"]:
+            kept = ("tol", "time_limit", "progress", "blocks", "overlap", "method")
+            options = {
+                k: v for k, v in self.solve_options.items() if k in kept and v != "reference"
+            }
+            report = tvopt.verify(problem(), **options)
+
+        facts = {**fit.facts(), **(facts or {})}
+        written = {
+            name: str(given[name])
+            for name in ("output", "plot", "save")
+            if given[name] not in (None, "-")
+        }
+        if given["json"]:
+            record = {"command": self.command, "file": self.path, "notes": self.notes, **facts}
+            record |= {**_fields(fit.solution), **written}
+            if report is not None:
+                sides = {"fast": _fields(report.fast), "reference": _fields(report.reference)}
+                verdict = {
+                    "agrees": report.agrees,
+                    "distance": report.distance,
+                    "verdict": report.verdict,
+                }
+                record["verify"] = {"scope": scope, **verdict, **sides}
+            print(json.dumps(_plain(record), indent=2))
+        else:
+            lines = {"read": "; ".join([self.path, *self.notes])}
+            lines |= {name.replace("_", " "): spell(value) for name, value in facts.items()}
+            lines |= {"solution": str(fit.solution)} | (
+                {"wrote": ", ".join(written.values())} if written else {}
+            )
+            width = max(map(len, lines))
+            text = "\n".join(f"{name:<{width}}  {value}" for name, value in lines.items())
+            text += "" if report is None else f"\n\nVerified on {scope}:\n{report}"
+            print(text, file=sys.stderr if given["output"] == "-" else sys.stdout)
+        if fit.solution.status not in ("optimal", "feasible") or (
+            report and report.fast.status != "optimal" and not report.agrees
+        ):
+            raise typer.Exit(FELL_SHORT)
+
+
+def save_picture(draw: Callable[[], Any], path: PathLike) -> None:
+    """Save the figure of the axes that `draw` returns, with no need for a screen."""
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("Agg")
+    with plt.rc_context({"agg.path.chunksize": 20_000}):
+        figure = np.ravel(draw())[0].figure
+        with replacing(path) as draft:
+            figure.savefig(draft, dpi=130)
+    plt.close(figure)
+
+
+def _fields(solution: Solution) -> dict[str, Any]:
+    return {field.name: getattr(solution, field.name) for field in fields(solution) if field.repr}
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON: null for a number that is not finite, and text for anything unknown."""
+    if isinstance(value, np.number | np.bool_):
+        value = value.item()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or isinstance(value, int | str):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    return [_plain(item) for item in value] if np.iterable(value) else str(value)

@@ -1,0 +1,97 @@
+"""Tables that are not text: workbooks, Parquet files and NumPy arrays."""
+
+import datetime as dt
+import io
+import zipfile
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvopt.errors import InputError, optional_module, unknown_name
+from tvopt.io.layout import HEAD, TAIL, find_layout
+from tvopt.io.limits import check_limit, check_table_size
+from tvopt.io.settings import Settings
+from tvopt.io.table import Table
+
+
+def read_workbook(content: bytes, source: str, settings: Settings, notes: list[str]) -> Table:
+    openpyxl = optional_module("openpyxl", "tables", "Reading a workbook")
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            raise InputError(
+                f"{source} is a zip archive but not an xlsx workbook. Unpack it first."
+            )
+        check_limit(source, "bytes of text", sum(item.file_size for item in archive.infolist()))
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    rows = _rows(_choose_sheet(book, source, settings, notes), source)
+    layout = find_layout(rows[: HEAD + (settings.header or 0)], source, settings, notes)
+    rows = rows[layout.start :]
+    footer = rows[len(rows) - layout.footer(rows[-TAIL:]) :]
+    if written := sum(map(any, footer)):
+        notes.append(f"skipped {written} line{'s' * (written > 1)} below the data")
+    rows = rows[: len(rows) - len(footer)]
+    frame = pd.DataFrame(
+        [row[: len(layout.names)] for row in rows], columns=layout.names, dtype=str
+    )
+    return Table(frame, source, settings, notes, layout.start + 1 + np.arange(len(frame)))
+
+
+def _choose_sheet(book: Any, source: str, settings: Settings, notes: list[str]) -> Any:
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    if settings.sheet is not None:
+        matches = [
+            s for title, s in sheets.items() if title.casefold() == settings.sheet.casefold()
+        ]
+        if not matches:
+            raise unknown_name("sheet", settings.sheet, sheets)
+        return matches[0]
+
+    def has_numbers(sheet: Any) -> bool:
+        rows = sheet.iter_rows(max_row=HEAD, values_only=True)
+        return sum(any(isinstance(cell, int | float) for cell in row) for row in rows) > 1
+
+    filled = [title for title, sheet in sheets.items() if has_numbers(sheet)] or list(sheets)[:1]
+    if len(filled) > 1:
+        raise InputError(
+            f"{source} has data on the sheets {', '.join(map(repr, filled))}. Choose one with --sheet."
+        )
+    if len(sheets) > 1:
+        notes.append(f"read the sheet {filled[0]!r}")
+    return sheets[filled[0]]
+
+
+def _rows(sheet: Any, source: str) -> list[list[str]]:
+    """Cells as text, so that numbers and dates that were typed as text read like the others."""
+    sheet.reset_dimensions()  # Other programs often write them wrong.
+    rows = [[_spell(cell) for cell in row] for row in sheet.iter_rows(values_only=True)]
+    width = max(map(len, rows), default=0)
+    check_table_size(source, len(rows), width)
+    return [row + [""] * (width - len(row)) for row in rows]
+
+
+def _spell(cell: Any) -> str:
+    if isinstance(cell, dt.date | dt.time):
+        return cell.isoformat()
+    if isinstance(cell, dt.timedelta):
+        minutes, seconds = divmod(cell.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    return "" if cell is None else str(int(cell) if isinstance(cell, bool) else cell)
+
+
+def read_parquet(content: bytes, source: str, settings: Settings, notes: list[str]) -> Table:
+    file = optional_module("pyarrow.parquet", "tables", "Reading Parquet").ParquetFile(
+        io.BytesIO(content)
+    )
+    check_table_size(source, file.metadata.num_rows, file.metadata.num_columns)
+    frame = file.read().to_pandas(date_as_object=False)
+    kept = any(frame.index.names) or frame.index.dtype.kind in "Mm"
+    return Table(frame.reset_index(drop=not kept).rename(columns=str), source, settings, notes)
+
+
+def array_table(array: np.ndarray, source: str, settings: Settings, notes: list[str]) -> Table:
+    frame = pd.DataFrame(np.atleast_1d(array))
+    check_table_size(source, *frame.shape)
+    if array.dtype.names is None:
+        frame.columns = [str(j + 1) for j in range(frame.shape[1])]
+    return Table(frame, source, settings, notes)

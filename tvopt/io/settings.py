@@ -1,0 +1,39 @@
+"""What a user may tell the reader where a file does not."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from tvopt.errors import unknown_name
+
+MISSING = (
+    *("", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "..", "?"),
+    *("na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "nat", "\\n"),
+    *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#null!"),
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each is the command line's option of the same name. None leaves it to be inferred."""
+
+    time: str | None = None
+    missing: Sequence[str] = ()
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    dates: str | None = None
+    timezone: str | None = None
+    header: int | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise unknown_name("--decimal", self.decimal, (".", ","))
+        orders = ("day-first", "month-first")
+        if self.dates not in (None, *orders) and "%" not in str(self.dates):
+            raise unknown_name("--dates", self.dates, (*orders, "a format such as %d.%m.%Y"))
+
+    @property
+    def markers(self) -> frozenset[str]:
+        """Every spelling of a missing value, in lower case."""
+        return frozenset((*MISSING, *(str(marker).strip().casefold() for marker in self.missing)))

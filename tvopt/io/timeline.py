@@ -1,0 +1,184 @@
+"""Decide which columns of a table give its times, and read them."""
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from tvopt.errors import InputError
+from tvopt.io import dates
+
+if TYPE_CHECKING:
+    from tvopt.io.table import Table
+
+_TIME_NAME = re.compile(
+    r"(t|time|times|date|datetime|date ?time|time ?stamp|ts|epoch|unix|seconds|year|day)( .*)?|.* (time|date|timestamp)"
+)
+_PARTS = ("year", "month", "day", "hour", "minute", "second")
+
+
+def time_columns(table: "Table") -> list[str]:
+    """The one column, or the date and the clock, or year, month and day."""
+    given = table.settings.time
+    if given is not None:
+        if given.casefold() == "none" and not table.has(given):
+            return []
+        return table.find_all(given)
+    clocks = [name for name in table.names if table.shape_of(name) == "clock"]
+    days = [name for name in table.names if table.shape_of(name) == "date"]
+    named = [
+        name
+        for name in table.names
+        if table.shape_of(name) == "number"
+        and _TIME_NAME.fullmatch(re.sub(r"[\W_]+", " ", name.casefold()).strip())
+    ]
+    if not days and table.has("year") and table.has("month") and len(table.names) > 2:
+        return [table.find(part) for part in _PARTS if table.has(part)] + clocks[:1]
+    if clocks and not days:
+        days = [name for name in named if "date" in name.casefold()]
+    found = days or clocks or (named if len(table.names) > 1 else [])
+    if (
+        len(days) == 1
+        and len(clocks) == 1
+        and not table.sample(days[0]).astype(str).str.contains(r":(?!00)").any()
+    ):
+        return days + clocks
+    if len(found) > 1:
+        raise InputError(
+            f"{table.source} has several columns of times: {', '.join(map(repr, found))}. Choose "
+            "one with --time, or use the order of the rows with --time none."
+        )
+    return found
+
+
+def read_times(table: "Table", names: list[str]) -> pd.Index:
+    """A time for each row, NaT or NaN where it is blank."""
+    parts = [name for name in names if name.strip().casefold() in _PARTS]
+    if len(parts) > 1:
+        fields = pd.DataFrame(
+            {"day": 1} | {name.strip().casefold(): table.numbers(name) for name in parts}
+        )
+        times = pd.DatetimeIndex(pd.to_datetime(fields, errors="coerce"))
+        table.refuse_rows(
+            parts[-1], times.isna() & fields.notna().all(axis=1).to_numpy(), "does not make a date"
+        )
+    else:
+        times, parts = _read_column(table, names[0]), names[:1]
+    for name in (name for name in names if name not in parts):
+        if not isinstance(times, pd.DatetimeIndex) or table.shape_of(name) != "clock":
+            raise InputError("--time takes one column, a date and a clock, or year,month,day.")
+        times = times.normalize() + _clock(table, name)
+    if len(names) > 1:
+        table.note(f"times joined from {' and '.join(map(repr, names))}")
+    return _in_zone(table, times).rename(" ".join(names))
+
+
+def _read_column(table: "Table", name: str) -> pd.Index:
+    column, shape = table.raw[name], table.shape_of(name)
+    if column.dtype.kind in "Mm":
+        return pd.Index(column)
+    if shape == "clock":
+        clock = _clock(table, name)
+        midnights = np.cumsum(pd.Series(clock).ffill().diff() < -pd.Timedelta(hours=12)).to_numpy()
+        if midnights[-1]:
+            table.note(f"the clock in {name!r} passes midnight {midnights[-1]} times")
+        return clock + pd.to_timedelta(midnights, "D")
+    if shape == "number" and "%" not in (table.settings.dates or ""):
+        values = table.numbers(name)
+        known = np.flatnonzero(~np.isnan(values))
+        exact = column.to_numpy() if column.dtype.kind == "i" else values
+        if (spelled := dates.from_numbers(exact[known], name)) is None:
+            return pd.Index(exact)
+        table.note(f"{name!r} read as {spelled[1]}")
+        return pd.Index(pd.Series(spelled[0], known).reindex(range(len(values))))
+    return _read_dates(table, name)
+
+
+def _read_dates(table: "Table", name: str) -> pd.DatetimeIndex:
+    texts = table.text(name).dropna()
+    if texts.empty:
+        raise InputError(f"The column {name!r} of {table.source} is empty. Choose another --time.")
+    found = dates.readings(texts, table.settings.dates)
+    whole = {order: times for order, times in found.items() if not times.hasnans}
+    if not whole:
+        failed = min(
+            (times.isna() for times in found.values()),
+            key=np.sum,
+            default=np.ones(len(texts), bool),
+        )
+        reason = "is not a time like the others. Mend it, or give --dates a format such as '%d.%m.%Y %H:%M'"
+        table.refuse_rows(name, np.isin(np.arange(len(table.raw)), texts.index[failed]), reason)
+    order = next(iter(whole)) if len(whole) == 1 else _settle(table, name, whole)
+    if order not in ("ISO 8601", "year-first", table.settings.dates):
+        table.note(f"dates in {name!r} read as {order}")
+    if len(texts) == len(table.raw):
+        return whole[order]
+    return pd.DatetimeIndex(pd.Series(whole[order], texts.index).reindex(range(len(table.raw))))
+
+
+def _settle(table: "Table", name: str, whole: dict[str, pd.DatetimeIndex]) -> str:
+    """Day or month first? Ask this column's steps, then the other columns of dates."""
+    texts = table.text(name).dropna()
+    first, second = list(whole.values())[:2]
+    if first.equals(second) or re.match(r"\d\d?\.\d\d?\.", texts.iloc[0]):
+        return "day-first" if "day-first" in whole else next(iter(whole))  # Points mean day first.
+    if order := dates.likelier(whole):
+        return order
+    for other in (n for n in table.names if n != name and table.shape_of(n) == "date"):
+        found = dates.readings(table.text(other).dropna(), None)
+        found = {
+            order: times for order, times in found.items() if order in whole and not times.hasnans
+        }
+        if order := next(iter(found)) if len(found) == 1 else dates.likelier(found):
+            return order
+    if first.normalize().nunique() == 1:
+        table.note("all rows are of one day, which could be day-first too; --dates settles it")
+        return "month-first"
+    example = texts.iloc[int(np.argmax(first != second))]
+    raise InputError(
+        f"The dates in {name!r} of {table.source}, such as {example!r}, could have the day or the "
+        "month first. Say which with --dates day-first or --dates month-first."
+    )
+
+
+def _clock(table: "Table", name: str) -> pd.TimedeltaIndex:
+    pattern = r"(?i)^(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(?:Z|UTC|GMT)?$"
+    codes, distinct = pd.factorize(table.text(name))
+    fields = pd.Series(distinct).str.extract(pattern)
+    hour, minute = fields[0].astype(float), fields[1].astype(float)
+    second = fields[2].fillna("0").str.replace(",", ".").astype(float)
+    half = fields[3].fillna("").str.casefold()
+    hour = hour.where(half == "", hour % 12 + 12 * (half == "p"))
+    seconds = (3600 * hour + 60 * minute + second).where((minute < 60) & (second < 61))
+    seconds = np.append(seconds, np.nan)[codes]
+    table.refuse_rows(
+        name,
+        np.isnan(seconds) & (codes >= 0),
+        "is not a time of day. Mend it, or choose another --time",
+    )
+    return pd.to_timedelta(seconds, "s").round("us")
+
+
+def _in_zone(table: "Table", times: pd.Index) -> pd.Index:
+    zone = table.settings.timezone
+    if not isinstance(times, pd.DatetimeIndex):
+        return times
+    if zone is None:
+        steps = np.diff(times.dropna().values) / np.timedelta64(1, "h")
+        back = steps[steps < 0]
+        if times.tz is None and 0 < len(back) <= len(steps) / 20 and back.min() >= -1:
+            table.note(
+                "the clock goes back, as at the end of daylight saving; --timezone places those rows"
+            )
+        return times
+    try:
+        if times.tz is not None:
+            return times.tz_convert(zone)
+        step = -1 if times[0] > times[-1] else 1
+        return times[::step].tz_localize(zone, ambiguous="infer")[::step]
+    except (KeyError, ValueError) as error:
+        raise InputError(
+            f"The times of {table.source} cannot be placed in --timezone {zone} ({error}). Give "
+            "the zone of the file's clock, such as Europe/Paris, or UTC if it never changes."
+        ) from error
