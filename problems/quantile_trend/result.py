@@ -1,0 +1,109 @@
+"""Fitted quantile trends, and what is left of the data above them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvopt.arrays import Array
+from tvopt.errors import InputError
+from tvopt.problems.common import plots
+from tvopt.problems.common.inputs import Labels, check_number
+from tvopt.problems.common.results import Fit
+from tvopt.problems.quantile_trend.selection import Selection
+
+HEADROOM = 4  # The most that a plot's peaks may stand above the rest, in heights of the rest.
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class QuantileTrendFit(Fit, stored_as="quantile_trend.fit"):
+    """What `quantile_trend.fit` returns. Rows are the input's; quantiles are in the order given."""
+
+    trend: Any
+    quantiles: Array
+    lam: Array
+    df: Array | None
+    """The knots of each trend. None after the reference path or an ADMM, which count none."""
+
+    degree: int
+    y: Any
+    selection: Selection | None
+    """The scores of the values tried, if lam was chosen."""
+
+    _labels: Labels
+    _times: pd.Index | None
+
+    def detrended(self, quantile: float | None = None) -> Any:
+        """The data minus the trend of one of the quantiles, by default the middle one."""
+        return self._labels.like(self._excess(quantile))
+
+    def classify(
+        self,
+        quantile: float | None = None,
+        *,
+        threshold: float | None = None,
+        percentile: float | None = None,
+    ) -> Any:
+        """True where the detrended data exceed `threshold`, or else their own `percentile`.
+
+        With neither, that is the 95th percentile. A missing value is not a peak.
+        """
+        excess = self._excess(quantile)
+        if threshold is not None and percentile is not None:
+            raise InputError("Give `threshold` or `percentile`, not both.")
+        if threshold is None:
+            level = 95.0 if percentile is None else check_number(percentile, "percentile")
+            if level > 100:
+                raise InputError(f"`percentile` must be from 0 to 100, not {percentile!r}.")
+            return self._labels.like(excess > np.nanpercentile(excess, level))
+        return self._labels.like(excess > check_number(threshold, "threshold"))
+
+    def facts(self) -> dict[str, Any]:
+        y = np.asarray(self.y)
+        facts: dict[str, Any] = {
+            "points": len(y),
+            "missing": int(np.isnan(y).sum()),
+            "degree": self.degree,
+            "quantiles": self.quantiles.tolist(),
+            "lam": self.lam.tolist(),
+        }
+        if self.selection is not None:
+            facts["lam_chosen_by"] = self.selection.criterion
+            if self.selection.criterion in ("ebic", "bic"):
+                facts["scale"] = self.selection.scale
+        if self.df is not None:
+            facts["df"] = self.df.tolist()
+        return facts
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the data and the trends. Peaks so tall that they would flatten the rest are cut."""
+        ax = plots.axes(ax)
+        y, trend = np.asarray(self.y), np.asarray(self.trend)
+        x = plots.time_axis(ax, self._times, len(y))
+        order = np.argsort(x, kind="stable")
+        low = min(np.nanmin(y), trend.min())
+        height = max(np.nanpercentile(y, 95), trend.max()) - low
+        is_cut = 0 < HEADROOM * height < np.nanmax(y) - low
+        plots.draw_data(ax, x, y, f"data (peaks up to {np.nanmax(y):.3g})" if is_cut else "data")
+        for level, column in zip(self.quantiles, trend.T):
+            style = "steps-post" if self.degree == 0 else "default"
+            ax.plot(x[order], column[order], lw=1.2, drawstyle=style, label=f"quantile {level:g}")
+        if is_cut:
+            ax.set_ylim(low - 0.1 * height, low + HEADROOM * height / 2)
+        ax.set_ylabel("value" if self._labels.name is None else str(self._labels.name))
+        plots.legend(ax)
+        return ax
+
+    def _excess(self, quantile: float | None) -> Array:
+        if quantile is None:
+            column = np.argsort(self.quantiles)[(len(self.quantiles) - 1) // 2]
+        else:
+            level = check_number(quantile, "quantile")
+            column = np.argmin(np.abs(self.quantiles - level))
+            if not np.isclose(self.quantiles[column], level, atol=0):
+                raise InputError(
+                    f"`quantile` must be one of those fitted, {self.quantiles.tolist()}, not "
+                    f"{quantile!r}."
+                )
+        return np.asarray(self.y) - np.asarray(self.trend)[:, column]
