@@ -72,8 +72,8 @@ def _exit_rate(c: float, b: float, a: float) -> float:
 
 
 @kernel
-def correct(state: State, mu: float, bend: float, dv: Array) -> None:
-    """aim = W (lambda \\ (mu e - bend (W^-1 dP) o (W dD))), where lambda = W D."""
+def correct(state: State, mu: float, dv: Array) -> None:
+    """aim = W (lambda \\ (mu e - (W^-1 dP) o (W dD))), where lambda = W D."""
     weight, v, _, w, _, aim, move = state
     size = w.shape[1]
     scaled, a, b = np.empty(size), np.empty(size), np.empty(size)
@@ -89,10 +89,10 @@ def correct(state: State, mu: float, bend: float, dv: Array) -> None:
             scaled[k] = (weight[i] - wv * damp) * w[i, k] - v[i, k - 1]
             a[k] = (wp * damp - move[i, 0]) * w[i, k] + move[i, k]
             b[k] = -wd * damp * w[i, k] - dv[i, k - 1]
-        head, norm, cross = mu - bend * a[0] * b[0], scaled[0] ** 2, 0.0
+        head, norm, cross = mu - a[0] * b[0], scaled[0] ** 2, 0.0
         for k in range(1, size):
-            head -= bend * a[k] * b[k]
-            a[k] = -bend * (a[0] * b[k] + b[0] * a[k])
+            head -= a[k] * b[k]
+            a[k] = -(a[0] * b[k] + b[0] * a[k])
             norm, cross = norm - scaled[k] ** 2, cross + scaled[k] * a[k]
         head, along = (scaled[0] * head - cross) / norm, 0.0
         for k in range(1, size):

@@ -46,38 +46,14 @@ def predict(sign: float, part: Array, slack: Array, dv: Array) -> tuple[float, .
 
 
 @vector_kernel
-def correct(
-    sign: float, side: tuple[Array, Array, Array], mu: float, bend: float, dv: Array, g: Array
-) -> None:
-    """Aim one side at mu, with `bend` times Mehrotra's second-order term."""
+def correct(sign: float, side: tuple[Array, Array, Array], mu: float, dv: Array, g: Array) -> None:
+    """Aim one side at mu, with Mehrotra's second-order term."""
     part, slack, aim = side
     for i in range(len(dv)):
         inverse = 1.0 / slack[i]
         a = sign * dv[i] * inverse
-        aim[i] = mu * inverse + bend * part[i] * a * (a - 1.0)
+        aim[i] = mu * inverse + part[i] * a * (a - 1.0)
         g[i] += sign * aim[i]
-
-
-@vector_kernel
-def recentre(
-    sign: float,
-    side: tuple[Array, Array, Array],
-    mu: float,
-    primal: float,
-    dual: float,
-    dv: Array,
-    g: Array,
-) -> None:
-    """Gondzio's correction: pull into [mu / 10, 10 mu] the products that a longer step would give."""
-    part, slack, aim = side
-    for i in range(len(dv)):
-        inverse = 1.0 / slack[i]
-        a = sign * dv[i] * inverse
-        product = (part[i] + primal * (aim[i] + part[i] * (a - 1.0))) * slack[i] * (1.0 - dual * a)
-        wanted = min(max(product, 0.1 * mu), 10.0 * mu)
-        extra = max(wanted - product, -10.0 * mu) * inverse
-        aim[i] += extra
-        g[i] += sign * extra
 
 
 @vector_kernel

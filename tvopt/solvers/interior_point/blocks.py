@@ -47,6 +47,9 @@ class Block(ABC):
     curved = False
     """Whether r and v are tied by an equation, so that they must take equal steps."""
 
+    needs_trial = False
+    """Whether its multipliers can be far larger than the data's pull, as under monotonicity."""
+
     def __init__(self, frame: Frame, rows: slice) -> None:
         self.model, self.scales, self.rows = frame.model, frame.scales, rows
         self.r, self.v, self.unit = frame.r[rows], frame.v[rows], frame.model.row_unit[rows]
@@ -56,6 +59,12 @@ class Block(ABC):
     @abstractmethod
     def guess(self, mu: float) -> None:
         """Fill theta and g with a least-squares stand-in for the rows, at x = 0."""
+
+    def begin_trial(self) -> None:  # noqa: B027
+        """Change the guess so that it holds inequalities as equalities."""
+
+    def end_trial(self) -> None:  # noqa: B027
+        """Learn from dv what force that took."""
 
     @abstractmethod
     def start(self, mu: float) -> None:
@@ -68,11 +77,8 @@ class Block(ABC):
     def predict(self) -> list[Forecast]:
         return []
 
-    def correct(self, mu: float, bend: float) -> None:  # noqa: B027
+    def correct(self, mu: float) -> None:  # noqa: B027
         """Turn the predictor's g into the corrector's."""
-
-    def recentre(self, mu: float, primal: float, dual: float) -> None:  # noqa: B027
-        """Change g so that steps this long would stay near the central path."""
 
     def limits(self) -> list[Forecast]:
         return []
@@ -106,14 +112,31 @@ class IntervalBlock(Block):
         self.near, self.far = [*sides, None, None][:2]
         self.sides = list(zip((self.sign, -self.sign), sides))
         self.degree = count * len(self.r)
+        self.hard = count < 2 and function.is_constraint
+        entries = np.diff(self.model.structure.matrix.indptr[[rows.start, rows.stop]])[0]
+        self.needs_trial = count == 1 and self.hard and entries > len(self.r)
+        self.force: Array | float = 0.0
 
     def guess(self, mu: float) -> None:
         self.theta[:] = self.q
         if self.far is not None:
             self.theta += 8 * mu / (self.function.hi - self.function.lo) ** 2
         elif self.near is not None:
-            self.theta += (self.scales.length * self.unit) ** 2 / mu
+            self.theta += mu / self._first_slack(mu) ** 2
         self.g[:] = self.model.b[self.rows]
+
+    def begin_trial(self) -> None:
+        if self.needs_trial:
+            self.theta *= 1e-16
+        if self.hard:
+            self.g[:] = 0  # Constraints through the origin cannot contradict each other.
+
+    def end_trial(self) -> None:
+        if self.needs_trial:
+            self.force = 0.3 * np.abs(self.dv) + 0.03 * np.sqrt(np.mean(self.dv**2))
+
+    def _first_slack(self, mu: float) -> Array:
+        return self.force + mu / (self.scales.length * self.unit)
 
     def start(self, mu: float) -> None:
         lo, hi, r = self.function.lo, self.function.hi, self.r
@@ -122,8 +145,10 @@ class IntervalBlock(Block):
             return
         part, slack, _ = self.near
         if self.far is None:
-            part[:] = np.maximum(self.sign * r, 0) + self.scales.length * self.unit
-            slack[:] = mu / part
+            slack[:] = self._first_slack(mu)
+            room = np.maximum(self.sign * r, 0)
+            part[:] = room + mu / slack
+            slack[:] = np.where(self.force > 0, slack, mu / part)
             self.v[:] = (hi if self.sign > 0 else lo) - self.sign * slack
             return
         # Keep v near zero, where a penalty with a large weight will need it.
@@ -147,13 +172,9 @@ class IntervalBlock(Block):
             forecasts.append(Forecast(primal, dual, first - gap, -first, first - second))
         return forecasts
 
-    def correct(self, mu: float, bend: float) -> None:
+    def correct(self, mu: float) -> None:
         for sign, side in self.sides:
-            interval_barrier.correct(sign, side, mu, bend, self.dv, self.g)
-
-    def recentre(self, mu: float, primal: float, dual: float) -> None:
-        for sign, side in self.sides:
-            interval_barrier.recentre(sign, side, mu, primal, dual, self.dv, self.g)
+            interval_barrier.correct(sign, side, mu, self.dv, self.g)
 
     def limits(self) -> list[Forecast]:
         return [
@@ -219,8 +240,8 @@ class GroupBlock(Block):
 
     limits = predict
 
-    def correct(self, mu: float, bend: float) -> None:
-        cone_barrier.correct(self.state, mu, bend, self.dv)
+    def correct(self, mu: float) -> None:
+        cone_barrier.correct(self.state, mu, self.dv)
         self.g += self.aim[:, 1:]
 
     def advance(self, primal: float, dual: float, x: Array) -> None:

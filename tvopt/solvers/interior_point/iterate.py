@@ -4,7 +4,6 @@ The rows' residuals r are carried along with the steps and not recomputed from x
 penalty they fall far below the rounding of A x, and that noise would stall the method.
 """
 
-import os
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -30,7 +29,8 @@ Value = TypeVar("Value")
 
 PRIOR = 1e11  # The variance of the prior on dx, in the problem's units.
 REFRESH = 4  # Iterations between recomputations of the dual residual.
-T = dict(mu=0.1, frac=0.9, fmax=0.9, pow=3, bend=0, gond=0, smin=0.0, gstep=0.5)
+FIRST_MU = 0.05
+SAFE, BOLD = 0.9, 0.995  # The parts of the way to the boundary for a short and a full step.
 
 
 class Iterate:
@@ -64,7 +64,17 @@ class Iterate:
 
     def _start(self) -> None:
         """Least squares with the weights that the barrier has at a large mu."""
-        mu = T["mu"] * self.scales.energy
+        mu = FIRST_MU * self.scales.energy
+        if any(block.needs_trial for block in self.blocks):
+            # A convexity constraint on n points needs multipliers near n^2. Growing to that from
+            # the data's scale takes a hundred iterations, and shrinking to it only a few.
+            self.each(lambda block: block.guess(mu))
+            self.each(lambda block: block.begin_trial())
+            np.negative(self.model.cost, out=self.pull)
+            self.system.factor()
+            self.system.find_dv()
+            self.each(lambda block: block.end_trial())
+            self.pull[:] = 0
         self.each(lambda block: block.guess(mu))
         self.system.factor()
         self.system.find_dx()
@@ -87,15 +97,12 @@ class Iterate:
         system.find_dv()
         primal = dual = 1.0
         if self.degree:
-            mu, bend = self._target(_total(self.each(lambda block: block.predict())))
-            self.each(lambda block: block.correct(mu, bend))
-            primal, dual = self._solve_for_limits()
-            for _ in range(T["gond"]):
-                if min(primal, dual) < T["gstep"]:
-                    far = [min(1.0, 1.5 * a + 0.2) for a in (primal, dual)]
-                    self.each(lambda block: block.recentre(mu, *far))
-                    primal, dual = self._solve_for_limits()
-            primal, dual = (min(1.0, a * max(T["frac"], min(T["fmax"], a))) for a in (primal, dual))
+            mu = self._target(_total(self.each(lambda block: block.predict())))
+            self.each(lambda block: block.correct(mu))
+            system.load()
+            system.find_dv()
+            longest = self._steps(_total(self.each(lambda block: block.limits())))
+            primal, dual = (min(1.0, step * min(max(step, SAFE), BOLD)) for step in longest)
         system.find_dx()
         self.dx *= primal
         self.x += self.dx
@@ -111,25 +118,14 @@ class Iterate:
             self.pull *= 1 - dual
         else:
             self.model.dual_residual(self.v, self.pull)
-        if os.environ.get("TRACE"):
-            print(
-                self.count,
-                f"{primal:.3f} {dual:.3f} gap {self.gap:.2e} {self._barrier_gap:.2e} est {self.estimate:.10g} pull {abs(self.pull).max():.1e}",
-            )
 
-    def _target(self, affine: Forecast) -> tuple[float, float]:
-        """Mehrotra's mu, held up while the smooth rows lag, and the weight of his correction."""
+    def _target(self, affine: Forecast) -> float:
+        """Mehrotra's mu, held up while the smooth rows lag behind the others."""
         primal, dual = (min(step, 1.0) for step in self._steps(affine))
         gap = self._barrier_gap
         change = primal * affine.by_primal + dual * affine.by_dual + primal * dual * affine.by_both
-        shrink = min(max(1 + change / gap, 0.0), 1.0) ** T["pow"]
-        wanted = max(shrink * gap, T["smin"] * gap, min(gap, 0.1 * (self.gap - gap)))
-        return wanted / self.degree, min(1.0, T["bend"] * min(primal, dual)) if T["bend"] else 1.0
-
-    def _solve_for_limits(self) -> tuple[float, float]:
-        self.system.load()
-        self.system.find_dv()
-        return self._steps(_total(self.each(lambda block: block.limits())))
+        shrink = np.clip(1 + np.divide(change, gap), 0, 1) ** 3
+        return float(max(shrink * gap, min(gap, 0.1 * (self.gap - gap))) / self.degree)
 
     def _steps(self, forecast: Forecast) -> tuple[float, float]:
         primal, dual = 1 / max(forecast.primal, 1e-9), 1 / max(forecast.dual, 1e-9)
@@ -149,7 +145,7 @@ class Iterate:
         system, model = self.system, self.model
         grid = np.zeros(len(system.dx))
         for variable in model.composite.variables:
-            grid[variable.span] = 8 * np.spacing(
+            grid[variable.span] = 4 * np.spacing(
                 np.abs(self.x[variable.span]).max(initial=0) + 1e-290
             )
         x = np.rint(self.x / grid[: len(self.x)]) * grid[: len(self.x)]

@@ -77,7 +77,7 @@ class _Search:
                 if gap <= MARGIN * tol:
                     return "optimal"
                 # Go on while iterating can still narrow the gap that was measured.
-                if gap < np.inf and point.gap <= 1e-3 * max(gap * size, 1e-6 * tol * self.floor):
+                if gap < np.inf and point.gap <= 1e-6 * max(gap * size, 1e-3 * tol * self.floor):
                     if self._is_rounding() or not point.gap:
                         return "rounding"
                 checks += point.gap <= tol * size
