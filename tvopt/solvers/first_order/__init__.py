@@ -1,0 +1,1 @@
+"""What the two ADMMs share: one iteration, which each runs with its own kind of x step."""

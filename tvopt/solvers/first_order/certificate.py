@@ -1,0 +1,118 @@
+"""Measure the duality gap of a primal and a dual point on the problem itself.
+
+For any y in the conjugates' domains, the optimum is at least L(x, y) + (x* - x).e, where
+e = c + A'y. Terms that take a variable entry by entry absorb e into their own multipliers, which
+makes the bound exact. What their domains cannot absorb must be within the tolerance, and is
+charged to the bound as if x* were as far from x as x has travelled.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.functions import Piecewise, Smooth
+from tvopt.functions.exponential import Exp, NegativeLog
+from tvopt.solvers.first_order.iterate import Iterate
+from tvopt.solvers.first_order.rows import Rows, Sums, within
+from tvopt.solvers.first_order.start import Scales
+from tvopt.threads import parallel_map
+
+NEGLIGIBLE = 1e-6  # Of the objective's natural size: the floor under a gap at an optimum of zero.
+STRICTER = 0.1  # Constraints are held to this part of the tolerance.
+
+
+@dataclass(frozen=True)
+class Certificate:
+    objective: float
+    bound: float | None
+    floor: float
+    """The least that the gap is divided by."""
+
+    gap: float
+    """The relative gap, or the relative residual or violation where that is larger."""
+
+
+def certify(point: Iterate, scales: Scales, tol: float) -> Certificate:
+    absorbing = _absorbing(point)
+    sums: list[list[Sums]] = [[] for _ in point.terms]
+    for j, (rows, y) in enumerate(zip(point.terms, point.y)):
+        if j not in absorbing:
+            sums[j] = _measure(rows, rows.read(point.x), y, point.parts)
+
+    def on_slab(slab: slice, residual: Array) -> tuple[Array, dict[int, Sums]]:
+        variable = next(v for v in point.composite.variables if slab.start < v.span.stop)
+        part = slice(slab.start - variable.start, slab.stop - variable.start)
+        x, found = point.x[slab], {}
+        for j in absorbing:
+            rows = point.terms[j]
+            if rows.variable == variable:
+                wanted = point.y[j][part] - residual / rows.multiple
+                y = rows.on(part).clip_dual(wanted)
+                residual = rows.multiple * (y - wanted)
+                found[j] = rows.measure(point.x, part, y)
+        travel = np.abs(x - scales.origins[variable])
+        travel += max(float(travel.mean()), scales.length)
+        left = np.abs(residual)
+        linear = np.sum(within(point.cost, slab) * x)
+        return np.array(
+            [linear, np.einsum("i,i", left, travel), left.sum(), np.abs(x).max()]
+        ), found
+
+    slabs = point.map_pull(on_slab)
+    for _, found in slabs:
+        for j, measured in found.items():
+            sums[j].append(measured)
+    totals = np.array([numbers for numbers, _ in slabs])
+    linear, charge, residual = totals[:, :3].sum(axis=0)
+    reach = max(totals[:, 3].max(), scales.length)
+
+    values = [sum(part.value for part in parts) for parts in sums]
+    objective = float(point.constant + linear + sum(values))
+    bound = float(point.constant + linear + sum(p.minorant for s in sums for p in s) - charge)
+    floor = _likelihood_size(point.terms, values)
+    size = floor or max(abs(objective), abs(bound))
+    floor = max(floor, NEGLIGIBLE * scales.energy)
+    stolen = sum(part.stolen for parts in sums for part in parts)
+    gap = (abs(objective - bound) + stolen) / max(size, floor)
+    infeasibility = residual * scales.length / max(scales.energy, size)
+    violations = (max(p.violation for p in s) / unit for s, unit in zip(sums, scales.row_norms))
+    worst = np.max([gap, infeasibility, max(violations, default=0.0) / reach / STRICTER])
+    valid = np.isfinite(bound) and (infeasibility <= max(tol, gap))
+    return Certificate(
+        objective, bound if valid else None, floor, float(worst) if np.isfinite(worst) else np.inf
+    )
+
+
+def _measure(rows: Rows, source: Array, y: Array, count: int) -> list[Sums]:
+    parts = [rows.part(number, count) for number in range(count)]
+    return parallel_map(lambda part: rows.measure(source, part, y[part]), parts)
+
+
+def _absorbing(point: Iterate) -> list[int]:
+    """The terms that take up e, in order: a curved one does so at a cost of only its square."""
+
+    def rank(j: int) -> tuple[bool, float]:
+        rows = point.terms[j]
+        kinked = isinstance(rows.function, Piecewise) and not rows.function.q.any()
+        return kinked, -point.rho[j] * rows.multiple**2
+
+    entrywise = (j for j, rows in enumerate(point.terms) if rows.variable and rows.group == 1)
+    return sorted(entrywise, key=rank)
+
+
+def _likelihood_size(terms: list[Rows], values: list[float]) -> float:
+    """The size of an objective with exp or log terms, and zero for any other.
+
+    A change of units adds a constant to such an objective, so its value says nothing. The sum of
+    f'^2 / f'' does not move, and for a log-likelihood it is the number of observations.
+    """
+    sizes, found = [], False
+    for rows, value in zip(terms, values):
+        function = rows.function
+        if isinstance(function, Smooth) and isinstance(function.atom, Exp | NegativeLog):
+            found = True
+            if isinstance(function.atom, NegativeLog):
+                value = float(function.weight.mean()) * rows.count
+        sizes.append(abs(value))
+    return max(sizes) if found and np.isfinite(sizes).all() else 0.0

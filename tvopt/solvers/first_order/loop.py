@@ -1,0 +1,173 @@
+"""Iterate until the gap is proved or a limit is reached, from a cold, warm or saved start."""
+
+from copy import copy
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tvopt.composite import Composite
+from tvopt.functions import Piecewise
+from tvopt.solution import Status
+from tvopt.solvers.base import FIRST_ORDER_TOL, Memory, Options, Outcome, Plan
+from tvopt.solvers.first_order import penalties, start
+from tvopt.solvers.first_order.blas import serial_blas
+from tvopt.solvers.first_order.certificate import Certificate, certify
+from tvopt.solvers.first_order.iterate import Iterate, Metric
+from tvopt.solvers.first_order.rows import Rows
+from tvopt.splitting.checkpoint import Checkpoint
+
+RELAX = 1.8
+MARGIN = 0.95  # Leaves room for the user's own objective to round differently.
+STRIDE = 10  # The fewest iterations between two measurements of the gap.
+LOOK_GROWTH = 1.3
+MAX_ITER = {"admm": 20_000, "linearized_admm": 100_000}
+EVALUATION_ARRAYS = 4  # The temporaries with which cvxpy evaluates a term at the answer.
+
+_ADVICE = {
+    "iteration_limit": "Raise `max_iter` or `tol`. If the gap does not fall, the problem may be "
+    "infeasible or unbounded, which method='interior_point' can prove.",
+    "time_limit": "Raise `time_limit`, and give a `checkpoint` to continue where a solve stopped.",
+    "inaccurate": "The iterates overflowed: the problem may be infeasible or unbounded, which "
+    "method='interior_point' can prove.",
+}
+
+
+def offer(
+    method: str,
+    composite: Composite,
+    terms: list[Rows],
+    metric: Metric,
+    options: Options,
+    memory: Memory,
+) -> Plan:
+    """The plan of running the iteration with one kind of x step."""
+    tol = options.tol or FIRST_ORDER_TOL
+
+    def run() -> Outcome:
+        with np.errstate(all="ignore"), serial_blas():
+            # The copy takes this run's factors and buffers away with it.
+            return _Search(method, Iterate(composite, terms), copy(metric), options, tol).run(
+                memory
+            )
+
+    counts = [rows.count for rows in terms]
+    unfused = sum(rows.count + composite.size for rows in terms if not rows.runs)
+    running = 8.0 * (composite.size + unfused) + metric.memory
+    checking = 8.0 * EVALUATION_ARRAYS * max(counts, default=0)
+    needed = 8.0 * composite.size + 9.0 * sum(counts) + max(running, checking)
+    return Plan(run, tol, metric.reason, needed, warm_starts=True)
+
+
+@dataclass
+class _Search:
+    method: str
+    point: Iterate
+    metric: Metric
+    options: Options
+    tol: float
+    count: int = 0
+    age: int = 0
+    """The iterations that the penalties have had to settle, over every run that they served."""
+
+    next_look: int = 0
+    last_look: penalties.Look = field(default_factory=list)
+
+    def run(self, memory: Memory) -> Outcome:
+        point = self.point
+        checkpoint = Checkpoint(self.options.checkpoint, point.composite, self.method)
+        self.scales = start.measure(point)
+        if (saved := checkpoint.load()) is not None:
+            self._restore(saved)
+            self.count = saved["count"]
+        elif "state" in memory and memory["state"]["sizes"] == self._sizes:
+            self._restore(memory.pop("state"))
+        else:
+            start.start(point, self.scales)
+        status, found = self._iterate(checkpoint)
+        if status == "inaccurate":
+            return Outcome(status, None, np.nan, None, self.count, message=_ADVICE[status])
+        memory["state"] = self._state()
+        checkpoint.save(memory["state"])
+        return self._outcome(status, found)
+
+    def _iterate(self, checkpoint: Checkpoint) -> tuple[Status, Certificate]:
+        point, options = self.point, self.options
+        limit = self.count + (options.max_iter or MAX_ITER[self.method])
+        self.metric.update(point.rho)
+        while True:
+            due = min(self.count + max(STRIDE, int(np.sqrt(2 * self.count))), limit)
+            while self.count < due - 1 and options.seconds_left > 0:
+                self._step(RELAX)
+            self._step(1.0)
+            found = certify(point, self.scales, self.tol)
+            options.report(self.count, found.gap)
+            if found.gap <= MARGIN * self.tol:
+                return "optimal", found
+            if not np.isfinite(found.objective) and not np.isfinite(point.x).all():
+                return "inaccurate", found
+            if self.age >= self.next_look:
+                self._adapt()
+            if self.count >= limit:
+                return "iteration_limit", found
+            if options.seconds_left <= 0:
+                return "time_limit", found
+            checkpoint.save_if_due(self._state)
+
+    def _step(self, relax: float) -> None:
+        self.point.step(self.metric, relax)
+        self.count, self.age = self.count + 1, self.age + 1
+
+    def _adapt(self) -> None:
+        point, before = self.point, self.last_look
+        self.last_look, self.next_look = penalties.look(point), int(LOOK_GROWTH * self.age)
+        if before:
+            rho = penalties.adapted(point, self.metric, self.scales.rho, before, self.last_look)
+            if rho is not point.rho:
+                point.rho = rho
+                self.metric.update(rho)
+
+    @property
+    def _sizes(self) -> list[list[int]]:
+        return [[len(self.point.x)], *([rows.index, rows.count] for rows in self.point.terms)]
+
+    def _state(self) -> dict[str, Any]:
+        """Penalties are kept relative to their first values, and so follow a change of weight."""
+        point = self.point
+        arrays = {"x": point.x, "y": point.y, "rho": point.rho / self.scales.rho}
+        clock = {"count": self.count, "age": self.age, "next_look": self.next_look}
+        return {"sizes": self._sizes, "look": self.last_look, **arrays, **clock}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        """Copy, since the arrays of an earlier solve belong to its answer."""
+        point = self.point
+        point.x[:], point.rho = state.pop("x"), state["rho"] * self.scales.rho
+        for y in point.y:
+            y[:] = state["y"].pop(0)
+        self.age, self.next_look, self.last_look = state["age"], state["next_look"], state["look"]
+
+    def _outcome(self, status: Status, found: Certificate) -> Outcome:
+        point, duals, off_kink = self.point, [], []
+        curved = {rows.index: (rows, y) for rows, y in zip(point.terms, point.y)}
+        for index, term in enumerate(point.composite.terms):
+            shape = term.operator.shape
+            if index in curved:
+                rows, y = curved[index]
+                duals.append(y.reshape(shape))
+                off_kink.append(rows.off_kink(y))
+            else:
+                assert isinstance(term.function, Piecewise)
+                duals.append(np.broadcast_to(term.function.lo, shape))
+                off_kink.append(np.broadcast_to(True, shape))
+        return Outcome(
+            status,
+            point.x,
+            found.objective,
+            found.bound,
+            self.count,
+            found.floor,
+            self.scales.length,
+            duals,
+            off_kink,
+            _ADVICE.get(status, ""),
+        )

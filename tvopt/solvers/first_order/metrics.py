@@ -1,0 +1,161 @@
+"""The x steps that need no grid: a sparse factor, conjugate gradients, and a diagonal."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, cg, splu
+
+from tvopt.arrays import Array
+from tvopt.composite import Composite, Variable
+from tvopt.solvers.first_order.iterate import Iterate
+from tvopt.solvers.first_order.rows import Rows
+
+DAMPING = 1e-11  # Of M's diagonal: makes it definite.
+MOST_PRODUCTS, MOST_OPERATIONS, MOST_FILL = 1e8, 1e10, 5e7
+BYTES_PER_FILL = 30
+PROBES, CG_TOL, CG_STEPS = 8, 1e-2, 200
+
+
+class _WholeStep:
+    """A step that solves for all of d at once."""
+
+    @property
+    def linearised(self) -> list[Rows]:
+        return []
+
+    def solve(self, pull: Array) -> Array:
+        raise NotImplementedError
+
+    def descend(self, point: Iterate, relax: float) -> None:
+        point.advance(slice(None), self.solve(point.pull()), relax)
+
+    def skips(self, rows: Rows) -> bool:
+        return False
+
+
+class SparseFactor(_WholeStep):
+    """M as a sparse matrix, in an order whose fill is known before it is factored."""
+
+    def __init__(self, grams: list[sp.csr_array], order: Array, fill: float) -> None:
+        self.grams, self.order = [gram[order][:, order] for gram in grams], order
+        self.reason = f"the linear step has a sparse factor of {fill:,.0f} entries"
+        self.memory = BYTES_PER_FILL * fill
+
+    @classmethod
+    def if_cheap(cls, size: int, terms: list[Rows]) -> "SparseFactor | None":
+        entries = [rows.operator.entries for rows in terms]
+        if sum(n * max(n / rows.count, 4) for n, rows in zip(entries, terms)) > MOST_PRODUCTS:
+            return None
+        matrices = [rows.operator.to_sparse() for rows in terms]
+        if sum(np.sum(np.diff(m.indptr) ** 2.0) for m in matrices) > MOST_PRODUCTS:
+            return None
+        grams = [sp.csr_array(matrix.T @ matrix) for matrix in matrices]
+        pattern = sum(map(abs, grams), sp.eye_array(size, format="csr"))
+        degrees = np.diff(pattern.indptr)
+        is_dense = degrees > max(10 * np.median(degrees), np.sqrt(size))
+        sparse = np.flatnonzero(~is_dense)
+        banded = reverse_cuthill_mckee(pattern[sparse][:, sparse], symmetric_mode=True)
+        order = np.concatenate([sparse[banded], np.flatnonzero(is_dense)])
+        pattern = pattern[order][:, order]
+        firsts = np.minimum.reduceat(pattern.indices, pattern.indptr[:-1])
+        heights = np.cumsum(np.bincount(firsts, minlength=size)) - np.arange(size, dtype=float)
+        cheap = heights.sum() <= MOST_FILL and np.sum(heights**2) <= MOST_OPERATIONS
+        return cls(grams, order, float(heights.sum())) if cheap else None
+
+    def update(self, rho: Array) -> None:
+        size = len(self.order)
+        matrix = sum((r * gram for r, gram in zip(rho, self.grams)), sp.csr_array((size, size)))
+        matrix = matrix + sp.diags_array(_damping(matrix.diagonal()))
+        symmetric = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+        self.factor = splu(sp.csc_array(matrix), "NATURAL", **symmetric)
+
+    def solve(self, pull: Array) -> Array:
+        pull[self.order] = self.factor.solve(pull[self.order])
+        return pull
+
+
+class ConjugateGradients(_WholeStep):
+    """M only as a product. d shrinks as x converges, so a fixed relative accuracy is enough."""
+
+    reason = "the linear step is solved by conjugate gradients, with no matrix"
+
+    def __init__(self, size: int, terms: list[Rows]) -> None:
+        self.size, self.operators = size, [rows.operator for rows in terms]
+        self.memory = 8.0 * (len(terms) + 8) * size
+
+    @cached_property
+    def diagonals(self) -> Array:
+        """The diagonal of each A'A, as the mean square of A' times random numbers."""
+        random, squares = np.random.default_rng(0), np.zeros((len(self.operators), self.size))
+        for square, operator in zip(squares, self.operators):
+            for _ in range(PROBES):
+                square += operator.adjoint(random.uniform(-1, 1, operator.shape)) ** 2
+        return squares * (3 / PROBES)
+
+    def update(self, rho: Array) -> None:
+        diagonal = rho @ self.diagonals
+        damping, shape = _damping(diagonal), (self.size, self.size)
+
+        def product(x: Array) -> Array:
+            return sum(
+                (r * a.adjoint(a.apply(x)) for r, a in zip(rho, self.operators)), damping * x
+            )
+
+        self.matrix = LinearOperator(shape, product, dtype=float)
+        self.preconditioner = sp.diags_array(1 / (diagonal + damping))
+
+    def solve(self, pull: Array) -> Array:
+        return cg(self.matrix, pull, rtol=CG_TOL, maxiter=CG_STEPS, M=self.preconditioner)[0]
+
+
+class Diagonal:
+    """M = I / mu for each variable, and x -> prox of mu f at x - mu (c + A' y).
+
+    f is the first term that takes the variable entry by entry, if there is one.
+    """
+
+    reason = "each step is a prox, with no linear system"
+    memory = 0.0
+
+    def __init__(self, composite: Composite, terms: list[Rows]) -> None:
+        self.variables, self.terms = composite.variables, terms
+        self.own: dict[Variable, int] = {}
+        for j, rows in enumerate(terms):
+            if rows.variable and rows.group == 1:
+                self.own.setdefault(rows.variable, j)
+        self.linearised = [rows for rows in terms if rows.variable is None]
+
+    def skips(self, rows: Rows) -> bool:
+        return rows.variable in self.own and self.terms[self.own[rows.variable]] is rows
+
+    def update(self, rho: Array) -> None:
+        self.levels = {}
+        for variable in self.variables:
+            near = [j for j, rows in enumerate(self.terms) if rows.variable in (None, variable)]
+            coupling = [j for j in near if not self.skips(self.terms[j])]
+            level = sum(rho[j] * self.terms[j].squared_norm for j in coupling or near)
+            self.levels[variable] = float(level) or 1.0
+
+    def descend(self, point: Iterate, relax: float) -> None:
+        def on_slab(slab: slice, step: Array) -> None:
+            variable = next(v for v in self.variables if slab.start < v.span.stop)
+            level = self.levels[variable]
+            step /= level
+            if variable in self.own:  # By Moreau's identity, the prox is a dual step from zero.
+                rows = self.terms[self.own[variable]]
+                part = slice(slab.start - variable.start, slab.stop - variable.start)
+                y = point.y[self.own[variable]][part]
+                y[:] = 0.0
+                np.subtract(point.x[slab], step, out=point.ahead[slab])
+                rows.ascend(point.ahead, part, y, level / rows.multiple**2, 1.0)
+                step += rows.multiple / level * y
+            point.advance(slab, step, relax)
+
+        point.map_pull(on_slab, self.skips)
+
+
+def _damping(diagonal: Array) -> Array:
+    """An unknown that no curved term holds gets the largest weight."""
+    return np.where(diagonal > 0, DAMPING * diagonal, diagonal.max() or 1.0)

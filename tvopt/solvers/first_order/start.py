@@ -1,0 +1,120 @@
+"""The first point and the first penalties, both in the problem's own units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.composite import Variable
+from tvopt.functions import GroupNorm, Piecewise, Smooth
+from tvopt.functions.roots import increasing_root, interior_point
+from tvopt.solvers.first_order.iterate import Iterate
+from tvopt.solvers.first_order.rows import Rows, sample, within
+
+KINK_STIFFNESS = 30.0  # At the answer a penalised row is far smaller than x's variation.
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    origins: dict[Variable, float]
+    """The level at which each variable starts."""
+
+    length: float
+    """How far x is expected to vary."""
+
+    energy: float
+    """How much the objective changes over that length."""
+
+    row_norms: list[float]
+    rho: Array
+
+
+def measure(point: Iterate) -> Scales:
+    terms = point.terms
+    origins = {variable: _origin(point, variable) for variable in point.composite.variables}
+    norms = [_row_norm(rows) or 1.0 for rows in terms]
+    length = _length(terms, norms)
+    rho = np.array([_stiffness(rows, norm * length, origins) for rows, norm in zip(terms, norms)])
+    rho[~np.isfinite(rho)] = 0.0
+
+    stiffness = rho * np.square(norms)
+    pull = float(np.abs(point.cost).mean())
+    holds_data = [isinstance(r.function, Smooth) or bool(r.offset.any()) for r in terms]
+    energies = stiffness * [rows.count for rows in terms] * length**2
+    energy = max(float(energies @ holds_data), pull * length * len(point.x))
+    energy = energy or float(energies.sum()) or 1.0
+    typical = energy / len(point.x) / length**2
+    rho = np.where(rho > 0, rho, typical / np.square(norms))  # A constraint has no scale.
+    return Scales(origins, length, energy, norms, rho)
+
+
+def start(point: Iterate, scales: Scales) -> None:
+    """Put x at its origin, with the smooth terms balancing the cost."""
+    for variable, origin in scales.origins.items():
+        point.x[variable.span] = origin
+        if (j := _smooth_term(point, variable)) is not None:
+            rows = point.terms[j]
+            point.y[j][:] = -within(point.cost, variable.span) / rows.multiple
+    point.rho = scales.rho.copy()
+
+
+def _smooth_term(point: Iterate, variable: Variable) -> int | None:
+    own = (j for j, rows in enumerate(point.terms) if rows.variable == variable)
+    return next((j for j in own if isinstance(point.terms[j].function, Smooth)), None)
+
+
+def _origin(point: Iterate, variable: Variable) -> float:
+    """The constant at which a smooth term's slope balances the cost, or else zero."""
+    if (j := _smooth_term(point, variable)) is None:
+        return 0.0
+    rows = point.terms[j]
+    assert isinstance(rows.function, Smooth)
+    atom, weight = rows.function.atom, rows.function.weight.mean()
+    slope = -within(point.cost, variable.span).mean() / rows.multiple / weight
+    argument = np.zeros(1)
+    if atom.slopes[0] < slope < atom.slopes[1]:
+        argument = increasing_root(
+            lambda r: atom.derivative(r) - slope, atom.curvature, argument, atom.domain
+        )
+    argument = interior_point(argument, atom.domain)
+    return float(argument[0] + rows.offset.mean()) / rows.multiple
+
+
+def _row_norm(rows: Rows) -> float:
+    """The root mean square of the rows' norms."""
+    if rows.runs:
+        return float(np.sqrt(np.sum(rows.runs.weights**2) / (len(rows.runs.starts) - 1)))
+    probe = np.random.default_rng(0).standard_normal((4, rows.operator.columns))
+    return float(np.sqrt(np.mean([np.mean(rows.operator.apply(x) ** 2) for x in probe])))
+
+
+def _length(terms: list[Rows], norms: list[float]) -> float:
+    """Go by the terms that hold data, and by the constraints only if there are none."""
+    lengths: dict[bool, list[tuple[float, int]]] = {False: [], True: []}
+    for rows, norm in zip(terms, norms):
+        offset = sample(rows.offset)
+        level, spread = float(np.abs(offset).mean()), float(offset.std())
+        spread = spread if spread > 1e-12 * level else level
+        if isinstance(rows.function, Smooth):
+            bounded = np.isfinite(rows.function.atom.domain).any()
+            return (level or 1.0) / norm if bounded else 1 / norm
+        if spread:
+            lengths[rows.term.is_constraint].append((spread / norm, rows.count))
+    spreads, counts = zip(*(lengths[False] or lengths[True] or [(1.0, 1)]))
+    return float(np.average(spreads, weights=counts))
+
+
+def _stiffness(rows: Rows, reach: float, origins: dict[Variable, float]) -> float:
+    """The mean curvature of a term's rows over a distance `reach`."""
+    function = rows.function
+    if isinstance(function, Smooth):
+        at = origins[rows.variable] * rows.multiple if rows.variable else 0.0
+        argument = interior_point(np.array([at - rows.offset.mean()]), function.atom.domain)
+        return float(function.weight.mean() * function.atom.curvature(argument)[0])
+    function = function.map_parameters(sample)
+    if isinstance(function, GroupNorm):
+        return KINK_STIFFNESS * float(function.weight.mean()) / reach / rows.group**0.5
+    assert isinstance(function, Piecewise)
+    rise = function.slope(np.asarray(reach)) - function.slope(np.asarray(-reach))
+    is_penalty = not (function.q.any() or rows.offset.any())
+    return (KINK_STIFFNESS if is_penalty else 1.0) * float(rise.mean()) / (2 * reach)
