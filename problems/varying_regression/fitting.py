@@ -1,0 +1,116 @@
+"""The everyday calls: one fit, or a path of fits."""
+
+from typing import Any
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.errors import InputError
+from tvopt.problems.common.inputs import check_count, check_number, is_auto, read_weight
+from tvopt.problems.varying_regression.data import Regression
+from tvopt.problems.varying_regression.pruning import Pruner
+from tvopt.problems.varying_regression.refitting import adaptive, polished, reweighted
+from tvopt.problems.varying_regression.result import VaryingRegressionFit
+from tvopt.problems.varying_regression.selection import constant_fit_lam, search
+from tvopt.problems.varying_regression.solves import Solves
+
+
+def fit(
+    features: Any,
+    y: Any,
+    lam: Any = "auto",
+    *,
+    ridge: float = 0,
+    polish: bool = False,
+    reweight: int = 0,
+    n_changes: int | None = None,
+    min_length: int | None = None,
+    **options: Any,
+) -> VaryingRegressionFit:
+    """Regress y on the features, with coefficients that change at a few times.
+
+    Parameters
+    ----------
+    features, y
+        Of shapes (T, n), and (T) or (T, p). NaN is missing.
+    lam
+        The price of a change: one number, or one for each of the T - 1 steps. `"auto"` searches
+        for the changes that an information criterion confirms, and allows only those.
+    ridge
+        Pulls the coefficients at every step towards zero.
+    polish
+        Drop the spurious changes, move the others to their best steps, and refit the segments
+        with no penalty on the changes.
+    reweight
+        Rounds of lowering a given lam where the fit jumps, which merges split changes.
+    n_changes
+        Keep exactly this many changes.
+    min_length
+        The fewest observed steps in a regime, for `"auto"`, `polish` and `n_changes`. By default
+        2 n + 1, or a quarter of the series if that is less.
+    options
+        For `tvopt.solve`.
+    """
+    data = Regression.read(features, y)
+    reweight = check_count(reweight, "reweight")
+    if n_changes is not None:
+        n_changes = check_count(n_changes, "n_changes", 0, data.steps - 1)
+    if min_length is not None:
+        min_length = check_count(min_length, "min_length", 1, data.steps)
+        if not (is_auto(lam) or polish or n_changes is not None):
+            raise InputError('`min_length` needs `polish`, `n_changes` or lam="auto" to act on.')
+    if not is_auto(lam):
+        lam = _read_lam(lam, data)
+    elif reweight:
+        raise InputError('`reweight` needs a number for `lam`: "auto" sets its own weights.')
+    solves = Solves(data, check_number(ridge, "ridge"), options)
+
+    if is_auto(lam):
+        prune = Pruner(data, min_length)
+        # The penalty charges less for changes in a large feature. The search must not, or its
+        # result would depend on the features' units.
+        even = Solves(data.with_feature_size(data.feature_size), solves.ridge, options)
+        lam, kept = search(even, prune, n_changes)
+    else:
+        estimate = reweighted(solves, lam, reweight)
+        if not polish and n_changes is None:
+            return VaryingRegressionFit.of(data, estimate, lam, solves.ridge)
+        prune = Pruner(data, min_length)
+        kept = prune(estimate.changes, n_changes)
+    if n_changes is not None and len(kept.changes) < n_changes:
+        cause = (
+            f"are all that `lam` = {np.max(lam):.3g} and `min_length` = {prune.min_length} leave"
+        )
+        raise InputError(
+            f"`n_changes` is {n_changes}, but {len(kept.changes)} changes "
+            + ("fit exactly. Ask for no more." if kept.exact else f"{cause}. Lower one of them.")
+        )
+    estimate = polished(solves, kept.changes) if polish else adaptive(solves, prune, kept)
+    return VaryingRegressionFit.of(data, estimate, lam, solves.ridge)
+
+
+def path(
+    features: Any, y: Any, lams: Any = None, *, ridge: float = 0, **options: Any
+) -> list[VaryingRegressionFit]:
+    """Fit each of `lams`, each from the answer at the next larger. Fits keep the order given.
+
+    By default 15 values fall from `largest_lam` to a thousandth of it.
+    """
+    data = Regression.read(features, y)
+    solves = Solves(data, check_number(ridge, "ridge"), options)
+    if lams is None:
+        lams = constant_fit_lam(data, solves.ridge) * np.geomspace(1, 1e-3, 15)
+    if np.ndim(lams) != 1:
+        raise InputError(f"`lams` must be a list of numbers, not {lams!r}.")
+    values = [check_number(lam, "lams") for lam in lams]
+    fits = {
+        lam: VaryingRegressionFit.of(data, solves(lam), lam, solves.ridge)
+        for lam in sorted(set(values), reverse=True)
+    }
+    return [fits[lam] for lam in values]
+
+
+def _read_lam(lam: Any, data: Regression) -> float | Array:
+    if hasattr(lam, "is_dcp"):
+        raise InputError("`lam` must hold numbers. A cvxpy parameter belongs to `build`.")
+    return read_weight(lam, "lam", (data.steps - 1,))

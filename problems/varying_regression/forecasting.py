@@ -1,0 +1,153 @@
+"""Forecast a series from its present regime and the time it has spent there."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvopt.arrays import Array
+from tvopt.errors import InputError
+from tvopt.problems.common.inputs import check_count, check_number, is_auto, read_array
+from tvopt.problems.common.results import Fit
+from tvopt.problems.varying_regression import forecasters
+from tvopt.problems.varying_regression.features import autoregressive_features, require_even_steps
+from tvopt.problems.varying_regression.plots import plot_errors
+from tvopt.problems.varying_regression.states import causal_states
+
+FEWEST_EXAMPLES = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Forecast(Fit, stored_as="varying_regression.forecast"):
+    """`solution` is the worst of the solves behind the states."""
+
+    future: pd.Series
+    """The kernel's forecast from the end of the series, by horizon."""
+
+    predictions: dict[str, Any]
+    """For each method, row t holds the forecasts made at t. NaN before the training part ends."""
+
+    rmse: pd.DataFrame
+    """Of those forecasts, a row for each method and a column for each horizon."""
+
+    bandwidth: Array
+    train: int
+
+    def facts(self) -> dict[str, Any]:
+        return {
+            "horizons": self.future.index.tolist(),
+            "future": self.future.tolist(),
+            "bandwidth": self.bandwidth.tolist(),
+            "rmse": {method: errors.tolist() for method, errors in self.rmse.iterrows()},
+        }
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each method's error against the horizon."""
+        return plot_errors(self, ax)
+
+
+def forecast(
+    y: Any,
+    horizon: Any = 1,
+    *,
+    order: int = 1,
+    lam: float = 0.3,
+    window: int = 120,
+    bandwidth: float | str = "auto",
+    train: float = 0.5,
+    baselines: bool = True,
+    **options: Any,
+) -> Forecast:
+    """Forecast from every step after a training part, by what followed similar states before.
+
+    The state at t is the last coefficients of a time-varying autoregression on the `window` steps
+    up to t, and the time since its last change. No forecast depends on anything after its origin.
+
+    Parameters
+    ----------
+    horizon
+        The steps ahead: one number or several.
+    lam
+        For y scaled to unit variance, so it does not depend on the units.
+    bandwidth
+        In standard deviations of the state. `"auto"` validates it forward in the training part.
+    train
+        The share of y, or the number of steps, that sets the scales and the bandwidth.
+    baselines
+        Also forecast by the mean, the last value, AR(1), a kernel on the last value, and the
+        latest coefficients.
+    options
+        For `tvopt.solve`.
+    """
+    values, labels = read_array(y, "y", ndim=1)
+    require_even_steps(labels)
+    order, horizons = check_count(order, "order", 1), _read_horizons(horizon)
+    lam, window = check_number(lam, "lam", positive=True), check_count(window, "window", 2)
+    width = None if is_auto(bandwidth) else check_number(bandwidth, "bandwidth", positive=True)
+    count = _read_train(train, values, order, horizons[-1])
+
+    centre, scale = np.nanmean(values[:count]), np.nanstd(values[:count]) or 1.0
+    series, origins = (values - centre) / scale, np.arange(count - 1, len(values))
+    features = autoregressive_features(series, order)
+    coef, age, solution = causal_states(features, series, lam, min(window, count), options)
+    coef, level = _carried_forward(coef), _carried_forward(series[:, None])
+
+    def by_kernel(states: Array) -> tuple[Array, Array]:
+        spread = np.nanstd(states[:count], axis=0)
+        states = states / np.where(spread > 1e-6, spread, 1)
+        widths = np.full(len(horizons), width)
+        if width is None:
+            widths = forecasters.validate_bandwidths(states[:count], series[:count], horizons)
+        return forecasters.by_kernel(states, series, origins, horizons, widths), widths
+
+    made: dict[str, Any] = {}
+    made["kernel"], widths = by_kernel(np.column_stack([coef, age]))
+    if baselines:
+        recent = level[origins[:, None] - np.arange(order), 0]
+        static = forecasters.first_order_fit(series[:count])
+        made["mean"], made["last value"] = 0.0, level[origins]
+        made["AR(1)"] = forecasters.by_iteration(static, level[origins], horizons)
+        made["kernel on last value"] = by_kernel(level)[0]
+        made["latest coefficients"] = forecasters.by_iteration(coef[origins], recent, horizons)
+
+    tables = {method: np.full((len(values), len(horizons)), np.nan) for method in made}
+    for method, table in tables.items():
+        table[origins] = centre + scale * made[method]
+    index = pd.Index(horizons, name="horizon")
+    truth = forecasters.outcomes(values, np.arange(len(values)), horizons)
+    errors = {m: pd.DataFrame(table - truth, columns=index) ** 2 for m, table in tables.items()}
+    return Forecast(
+        solution=solution,
+        future=pd.Series(tables["kernel"][-1], index, name=labels.name),
+        predictions={method: labels.wrap(table, [0, index]) for method, table in tables.items()},
+        rmse=pd.DataFrame({method: squares.mean() ** 0.5 for method, squares in errors.items()}).T,
+        bandwidth=widths,
+        train=count,
+    )
+
+
+def _carried_forward(values: Array) -> Array:
+    return pd.DataFrame(values).ffill().to_numpy()
+
+
+def _read_horizons(horizon: Any) -> Array:
+    horizons = [
+        check_count(h, "horizon", 1) for h in (horizon if np.iterable(horizon) else [horizon])
+    ]
+    if not horizons:
+        raise InputError("`horizon` is empty. Give a number of steps from 1 up, or several.")
+    return np.unique(horizons)
+
+
+def _read_train(train: Any, y: Array, order: int, longest: int) -> int:
+    share = check_number(train, "train", positive=True)
+    count = round(share * len(y)) if share <= 1 else check_count(train, "train", 2, len(y))
+    needed = 2 * (longest + order + FEWEST_EXAMPLES)
+    complete = np.convolve(np.isfinite(np.append(y[:count], np.nan)), np.ones(order + 1)) > order
+    if (usable := int(complete.sum()) + order) < needed:
+        raise InputError(
+            f"A `horizon` of {longest} needs at least {needed} observed steps to train on, and "
+            f"`train` leaves {min(usable, count)}. Raise `train`, or shorten `horizon`."
+        )
+    return count

@@ -1,0 +1,116 @@
+"""Tell real changes from spurious ones, by least squares on the segments between them."""
+
+import heapq
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.kernels.segment_fits import factor_segment, join, move_edges
+from tvopt.problems.varying_regression.data import Regression
+
+EXACT = 1e-22  # Of the sum of y^2: a squared error below this is rounding.
+MOST_SWEEPS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Segmentation:
+    changes: Array
+    score: float
+    """The information criterion: lower is better."""
+
+    variance: float
+    """Of the noise, as estimated with these changes."""
+
+    exact: bool
+    """Whether the segments leave no error, so that no further change can help."""
+
+
+class Pruner:
+    """Scores k changes by N log(variance) + k (d + 2) log T, with d coefficients at each step.
+
+    That is the BIC with a change's position counted twice, because it is the best of T tries.
+    Every segment keeps `min_length` observed steps: by default twice the features and one more,
+    since shorter ones are fitted almost exactly whatever they hold.
+    """
+
+    def __init__(self, data: Regression, min_length: int | None) -> None:
+        self._features = data.with_feature_size(1).features
+        self._y = np.array(data.outputs, order="C")
+        self._observed = int(np.isfinite(self._y).sum())
+        self._seen = np.append(0, np.cumsum(np.isfinite(self._y).any(axis=1)))
+        used = max(int(self._features.any(axis=0).sum()), 1)
+        self._width = self._y.shape[1] * used
+        self.min_length = min_length or max(min(2 * used + 1, int(self._seen[-1]) // 4), 1)
+        self._floor = EXACT * float(np.nansum(self._y**2)) or 1.0
+
+    def __call__(self, candidates: Array, count: int | None = None) -> Segmentation:
+        """Keep the best `count` candidates, or as many as pay, and move each to its best step."""
+        kept = self._eliminate(candidates, count)
+        for _ in range(MOST_SWEEPS):
+            edges = self._edges(kept.changes)
+            move_edges(self._features, self._y, edges, self._seen, self.min_length)
+            if np.array_equal(edges[1:-1], kept.changes):
+                break
+            kept = self._eliminate(edges[1:-1], count)
+        return kept
+
+    def least_gain(self, changes: Array) -> float:
+        """How much the squared error grows if the weakest change is dropped."""
+        errors = self._removals(changes)[1]
+        return float(errors[1] - errors[0])
+
+    def _edges(self, changes: Array) -> Array:
+        return np.concatenate([[0], changes, [len(self._y)]]).astype(np.int64)
+
+    def _eliminate(self, candidates: Array, count: int | None) -> Segmentation:
+        order, errors = self._removals(candidates)
+        counts = np.arange(len(order), -1, -1)
+        freedom = np.maximum(self._observed - (counts + 1) * self._width - counts, 1)
+        variances = np.maximum(errors, self._floor) / freedom
+        price = (self._width + 2) * np.log(len(self._y))
+        scores = self._observed * np.log(variances) + counts * price
+        if count is None:
+            # Near one parameter an observation the variance means nothing, and every score falls.
+            trusted = (2 * freedom >= self._observed) | (counts == 0)
+            removed = int(np.argmin(np.where(trusted, scores, np.inf)))
+        else:
+            removed = max(len(order) - count, 0)
+        exact = bool(errors[removed] <= self._floor)
+        return Segmentation(np.sort(order[removed:]), scores[removed], variances[removed], exact)
+
+    def _removals(self, candidates: Array) -> tuple[Array, Array]:
+        """Drop the cheapest change until none is left. Return the order, and the errors on the way.
+
+        Changes beside a segment that is too short go first, and are left out of the result.
+        """
+        edges = self._edges(candidates).tolist()
+        after = dict(pairwise(edges))
+        before = {stop: start for start, stop in after.items()}
+        fits = {a: factor_segment(self._features[a:b], self._y[a:b]) for a, b in after.items()}
+
+        def offer(edge: int) -> tuple[bool, float, int, int, int]:
+            start, stop, seen = before[edge], after[edge], self._seen
+            (left, left_error), (right, right_error) = fits[start], fits[edge]
+            roomy = bool(min(seen[edge] - seen[start], seen[stop] - seen[edge]) >= self.min_length)
+            return roomy, join(left, right)[1] - left_error - right_error, edge, start, stop
+
+        queue = [offer(edge) for edge in edges[1:-1]]
+        heapq.heapify(queue)
+        order, costs = [], [sum(error for _, error in fits.values())]
+        while queue:
+            roomy, cost, edge, start, stop = heapq.heappop(queue)
+            if edge not in fits or (before[edge], after[edge]) != (start, stop):
+                continue  # A neighbour has gone since this offer.
+            fits[start] = join(fits[start][0], fits.pop(edge)[0])
+            after[start], before[stop] = stop, start
+            if roomy:
+                order.append(edge)
+                costs.append(cost)
+            else:
+                costs[0] += cost
+            for neighbour in (start, stop):
+                if 0 < neighbour < edges[-1]:
+                    heapq.heappush(queue, offer(neighbour))
+        return np.array(order, np.int64), np.cumsum(costs)

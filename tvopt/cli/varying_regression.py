@@ -1,0 +1,105 @@
+"""`tvopt varying-regression`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from tvopt.cli.commands import Column, number_or_auto, numbers, subcommand
+from tvopt.errors import InputError
+
+if TYPE_CHECKING:
+    from tvopt.cli.run import Run
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+@subcommand(
+    "varying-regression",
+    example="tvopt varying-regression fridge.csv --lags 1 --forecast 10,60 --plot fridge.png",
+)
+def varying_regression_command(
+    run: "Run",
+    column: Column = None,
+    features: Annotated[str | None, _option("NAMES", "Columns to regress on, with commas.")] = None,
+    lags: Annotated[int, _option("COUNT", "Regress on this many past values too.")] = 0,
+    periods: Annotated[
+        str | None, _option("STEPS", "Regress on a sine and a cosine of each period too.")
+    ] = None,
+    intercept: Annotated[bool, typer.Option(help="Regress on a constant too.")] = True,
+    lam: Annotated[str, _option("NUMBER", "The price of a change, or auto.")] = "auto",
+    ridge: Annotated[float, _option("NUMBER", "Pull the coefficients towards zero.")] = 0,
+    polish: Annotated[
+        bool, typer.Option("--polish", help="Drop spurious changes and refit the segments.")
+    ] = False,
+    reweight: Annotated[int, _option("ROUNDS", "Merge split changes, with a given --lam.")] = 0,
+    changes: Annotated[int | None, _option("COUNT", "Keep exactly this many changes.")] = None,
+    min_length: Annotated[int | None, _option("STEPS", "The shortest regime to keep.")] = None,
+    forecast: Annotated[
+        str | None, _option("STEPS", "Forecast this far ahead, such as 1,10,60.")
+    ] = None,
+) -> None:
+    """Find regimes and change points in a regression, and forecast from them.
+
+    With no --features, --lags or --periods, the regimes are levels of the column.
+    """
+    import numpy as np
+
+    from tvopt.problems import varying_regression as model
+
+    horizons = None if forecast is None else numbers(forecast, "--forecast", int)
+    y = run.series(column, even=bool(lags or periods or forecast))
+    design = _design(run, y, features, lags, periods, intercept)
+    fit = model.fit(
+        design,
+        y,
+        number_or_auto(lam, "--lam"),
+        ridge=ridge,
+        polish=polish,
+        reweight=reweight,
+        n_changes=changes,
+        min_length=min_length,
+        **run.solve_options,
+    )
+    results = {"fitted": fit.fitted, "regime": fit.regimes}
+    results |= {f"coef {name}": values for name, values in fit.coef.items()}
+    facts: dict[str, Any] = {"features": list(design.columns)}
+    if not np.array_equal(y.index, np.arange(len(y))):
+        facts["change_times"] = fit.change_times
+    if horizons:
+        ahead = model.forecast(y, horizons, order=max(lags, 1), **run.solve_options)
+        results |= {f"forecast +{h}": made for h, made in ahead.predictions["kernel"].items()}
+        facts["forecast"] = {f"+{h}": value for h, value in ahead.future.items()}
+        facts["forecast_rmse"] = ahead.rmse.loc["kernel"].tolist()
+        facts["ar1_rmse"] = ahead.rmse.loc["AR(1)"].tolist()
+        facts["forecast_status"] = ahead.solution.status
+    run.finish(
+        fit, results, problem=lambda: model.build(design, y, fit.step_lam, ridge=ridge), facts=facts
+    )
+
+
+def _design(
+    run: "Run", y: Any, names: str | None, lags: int, periods: str | None, intercept: bool
+) -> Any:
+    import pandas as pd
+
+    from tvopt.problems import varying_regression as model
+    from tvopt.problems.common.inputs import check_count
+
+    parts = []
+    if names is not None:
+        parts.append(run.frame(names))
+        if y.name in parts[0].columns:
+            raise InputError(f"--features holds {y.name!r}, the column to explain. Use --lags.")
+    if check_count(lags, "--lags"):
+        parts.append(model.autoregressive_features(y, lags, intercept=False))
+    if periods is not None:
+        lengths = numbers(periods, "--periods")
+        waves = [f"{wave} {length:g}" for length in lengths for wave in ("cos", "sin")]
+        parts.append(pd.DataFrame(model.fourier_features(len(y), lengths), y.index, waves))
+    if intercept:
+        parts.append(pd.DataFrame({"intercept": 1.0}, y.index))
+    if not parts:
+        raise InputError("--no-intercept leaves nothing to regress on. Add --features or --lags.")
+    return pd.concat(parts, axis=1)
