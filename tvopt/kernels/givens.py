@@ -7,8 +7,8 @@ of dependent operations.
 
 Layout. Row i is `source[i]` of the system. Its entries are `start[i]:start[i + 1]`: the band
 from column `first[i]`, then the border. Rows come in order of their last column, so a row meets
-nothing in R beyond that column, and a short row costs only its own length. Row j of R is
-`band[offset[j]:offset[j + 1]]` from the diagonal on, then `border[j]`.
+nothing in R beyond that column, and a short row costs only its own length. Past its unit
+diagonal, row j of R has `count[j]` entries from `band[home[j]]`, then `border[j]`.
 
 Indices are unsigned, so that numba does not test each one for wrapping around.
 """
@@ -22,8 +22,8 @@ U = np.uint64
 Rows = tuple[Array, Array, Array]
 """source, first, start."""
 
-Triangle = tuple[Array, Array, Array, Array]
-"""offset, band, border, e."""
+Triangle = tuple[Array, Array, Array, Array, Array]
+"""home, count, band, border, e."""
 
 Rotations = tuple[Array, Array, Array, Array]
 """cosine, sine and leading entry of each rotation, and the weight left in each row."""
@@ -36,9 +36,9 @@ def factor(
 ) -> None:  # fmt: skip
     """Rotate every row, and g with it, into a triangle whose e holds the prior variances."""
     source, first, start = rows
-    offset, band, border, e = triangle
+    home, _, band, border, e = triangle
     cos, sin, lead, leftover = rotations
-    columns, dense = U(len(offset) - 1), U(border.shape[1])
+    columns, dense = U(len(home)), U(border.shape[1])
     band[:], border[:], z[:] = 0.0, 0.0, 0.0
     for i in range(U(len(source))):
         begin, end = U(start[i]), U(start[i + U(1)])
@@ -57,7 +57,7 @@ def factor(
             cos[a], sin[a], e[j] = c, s, e[j] * c
             z[j], remainder = c * z[j] + s * remainder, remainder - x * z[j]
             if a < edge:
-                shift = U(offset[j]) - a
+                shift = U(home[j]) - a - U(1)
                 for b in range(a + U(1), edge):
                     old, entry = band[shift + b], lead[b]
                     band[shift + b], lead[b] = c * old + s * entry, entry - x * old
@@ -112,16 +112,15 @@ def rotate_back(
 
 
 @kernel
-def substitute_forward(triangle: Triangle, count: int, u: Array) -> None:
-    """Solve R' u = pull in place for the first `count` columns, and reduce the others."""
-    offset, band, border, _ = triangle
-    columns, dense = U(len(offset) - 1), U(border.shape[1])
-    for j in range(U(count)):
+def substitute_forward(triangle: Triangle, own: int, u: Array) -> None:
+    """Solve R' u = pull in place for the first `own` columns, and reduce the others."""
+    home, count, band, border, _ = triangle
+    columns, dense = U(len(home)), U(border.shape[1])
+    for j in range(U(own)):
         known, k0 = u[j], U(0)
         if j < columns:
-            shift = j - U(offset[j])
-            for a in range(U(offset[j]) + U(1), U(offset[j + U(1)])):
-                u[shift + a] -= band[a] * known
+            for k in range(U(count[j])):
+                u[j + k + U(1)] -= band[U(home[j]) + k] * known
         else:
             k0 = j - columns + U(1)
         for k in range(k0, dense):
@@ -130,24 +129,24 @@ def substitute_forward(triangle: Triangle, count: int, u: Array) -> None:
 
 @kernel
 def substitute_back(
-    triangle: Triangle, count: int, z: Array, u: Array, grid: Array | None, dx: Array
+    triangle: Triangle, own: int, z: Array, u: Array, grid: Array | None, dx: Array
 ) -> None:
-    """Solve R dx = z + e u for the first `count` columns, given the others.
+    """Solve R dx = z + e u for the first `own` columns, given the others.
 
     With `grid`, each dx[j] is rounded to a multiple of grid[j] before the next one is found, so
     that later entries make up for it (Babai's rounding).
     """
-    offset, band, border, e = triangle
-    columns, dense = U(len(offset) - 1), U(border.shape[1])
-    for back in range(U(count)):
-        j = U(count) - U(1) - back
+    home, count, band, border, e = triangle
+    columns, dense = U(len(home)), U(border.shape[1])
+    for back in range(U(own)):
+        j = U(own) - U(1) - back
         total = z[j] + e[j] * u[j]
         for k in range(U(0) if j < columns else j - columns + U(1), dense):
             total -= border[j, k] * dx[columns + k]
         if j < columns:
-            begin, end = U(offset[j]), U(offset[j + U(1)])
-            for k in range(U(1), end - begin):  # The entry just found is used last.
-                total -= band[end - k] * dx[j + (end - k - begin)]
+            reach = U(count[j])
+            for k in range(reach):  # The entry just found is used last.
+                total -= band[U(home[j]) + reach - k - U(1)] * dx[j + reach - k]
         if grid is not None:
             total = np.rint(total / grid[j]) * grid[j] if grid[j] > 0 else total
         dx[j] = total

@@ -7,11 +7,24 @@ if only the lower end is finite. A side that is infinite is passed as None, whic
 With a = sign dv / s, the step is dp = aim - p + p a, and the predictor has aim = 0.
 """
 
+import numpy as np
+
 from tvopt.arrays import Array
 from tvopt.kernels.jit import vector_kernel
 
 Side = tuple[Array, Array, Array] | None
 """The positive part, its slack, and its aim."""
+
+
+@vector_kernel
+def _bits(value: float) -> np.int64:
+    """Positive doubles are ordered like their bits, and a maximum of integers vectorises."""
+    return np.float64(value).view(np.int64)
+
+
+@vector_kernel
+def _double(bits: np.int64) -> np.float64:
+    return np.int64(bits).view(np.float64)
 
 
 @vector_kernel
@@ -36,13 +49,14 @@ def linearise(
 @vector_kernel
 def predict(sign: float, part: Array, slack: Array, dv: Array) -> tuple[float, ...]:
     """For one side: the inverse primal and dual step limits, and the sums of p s (1, a, a^2)."""
-    low, high, gap, first, second = 1.0, 0.0, 0.0, 0.0, 0.0
+    primal = dual = _bits(0.0)
+    gap, first, second = 0.0, 0.0, 0.0
     for i in range(len(dv)):
         a = sign * dv[i] / slack[i]
-        low, high = a if a < low else low, a if a > high else high
+        primal, dual = max(primal, _bits(1.0 - a)), max(dual, _bits(a))
         moment = sign * part[i] * dv[i]
         gap, first, second = gap + part[i] * slack[i], first + moment, second + moment * a
-    return 1.0 - low, high, gap, first, second
+    return _double(primal), _double(dual), gap, first, second
 
 
 @vector_kernel
@@ -60,12 +74,11 @@ def correct(sign: float, side: tuple[Array, Array, Array], mu: float, dv: Array,
 def limits(sign: float, side: tuple[Array, Array, Array], dv: Array) -> tuple[float, float]:
     """The inverses of the longest primal and dual steps that keep one side positive."""
     part, slack, aim = side
-    low, high = 1.0, 0.0
+    primal = dual = _bits(0.0)
     for i in range(len(dv)):
         a = sign * dv[i] / slack[i]
-        growth = aim[i] / part[i] + a
-        low, high = growth if growth < low else low, a if a > high else high
-    return 1.0 - low, high
+        primal, dual = max(primal, _bits(1.0 - a - aim[i] / part[i])), max(dual, _bits(a))
+    return _double(primal), _double(dual)
 
 
 @vector_kernel

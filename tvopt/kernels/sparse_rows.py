@@ -63,7 +63,7 @@ def arrange(
 ) -> tuple[tuple[Array, Array, Array], Array]:
     """Lay out the rows that begin before `cut`, or in mirror image those that do not.
 
-    `columns` is the band's length if mirrored. Returns the rows and R's offsets for `givens`.
+    `columns` is the band's length if mirrored. Returns the rows and R's counts for `givens`.
     """
     mine = np.flatnonzero(first >= cut) if mirrored else np.flatnonzero(first < cut)
     length = columns - cut if mirrored else columns
@@ -81,21 +81,25 @@ def arrange(
         source[at], begin[at], start[at + 1] = i, low, high - low + dense
         reach[low] = max(reach[low], high)
 
-    offset, farthest = np.zeros(length + 1, np.int64), 0
+    count, farthest = np.zeros(length, np.int32), 0
     for j in range(length):
         farthest = max(farthest, reach[j], j + 1)
-        offset[j + 1] = offset[j] + farthest - j
-    return (source, begin, np.cumsum(start)), offset
+        count[j] = farthest - j - 1
+    return (source, begin, np.cumsum(start)), count
 
 
 @kernel
 def pack(
-    matrix: Csr, rows: tuple[Array, Array, Array], local: Array, length: int, dense: int
-) -> Array:
-    """The rows' entries in the layout of `givens`. `local` gives each column's place."""
+    matrix: Csr,
+    rows: tuple[Array, Array, Array],
+    local: Array,
+    length: int,
+    dense: int,
+    values: Array,
+) -> None:
+    """Add the rows' entries to `values`, laid out for `givens`, with column j at local[j]."""
     indptr, indices, data = matrix
     source, first, start = rows
-    values = np.zeros(start[-1])
     for i in range(len(source)):
         row = np.int64(source[i])
         for k in range(U(indptr[row]), U(indptr[row + 1])):
@@ -104,4 +108,3 @@ def pack(
                 values[start[i] + at - np.int64(first[i])] += data[k]
             else:
                 values[start[i + 1] - dense + at - length] += data[k]
-    return values

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.kernels import givens, sparse_rows
+from tvopt.kernels import givens, narrow_givens, sparse_rows
 from tvopt.solvers.interior_point.ordering import Ordering, csr
 from tvopt.threads import parallel_map
 
@@ -23,15 +23,17 @@ class Layout:
 
     rows: givens.Rows
     values: Array
-    offset: Array
+    count: Array
     columns: Array
     """The system's column at each of the lane's: its own, then the shared ones, then the border."""
 
     own: int
+    padded: int = 0
+    """The length of R's rows for the narrow kernel, or 0 for the general one."""
 
     @property
     def length(self) -> int:
-        return len(self.offset) - 1
+        return len(self.count)
 
     @property
     def dense(self) -> int:
@@ -44,17 +46,22 @@ def lay_out(ordering: Ordering) -> list[Layout]:
     column_at = np.empty(len(ordering.place), np.uint32)
     column_at[ordering.place] = np.arange(len(column_at), dtype=np.uint32)
 
+    spans = ordering.spans
+    widest = spans.max(initial=0)
+    padded = 0 if dense else next((n for n in narrow_givens.LENGTHS if widest <= n + 1), 0)
+
     def lane(cut: int, mirrored: bool, end: int, band: Array, own: int) -> Layout:
-        rows, offset = sparse_rows.arrange(first, stop, cut, mirrored, end, dense)
+        rows, count = sparse_rows.arrange(first, stop, cut, mirrored, end, dense)
         columns = np.concatenate([band, column_at[length:]])
         local = np.zeros(len(column_at), np.int32)
         givens.scatter(np.arange(len(columns), dtype=np.int32), columns, local)
-        values = sparse_rows.pack(csr(ordering.matrix), rows, local, len(band), dense)
-        return Layout(rows, values, offset, columns, own)
+        values = np.zeros(rows[2][-1] + padded)
+        sparse_rows.pack(csr(ordering.matrix), rows, local, len(band), dense, values)
+        return Layout(rows, values, count, columns, own, padded)
 
     cut = length // 2
     seam = int(stop.max(initial=cut, where=first < cut))
-    if ordering.spans.sum() + dense * len(first) < LEAST_TO_SPLIT or 8 * (seam - cut) >= length:
+    if spans.sum() + dense * len(first) < LEAST_TO_SPLIT or 8 * (seam - cut) >= length:
         return [lane(length + 1, False, length, column_at[:length], len(column_at))]
     left = (cut, False, seam, column_at[:seam], cut)
     right = (cut, True, length, column_at[cut:length][::-1], length - seam)
@@ -67,20 +74,33 @@ class Lane:
     def __init__(self, layout: Layout, prior: Array) -> None:
         self.layout, self.prior = layout, prior[layout.columns]
         count, size = len(layout.rows[0]), len(layout.columns)
-        self.band, self.border = np.empty(layout.offset[-1]), np.empty((size, layout.dense))
+        room = np.maximum(layout.count, layout.padded)
+        self.home = np.cumsum(room, dtype=np.int64) - room
+        self.band, self.border = np.empty(room.sum()), np.empty((size, layout.dense))
         self.e, self.z, self.reduced, self.u, self.dx = np.empty((5, size))
-        self.triangle = layout.offset, self.band, self.border, self.e
+        self.triangle = self.home, layout.count, self.band, self.border, self.e
         cos, sin, lead = np.empty((3, len(layout.values)))
         self.rotations, self.rest = (cos, sin, lead, np.empty(count)), np.empty(count)
 
     def factor(self, theta: Array, g: Array) -> None:
         layout, self.e[:] = self.layout, self.prior
-        givens.factor(
-            layout.rows, layout.values, theta, g, self.triangle, self.rotations, self.z, self.rest
+        given = (
+            layout.rows,
+            layout.values,
+            theta,
+            g,
+            self.triangle,
+            self.rotations,
+            self.z,
+            self.rest,
         )
+        if layout.padded:
+            narrow_givens.factor(*given, (0,) * layout.padded)
+        else:
+            givens.factor(*given)
 
     def reduce(self, pull: Array) -> None:
-        """Forward substitution. What is left in `reduced` for shared columns is this lane's part."""
+        """Forward substitution. On shared columns, `reduced` is left with this lane's part."""
         own = self.layout.own
         givens.gather(pull, self.layout.columns[:own], self.reduced)
         self.reduced[own:] = 0
@@ -103,10 +123,10 @@ class Lane:
 
     def shared_rows(self) -> Array:
         """The rows of R that involve only shared columns, dense."""
-        own, length, offset = self.layout.own, self.layout.length, self.layout.offset
+        own, length, count = self.layout.own, self.layout.length, self.layout.count
         rows = np.zeros((len(self.e) - own,) * 2)
         for k, j in enumerate(range(own, length)):
-            rows[k, k : k + offset[j + 1] - offset[j]] = self.band[offset[j] : offset[j + 1]]
+            rows[k, k + 1 : k + 1 + count[j]] = self.band[self.home[j] :][: count[j]]
         rows[:, length - own :] = self.border[own:]
         np.fill_diagonal(rows, 1.0)
         return rows
@@ -174,7 +194,7 @@ class _Seam:
         self.places = [np.arange(size), sorter[np.searchsorted(left, right, sorter=sorter)]]
         numbers = np.arange(2 * size + 1)
         rows = numbers[:-1].astype(np.uint32), np.zeros(2 * size, np.uint32), numbers * size
-        layout = Layout(rows, np.zeros(2 * size * size), np.zeros(1, np.int64), left, size)
+        layout = Layout(rows, np.zeros(2 * size * size), np.zeros(0, np.int32), left, size)
         self.top = Lane(layout, prior)
         self.dv = np.zeros((2, size))
 
