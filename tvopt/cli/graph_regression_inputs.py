@@ -1,0 +1,145 @@
+"""Read a wide or a long table as a panel, and the files that describe its graph."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvopt.arrays import Array
+from tvopt.cli.run import Run
+from tvopt.errors import InputError
+from tvopt.io.spacing import space
+from tvopt.io.table import Table
+from tvopt.problems.graph_regression.graphs import LATITUDE, LONGITUDE
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    y: pd.DataFrame
+    column: Callable[[str], Array]
+    """Another column of the file as steps by nodes, or as one column if all nodes share it."""
+
+    results: Callable[[Array], Any]
+    """From the fitted means to what `Run.finish` writes."""
+
+
+def read_layout(run: Run, column: str | None, node: str | None, others: list[str]) -> Layout:
+    """`others` name the columns that are not responses."""
+    if run.is_cube:
+        return _gridded(run, column)
+    table = run.table
+    taken = [table.find(name) for name in others]
+    if node is None and table.times is not None and table.times.has_duplicates:
+        texts = [n for n in table.names if table.shape_of(n) == "text"]
+        if len(texts := [n for n in texts if n not in table.time_columns]) == 1:
+            node = texts[0]
+            table.note(f"a long table, with the nodes in the column {node!r}")
+        elif run.resample is None:
+            raise InputError(
+                f"Times repeat in {table.source}. If it has a row for each time and node, name the "
+                "nodes' column with --node; otherwise average the repeats with --resample."
+            )
+    if node is not None:
+        return _long(run, table.find(node), column, taken)
+    empty = [name for name in table.names if table.shape_of(name) == "empty"]
+    usable = set(table.value_columns + empty) - set(taken)
+    y = run.frame(column or [name for name in table.names if name in usable], even=True)
+    return Layout(
+        y,
+        lambda name: run.frame([name], even=True).to_numpy(),
+        lambda mean: {f"{name} fitted": values for name, values in zip(y.columns, mean.T)},
+    )
+
+
+def _gridded(run: Run, variable: str | None) -> Layout:
+    cube = run.cube(variable)
+    if cube.ndim != 2:
+        raise InputError(f"{cube.name!r} must have a time and a node dimension, not {cube.dims}.")
+    y = run.frame(cube.name)
+    nodes = [dim for dim in cube.dims if dim != y.index.name][-1]
+
+    def no_column(name: str) -> Array:
+        raise InputError(f"Reading {name!r} as a column needs a table. Export {run.path} as CSV.")
+
+    return Layout(y.set_axis(cube.get_index(nodes), axis=1), no_column, lambda m: {"fitted": m})
+
+
+def _long(run: Run, node: str, value: str | None, taken: list[str]) -> Layout:
+    table = run.table
+    if table.times is None:
+        raise InputError(f"A long table needs times. Name their column in {run.path} with --time.")
+    if value is None:
+        choices = [name for name in table.value_columns if name not in (node, *taken)]
+        if len(choices) != 1:
+            listed = ", ".join(map(repr, choices)) or "none holds numbers"
+            raise InputError(f"Choose the responses of {table.source} with --column: {listed}.")
+        value = choices[0]
+        table.note(f"values from the column {value!r}")
+    which, names = pd.factorize(table.text(node))
+    when, times = pd.factorize(table.times)
+    table.refuse_rows(node, (which < 0) | (when < 0), "lacks its node or its time. Mend the row")
+    if run.resample is None:
+        repeated = pd.Index(when * len(names) + which).duplicated()
+        table.refuse_rows(node, repeated, "repeats a node at one time. Average with --resample")
+
+    moments = Table(pd.DataFrame({"time": times}), table.source, table.settings, table.notes)
+    moments.times = times.rename(table.times.name)
+    spacing = space(moments, True, run.resample)
+    steps = spacing.places[when]
+
+    def by_node(name: str) -> pd.DataFrame:
+        means = pd.Series(table.numbers(name)).groupby([steps, which]).mean().unstack()
+        return means.reindex(range(len(spacing.index)))
+
+    def column(name: str) -> Array:
+        values = by_node(name)
+        low, high = values.min(axis=1), values.max(axis=1)
+        return (low.to_frame() if low.equals(high) else values).to_numpy()
+
+    y = pd.DataFrame(by_node(value).to_numpy(), spacing.index, names.rename(node))
+
+    def results(mean: Array) -> Any:
+        if not spacing.averaged:
+            return {"fitted": mean[steps, which]}
+        cells = pd.MultiIndex.from_product([y.index, y.columns])
+        return pd.DataFrame({value: np.ravel(y), "fitted": mean.ravel()}, cells).reset_index()
+
+    return Layout(y, column, results)
+
+
+def read_coordinates(run: Run, path: Path, nodes: pd.Index) -> pd.DataFrame:
+    """The latitude and longitude of each of `nodes`, from the column that names most of them."""
+    table, wanted = run.side_table(path), nodes.astype(str)
+    key = max(table.names, key=lambda name: wanted.isin(table.text(name)).sum())
+    columns = [next(filter(table.has, each), each[0]) for each in (LATITUDE, LONGITUDE)]
+    places = pd.DataFrame(
+        {"lat": table.numbers(columns[0]), "lon": table.numbers(columns[1])}, table.text(key)
+    )
+    spare = ~places.index.isin(wanted)
+    if len(absent := wanted.difference(places.index)):
+        hint = f" It has {places.index[spare][0]!r}, which the data do not." if spare.any() else ""
+        raise InputError(f"{path} has no row for the node {absent[0]!r}.{hint}")
+    if spare.any() and not run.is_cube:
+        run.table.note(f"{spare.sum():,} of the nodes in {path} are not in the data")
+    return places[~spare]
+
+
+def read_edges(run: Run, path: Path) -> pd.DataFrame:
+    """The columns source and target, or else the first two, and weight, or else the third."""
+    table = run.side_table(path)
+    if len(table.names) < 2:
+        raise InputError(f"{path} needs the columns source and target, and may have weight.")
+    named = table.has("source") and table.has("target")
+    ends = [table.find("source"), table.find("target")] if named else table.names[:2]
+    edges = pd.DataFrame({"source": table.text(ends[0]), "target": table.text(ends[1])})
+    rest = [name for name in table.names if name not in ends]
+    if table.has("weight"):
+        return edges.assign(weight=table.numbers("weight"))
+    if len(rest) == 1 and table.shape_of(rest[0]) == "number":
+        if not run.is_cube:
+            run.table.note(f"edge weights from the column {rest[0]!r} of {path}")
+        return edges.assign(weight=table.numbers(rest[0]))
+    return edges
