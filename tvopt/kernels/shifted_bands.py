@@ -2,115 +2,126 @@
 
 Systems lie side by side in the columns of g, so every loop vectorises across them. A tile of them
 is factored as L D L' on the spot: that costs less than reading a stored factor from memory.
+
+One flat array holds, for each step t, `TILE` lanes of each of: the solution, a copy kept
+aside, 1 / D[t], and (L D)[t, t - k] for each lag k. `lags` is a tuple, so that its length
+and all distances in that array are known at compile time and the loops over k unroll.
 """
 
 import numpy as np
+from numba import uint64
 
 from tvopt.arrays import Array
 from tvopt.kernels.jit import kernel
 
 Csr = tuple[Array, Array, Array]
+Lags = tuple[int, ...]
 
 TILE = 64
+KEPT, PIVOT = TILE, 2 * TILE
 
 
 @kernel
 def solve(
-    band: Array, shifts: Array, wide: Csr, inverses: Array, which: Array, g: Array, part: Array
+    band: Array,
+    lags: Lags,
+    shifts: Array,
+    woodbury: tuple[Csr, Array, Array],
+    g: Array,
+    part: Array,
 ) -> None:
     """Overwrite the columns `part[0]:part[1]` of g. `band[t, k]` is B[t, t - k].
 
-    `inverses[which[c]]` is Woodbury's (I + W (B + shifts[c] I)^-1 W')^-1 for column c.
+    With `wide, inverses, which = woodbury`, `inverses[which[c]]` is the inverse of
+    I + W (B + shifts[c] I)^-1 W'.
     """
-    length, rank = len(band), len(wide[0]) - 1
-    tile = min(TILE, part[1] - part[0])
-    factor, z = np.empty((length, band.shape[1], tile)), np.empty((length, tile))
-    correction = np.empty((length if rank else 0, tile))
-    for first in range(part[0], part[1], tile):
-        count = min(tile, part[1] - first)
+    wide, inverses, which = woodbury
+    length, step = len(band), (len(lags) + 3) * TILE
+    margin = len(lags) * step  # Steps of zeros at both ends spare the loops their edge cases.
+    state = np.empty(length * step + 2 * margin)
+    state[:margin], state[-margin:] = 0.0, 0.0
+    for first in range(part[0], part[1], TILE):
+        count = min(TILE, part[1] - first)
         for t in range(length):
-            row = g[t, first : first + count]
             for c in range(count):
-                z[t, c] = row[c]
-        _factor(band, shifts[first : first + count], factor)
-        _substitute(factor, z, count)
-        if rank:
-            _pull_back(wide, inverses, which[first : first + count], z, correction)
-            _substitute(factor, correction, count)
-            for t in range(length):
-                for c in range(count):
-                    z[t, c] -= correction[t, c]
+                state[uint64(margin + t * step + c)] = g[t, uint64(first + c)]
+        _factor(band, lags, shifts[first : first + count], state)
+        _substitute(lags, state, length, count)
+        if len(inverses):
+            _correct(lags, wide, inverses, which[first : first + count], state, length)
         for t in range(length):
-            row = g[t, first : first + count]
             for c in range(count):
-                row[c] = z[t, c]
+                g[t, uint64(first + c)] = state[uint64(margin + t * step + c)]
 
 
 @kernel
-def _factor(band: Array, shifts: Array, factor: Array) -> None:
-    """factor[t, 0] = 1 / D[t] and factor[t, k] = L[t, t - k]."""
-    count, width = len(shifts), band.shape[1] - 1
-    scaled = np.empty((width + 1, count))  # Row t of L D.
+def _factor(band: Array, lags: Lags, shifts: Array, state: Array) -> None:
+    width, step = len(lags), (len(lags) + 3) * TILE
     for t in range(len(band)):
-        reach, entry = min(width, t), band[t, 0]
-        pivot = factor[t, 0]
-        for c in range(count):
-            pivot[c] = entry + shifts[c]
-        for k in range(reach, 0, -1):
-            current, entry = scaled[k], band[t, k]
-            for c in range(count):
-                current[c] = entry
-            for m in range(k + 1, reach + 1):
-                earlier, above = scaled[m], factor[t - k, m - k]
-                for c in range(count):
-                    current[c] -= earlier[c] * above[c]
-            lower, inverse = factor[t, k], factor[t - k, 0]
-            for c in range(count):
-                lower[c] = current[c] * inverse[c]
-                pivot[c] -= current[c] * lower[c]
-        for c in range(count):
-            pivot[c] = 1.0 / pivot[c]
+        for c in range(len(shifts)):
+            at = (t + width) * step + PIVOT + c
+            pivot = band[t, 0] + shifts[c]
+            for back in range(width):
+                k = width - back
+                entry = band[t, k]
+                for m in range(1, width + 1):
+                    if m > k:
+                        lower = state[uint64(at + m * TILE)] * state[uint64(at - m * step)]
+                        entry -= lower * state[uint64(at - k * step + (m - k) * TILE)]
+                state[uint64(at + k * TILE)] = entry
+                pivot -= entry * entry * state[uint64(at - k * step)]
+            state[uint64(at)] = 1.0 / pivot
 
 
 @kernel
-def _substitute(factor: Array, z: Array, count: int) -> None:
-    length, width = len(factor), factor.shape[1] - 1
-    for t in range(length):
-        for k in range(1, min(width, t) + 1):
-            row, lower, known = z[t], factor[t, k], z[t - k]
-            for c in range(count):
-                row[c] -= lower[c] * known[c]
-    for t in range(length - 1, -1, -1):
-        row, inverse = z[t], factor[t, 0]
+def _substitute(lags: Lags, state: Array, length: int, count: int) -> None:
+    width, step = len(lags), (len(lags) + 3) * TILE
+    for t in range(width, width + length):
         for c in range(count):
-            row[c] *= inverse[c]
-        for k in range(1, min(width, length - 1 - t) + 1):
-            lower, known = factor[t + k, k], z[t + k]
-            for c in range(count):
-                row[c] -= lower[c] * known[c]
+            at = t * step + c
+            value = state[uint64(at)]
+            for k in range(1, width + 1):
+                value -= state[uint64(at + PIVOT + k * TILE)] * state[uint64(at - k * step)]
+            state[uint64(at)] = value * state[uint64(at + PIVOT)]
+    for t in range(width + length - 1, width - 1, -1):
+        for c in range(count):
+            at, total = t * step + c, 0.0
+            for k in range(1, width + 1):
+                later = at + k * step
+                total += state[uint64(later + PIVOT + k * TILE)] * state[uint64(later)]
+            state[uint64(at)] -= total * state[uint64(at + PIVOT)]
 
 
 @kernel
-def _pull_back(wide: Csr, inverses: Array, which: Array, z: Array, out: Array) -> None:
-    """out = W' inverse W z, column by column."""
+def _correct(
+    lags: Lags, wide: Csr, inverses: Array, which: Array, state: Array, length: int
+) -> None:
+    """z -= (B + shift I)^-1 W' inverse W z, column by column."""
     starts, columns, values = wide
+    width, step = len(lags), (len(lags) + 3) * TILE
     rank, count = len(starts) - 1, len(which)
     image, weights = np.zeros((rank, count)), np.zeros((rank, count))
     for r in range(rank):
         for k in range(starts[r], starts[r + 1]):
-            value, target, source = values[k], image[r], z[columns[k]]
+            at, value = (columns[k] + width) * step, values[k]
             for c in range(count):
-                target[c] += value * source[c]
+                image[r, c] += value * state[uint64(at + c)]
     for c in range(count):
-        inverse = inverses[which[c]]
         for r in range(rank):
             total = 0.0
             for m in range(rank):
-                total += inverse[r, m] * image[m, c]
+                total += inverses[which[c], r, m] * image[m, c]
             weights[r, c] = total
-    out[:] = 0.0
+    for t in range(width, width + length):
+        for c in range(count):
+            state[uint64(t * step + KEPT + c)] = state[uint64(t * step + c)]
+            state[uint64(t * step + c)] = 0.0
     for r in range(rank):
         for k in range(starts[r], starts[r + 1]):
-            value, target, source = values[k], out[columns[k]], weights[r]
+            at, value = (columns[k] + width) * step, values[k]
             for c in range(count):
-                target[c] += value * source[c]
+                state[uint64(at + c)] -= value * weights[r, c]
+    _substitute(lags, state, length, count)
+    for t in range(width, width + length):
+        for c in range(count):
+            state[uint64(t * step + c)] += state[uint64(t * step + KEPT + c)]

@@ -11,12 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.functions import Piecewise, Smooth
+from tvopt.functions import Smooth
 from tvopt.functions.exponential import Exp, NegativeLog
-from tvopt.solvers.first_order.iterate import Iterate
+from tvopt.solvers.first_order.iterate import Iterate, map_quietly
 from tvopt.solvers.first_order.rows import Rows, Sums, within
 from tvopt.solvers.first_order.start import Scales
-from tvopt.threads import parallel_map
 
 NEGLIGIBLE = 1e-6  # Of the objective's natural size: the floor under a gap at an optimum of zero.
 STRICTER = 0.1  # Constraints are held to this part of the tolerance.
@@ -41,8 +40,7 @@ def certify(point: Iterate, scales: Scales, tol: float) -> Certificate:
             sums[j] = _measure(rows, rows.read(point.x), y, point.parts)
 
     def on_slab(slab: slice, residual: Array) -> tuple[Array, dict[int, Sums]]:
-        variable = next(v for v in point.composite.variables if slab.start < v.span.stop)
-        part = slice(slab.start - variable.start, slab.stop - variable.start)
+        variable, part = point.locate(slab)
         x, found = point.x[slab], {}
         for j in absorbing:
             rows = point.terms[j]
@@ -86,7 +84,7 @@ def certify(point: Iterate, scales: Scales, tol: float) -> Certificate:
 
 def _measure(rows: Rows, source: Array, y: Array, count: int) -> list[Sums]:
     parts = [rows.part(number, count) for number in range(count)]
-    return parallel_map(lambda part: rows.measure(source, part, y[part]), parts)
+    return map_quietly(lambda part: rows.measure(source, part, y[part]), parts)
 
 
 def _absorbing(point: Iterate) -> list[int]:
@@ -94,8 +92,7 @@ def _absorbing(point: Iterate) -> list[int]:
 
     def rank(j: int) -> tuple[bool, float]:
         rows = point.terms[j]
-        kinked = isinstance(rows.function, Piecewise) and not rows.function.q.any()
-        return kinked, -point.rho[j] * rows.multiple**2
+        return not rows.is_curved, -point.rho[j] * rows.multiple**2
 
     entrywise = (j for j, rows in enumerate(point.terms) if rows.variable and rows.group == 1)
     return sorted(entrywise, key=rank)

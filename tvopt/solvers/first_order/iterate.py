@@ -12,45 +12,56 @@ eliminated; with a diagonal M it is linearised ADMM. The state is only x and the
 it takes one array for each term and stays valid when a penalty or the data change.
 """
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
 from math import prod
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.composite import Composite, Term
+from tvopt.composite import Composite, Term, Variable
 from tvopt.functions import Piecewise
 from tvopt.kernels import dual_steps
 from tvopt.solvers.first_order.layout import multiple_of
 from tvopt.solvers.first_order.rows import Rows, flat, within
 from tvopt.threads import parallel_map
 
+Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 SLAB = 1 << 17  # Unknowns in one task: enough to hide Python, few enough to stay in cache.
 
 
-class Metric(Protocol):
+class Metric(ABC):
     """The matrix M."""
 
     reason: str
     """Its structure, for `explain`."""
 
-    memory: float
+    memory = 0.0
 
-    @property
-    def linearised(self) -> list[Rows]:
-        """The terms for which M holds a multiple of the identity in place of A'A."""
+    linearised: Sequence[int] = ()
+    """The terms, by position, for which M holds a multiple of the identity in place of A'A."""
 
+    proximal: Sequence[int] = ()
+    """The terms whose prox the x step takes itself, setting their multipliers."""
+
+    tied: Sequence[Sequence[int]] = ()
+    """Sets of terms whose penalties should keep their ratios, because M is then simpler."""
+
+    @abstractmethod
     def update(self, rho: Array) -> None:
         """Take new penalties, one for each term."""
 
+    @abstractmethod
     def descend(self, point: "Iterate", relax: float) -> None:
         """Find d, and call `point.advance` on every slab."""
 
-    def skips(self, rows: Rows) -> bool:
-        """Whether the x step takes a term's prox itself, and sets its multipliers."""
+
+def map_quietly(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+    """Early iterates may overflow a function, and each thread has its own NumPy warnings."""
+    return parallel_map(np.errstate(all="ignore")(function), items)
 
 
 def curved_rows(composite: Composite) -> list[Rows]:
@@ -85,8 +96,8 @@ class Iterate:
         metric.descend(self, relax)
         moving = [
             (rows, rows.read(self.ahead), y, float(rho))
-            for rows, y, rho in zip(self.terms, self.y, self.rho)
-            if not metric.skips(rows)
+            for j, (rows, y, rho) in enumerate(zip(self.terms, self.y, self.rho))
+            if j not in metric.proximal
         ]
 
         def ascend(number: int) -> None:
@@ -94,20 +105,20 @@ class Iterate:
                 part = rows.part(number, self.parts)
                 rows.ascend(source, part, y[part], rho, relax)
 
-        parallel_map(ascend, range(self.parts))
+        map_quietly(ascend, range(self.parts))
 
     def map_slabs(self, function: Callable[[slice], Value]) -> list[Value]:
         if self.composite.size <= SLAB:
             return [function(slab) for slab in self.slabs]
-        return parallel_map(function, self.slabs)
+        return map_quietly(function, self.slabs)
 
     def map_pull(
-        self, function: Callable[[slice, Array], Value], skips: Callable[[Rows], bool] | None = None
+        self, function: Callable[[slice, Array], Value], without: Sequence[int] = ()
     ) -> list[Value]:
         """Call `function` on each slab and its part of c + the sum of A_j' y_j."""
         base, fused = self.cost, []
-        for rows, y in zip(self.terms, self.y):
-            if skips and skips(rows):
+        for j, (rows, y) in enumerate(zip(self.terms, self.y)):
+            if j in without:
                 continue
             if rows.runs:
                 fused.append((tuple(rows.runs), y))
@@ -122,6 +133,11 @@ class Iterate:
             return function(slab, pull)
 
         return self.map_slabs(on_slab)
+
+    def locate(self, slab: slice) -> tuple[Variable, slice]:
+        """The variable that a slab belongs to, and its place there."""
+        variable = next(v for v in self.composite.variables if slab.start < v.span.stop)
+        return variable, slice(slab.start - variable.start, slab.stop - variable.start)
 
     def pull(self) -> Array:
         return np.concatenate(self.map_pull(lambda slab, pull: pull))

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from tvopt.arrays import Array
 from tvopt.composite import Composite, Variable
-from tvopt.solvers.first_order.iterate import Iterate
+from tvopt.solvers.first_order.iterate import Iterate, Metric
 from tvopt.solvers.first_order.rows import Rows
 
 DAMPING = 1e-11  # Of M's diagonal: makes it definite.
@@ -18,24 +18,7 @@ BYTES_PER_FILL = 30
 PROBES, CG_TOL, CG_STEPS = 8, 1e-2, 200
 
 
-class _WholeStep:
-    """A step that solves for all of d at once."""
-
-    @property
-    def linearised(self) -> list[Rows]:
-        return []
-
-    def solve(self, pull: Array) -> Array:
-        raise NotImplementedError
-
-    def descend(self, point: Iterate, relax: float) -> None:
-        point.advance(slice(None), self.solve(point.pull()), relax)
-
-    def skips(self, rows: Rows) -> bool:
-        return False
-
-
-class SparseFactor(_WholeStep):
+class SparseFactor(Metric):
     """M as a sparse matrix, in an order whose fill is known before it is factored."""
 
     def __init__(self, grams: list[sp.csr_array], order: Array, fill: float) -> None:
@@ -71,12 +54,13 @@ class SparseFactor(_WholeStep):
         symmetric = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
         self.factor = splu(sp.csc_array(matrix), "NATURAL", **symmetric)
 
-    def solve(self, pull: Array) -> Array:
-        pull[self.order] = self.factor.solve(pull[self.order])
-        return pull
+    def descend(self, point: Iterate, relax: float) -> None:
+        step = point.pull()
+        step[self.order] = self.factor.solve(step[self.order])
+        point.advance(slice(None), step, relax)
 
 
-class ConjugateGradients(_WholeStep):
+class ConjugateGradients(Metric):
     """M only as a product. d shrinks as x converges, so a fixed relative accuracy is enough."""
 
     reason = "the linear step is solved by conjugate gradients, with no matrix"
@@ -106,18 +90,20 @@ class ConjugateGradients(_WholeStep):
         self.matrix = LinearOperator(shape, product, dtype=float)
         self.preconditioner = sp.diags_array(1 / (diagonal + damping))
 
-    def solve(self, pull: Array) -> Array:
-        return cg(self.matrix, pull, rtol=CG_TOL, maxiter=CG_STEPS, M=self.preconditioner)[0]
+    def descend(self, point: Iterate, relax: float) -> None:
+        step, _ = cg(
+            self.matrix, point.pull(), rtol=CG_TOL, maxiter=CG_STEPS, M=self.preconditioner
+        )
+        point.advance(slice(None), step, relax)
 
 
-class Diagonal:
+class Diagonal(Metric):
     """M = I / mu for each variable, and x -> prox of mu f at x - mu (c + A' y).
 
     f is the first term that takes the variable entry by entry, if there is one.
     """
 
     reason = "each step is a prox, with no linear system"
-    memory = 0.0
 
     def __init__(self, composite: Composite, terms: list[Rows]) -> None:
         self.variables, self.terms = composite.variables, terms
@@ -125,27 +111,24 @@ class Diagonal:
         for j, rows in enumerate(terms):
             if rows.variable and rows.group == 1:
                 self.own.setdefault(rows.variable, j)
-        self.linearised = [rows for rows in terms if rows.variable is None]
-
-    def skips(self, rows: Rows) -> bool:
-        return rows.variable in self.own and self.terms[self.own[rows.variable]] is rows
+        self.proximal = list(self.own.values())
+        self.linearised = [j for j, rows in enumerate(terms) if rows.variable is None]
 
     def update(self, rho: Array) -> None:
         self.levels = {}
         for variable in self.variables:
             near = [j for j, rows in enumerate(self.terms) if rows.variable in (None, variable)]
-            coupling = [j for j in near if not self.skips(self.terms[j])]
+            coupling = [j for j in near if j not in self.proximal]
             level = sum(rho[j] * self.terms[j].squared_norm for j in coupling or near)
             self.levels[variable] = float(level) or 1.0
 
     def descend(self, point: Iterate, relax: float) -> None:
         def on_slab(slab: slice, step: Array) -> None:
-            variable = next(v for v in self.variables if slab.start < v.span.stop)
+            variable, part = point.locate(slab)
             level = self.levels[variable]
             step /= level
             if variable in self.own:  # By Moreau's identity, the prox is a dual step from zero.
                 rows = self.terms[self.own[variable]]
-                part = slice(slab.start - variable.start, slab.stop - variable.start)
                 y = point.y[self.own[variable]][part]
                 y[:] = 0.0
                 np.subtract(point.x[slab], step, out=point.ahead[slab])
@@ -153,7 +136,7 @@ class Diagonal:
                 step += rows.multiple / level * y
             point.advance(slab, step, relax)
 
-        point.map_pull(on_slab, self.skips)
+        point.map_pull(on_slab, self.proximal)
 
 
 def _damping(diagonal: Array) -> Array:

@@ -30,11 +30,13 @@ def adapted(point: Iterate, metric: Metric, first: Array, before: Look, after: L
     """The next penalties, or the present array itself if they would hardly change."""
     *moves, travel = (np.sqrt(np.mean((b - a) ** 2, axis=1)) for a, b in zip(before, after))
     dual, primal = np.reshape(moves, (-1, 2)).T
-    rho, linearised = point.rho, {rows.index for rows in metric.linearised}
-    for j, rows in enumerate(point.terms):
-        if rows.index in linearised:
-            primal[j] = travel[0] * np.sqrt(rows.squared_norm * len(point.x) / rows.count)
-    change = np.nan_to_num(dual / (rho * primal), nan=1.0) ** TRUST
+    rho, counts = point.rho, np.array([rows.count for rows in point.terms])
+    for j in metric.linearised:
+        primal[j] = travel[0] * np.sqrt(point.terms[j].squared_norm * len(point.x) / counts[j])
+    dual, primal = counts * dual**2 / rho, counts * primal**2 * rho
+    for tied in map(list, metric.tied):
+        dual[tied], primal[tied] = dual[tied].sum(), primal[tied].sum()
+    change = np.nan_to_num(dual / primal, nan=1.0) ** (TRUST / 2)
     wanted = rho * np.clip(change, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
     wanted = np.clip(wanted, first / RANGE, first * RANGE)
     return wanted if np.any(np.abs(np.log(wanted / rho)) > np.log(WORTHWHILE)) else rho

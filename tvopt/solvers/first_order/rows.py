@@ -91,6 +91,14 @@ class Rows:
             size = float(np.linalg.norm(vector))
         return POWER_MARGIN * size
 
+    @property
+    def is_curved(self) -> bool:
+        """Whether the function is smooth or has a square in it."""
+        function = self.term.function
+        return isinstance(function, Smooth) or (
+            isinstance(function, Piecewise) and bool(function.q.any())
+        )
+
     def part(self, number: int, parts: int) -> slice:
         """One of `parts` nearly equal ranges of whole groups."""
         groups = self.count // self.group

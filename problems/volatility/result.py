@@ -1,0 +1,115 @@
+"""A fitted variance, with its yearly means and their change."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvopt.arrays import Array
+from tvopt.errors import InputError
+from tvopt.problems.common.inputs import Labels, check_choice
+from tvopt.problems.common.results import Fit
+from tvopt.problems.volatility import plots
+
+EXPONENTS = {"sd": 0.5, "variance": 1.0}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class VolatilityFit(Fit, stored_as="volatility.fit"):
+    """What `volatility.fit` returns. Arrays have the input's shape and labels."""
+
+    log_variance: Any
+    lam_time: float
+    lam_space: float
+    lam_year: float
+    period: int
+    y: Any
+    """The values that were fitted, after any detrending; None if they stayed on disk."""
+
+    trend: Any
+    """What `detrend` took away, or None."""
+
+    selection: pd.DataFrame | None
+    """The pairs of lam that were tried, best first, if any was chosen."""
+
+    criterion: str | None
+
+    _counts: Array
+    _labels: Labels
+
+    @property
+    def sd(self) -> Any:
+        """The standard deviation, exp(log_variance / 2)."""
+        half = self._h / 2
+        return self._labels.like(np.exp(half, out=half), "sd")
+
+    @property
+    def observed(self) -> Any:
+        """Whether each place has any data. The others take their variance from neighbours."""
+        return self._by_place(self._counts > 0, "observed")
+
+    def yearly(self, of: str = "sd") -> Any:
+        """The mean `"sd"` or `"variance"` of each whole year; NaN at a place without data."""
+        means, index = self._yearly(of, least=1), self._labels.index(0)
+        starts = np.arange(len(means)) * self.period
+        years = pd.Index(np.arange(len(means)) if index is None else index[starts], name="year")
+        return self._labels.wrap(means, [years, *range(1, means.ndim)], f"yearly_{of}")
+
+    def change(self, of: str = "sd") -> Any:
+        """At each place, the mean over the later years minus the first year's.
+
+        The paper's maps sum these differences, which is this times the number of later years.
+        """
+        means = self._yearly(of, least=2)
+        return self._by_place(means[1:].mean(axis=0) - means[0], f"{of}_change")
+
+    def facts(self) -> dict[str, Any]:
+        h = self._h
+        facts: dict[str, Any] = {
+            "shape": list(h.shape),
+            "missing": int(h.size - self._counts.sum()),
+        }
+        facts |= {"lam_time": self.lam_time}
+        if h.ndim > 1:
+            facts["lam_space"] = self.lam_space
+        if self.lam_year:
+            facts |= {"lam_year": self.lam_year, "period": self.period}
+        if self.criterion is not None:
+            facts["lam_chosen_by"] = self.criterion
+        return facts | {"sd_range": np.exp(np.array([np.nanmin(h), np.nanmax(h)]) / 2).tolist()}
+
+    def plot(self, ax: Any = None, *, at: Any = None) -> Any:
+        """Draw one place's data within two standard deviations, and the yearly means.
+
+        `at` is the place's position, such as (row, column). By default it is the fullest near the
+        middle, and a new figure for a grid has the two maps below.
+        """
+        return plots.overview(self, ax, at)
+
+    def plot_map(self, what: str = "change", ax: Any = None) -> Any:
+        """Map the `"mean"` standard deviation, or its `"change"` since the first year."""
+        return plots.draw_map(self, check_choice(what, "what", ("mean", "change")), ax)
+
+    @property
+    def _h(self) -> Array:
+        return self._labels.unwrap(self.log_variance)
+
+    def _means(self, steps: slice, of: str = "sd") -> Array:
+        exponent = EXPONENTS[check_choice(of, "of", EXPONENTS)]
+        return np.where(self._counts > 0, np.exp(exponent * self._h[steps]).mean(axis=0), np.nan)
+
+    def _yearly(self, of: str, least: int) -> Array:
+        steps, period = len(self._h), self.period
+        if steps < least * period:
+            raise InputError(
+                f"This needs {least * period:,} steps at period={period}, and the fit has "
+                f"{steps:,}. Fit with `period` set to the number of steps in a year."
+            )
+        starts = range(0, steps - period + 1, period)
+        return np.stack([self._means(slice(start, start + period), of) for start in starts])
+
+    def _by_place(self, values: Array, name: str) -> Any:
+        if not np.ndim(values):
+            return values.item()
+        return self._labels.wrap(values, range(1, values.ndim + 1), name)

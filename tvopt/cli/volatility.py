@@ -1,0 +1,139 @@
+"""`tvopt volatility`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from tvopt.cli.commands import number_or_auto, subcommand
+from tvopt.errors import InputError
+
+if TYPE_CHECKING:
+    from tvopt.cli.run import Run
+
+VERIFIED_CELLS, VERIFIED_SIDE = 4_000, 3  # The reference path is slow on more.
+
+Lam = Annotated[str, typer.Option(metavar="NUMBER", help="Larger is smoother; auto chooses.")]
+
+
+@subcommand(
+    "volatility",
+    example="tvopt volatility weekly.nc --detrend --output sd.nc --plot maps.png",
+    splits=True,
+)
+def volatility_command(
+    run: "Run",
+    column: Annotated[
+        str | None,
+        typer.Option(
+            "--column",
+            "-c",
+            "--variable",
+            metavar="NAME",
+            help="The column or gridded variable; a,b,c for several stations.",
+        ),
+    ] = None,
+    lam_time: Lam = "auto",
+    lam_space: Lam = "auto",
+    lam_year: Annotated[
+        float, typer.Option(metavar="NUMBER", help="Larger makes the yearly means straighter.")
+    ] = 0.0,
+    period: Annotated[int, typer.Option(metavar="COUNT", help="The steps in a year.")] = 52,
+    detrend: Annotated[
+        bool, typer.Option("--detrend", help="First remove each place's cross-validated trend.")
+    ] = False,
+    wrap: Annotated[
+        bool | None,
+        typer.Option(
+            help="Join the first and last longitude; by default if they circle the globe."
+        ),
+    ] = None,
+    edges: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Neighbouring stations: source, target and any weight."),
+    ] = None,
+    nodes: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The stations' node, lat and lon: joins the nearest."),
+    ] = None,
+    neighbours: Annotated[
+        int, typer.Option(metavar="COUNT", help="How many stations --nodes joins to each.")
+    ] = 4,
+    criterion: Annotated[
+        str, typer.Option(metavar="NAME", help="What auto goes by: held_out or paper.")
+    ] = "held_out",
+) -> None:
+    """Estimate a variance that changes over time, on a grid or at stations."""
+    from tvopt.problems import volatility
+
+    adjacency = _graph(run, edges, nodes, neighbours)
+    if run.is_cube:
+        y = run.cube(column)
+    elif column is None and adjacency is None:
+        y = run.series(even=True)
+    else:
+        y = run.frame(column, even=True)
+    fit = volatility.fit(
+        y,
+        number_or_auto(lam_time, "--lam-time"),
+        number_or_auto(lam_space, "--lam-space"),
+        lam_year=lam_year,
+        period=period,
+        wrap="auto" if wrap is None else wrap,
+        adjacency=adjacency,
+        detrend=detrend,
+        criterion=criterion,
+        **run.solve_options,
+    )
+    box = _verified_box(fit._h.shape)
+
+    def problem() -> Any:
+        part = y if fit.y is None else fit.y
+        if run.is_cube:
+            part = part.isel(dict(zip(fit._labels.dims, box)))
+        part = part if run.is_cube else part.iloc[box[0]]
+        has_years = box[0].stop >= 3 * period
+        yearly = {"lam_year": lam_year * has_years, "period": period}
+        return volatility.build(part, fit.lam_time, fit.lam_space, adjacency=adjacency, **yearly)
+
+    scope = f"the first {' x '.join(str(part.stop) for part in box)} values"
+    run.finish(fit, _results(fit, run.is_cube), problem=problem, scope=scope)
+
+
+def _graph(run: "Run", edges: Path | None, nodes: Path | None, neighbours: int) -> Any:
+    if edges is None and nodes is None:
+        return None
+    if edges is not None and nodes is not None:
+        raise InputError("--edges and --nodes both say which stations are neighbours. Give one.")
+    from tvopt.problems import graph_regression
+
+    table = run.side_table(edges or nodes).raw
+    if edges is not None:
+        return graph_regression.edge_graph(table)
+    return graph_regression.nearest_graph(table, neighbours)
+
+
+def _results(fit: Any, is_cube: bool) -> dict[str, Any]:
+    results = {"sd": fit.sd, "log_variance": fit.log_variance}
+    if fit.trend is not None:
+        results["trend"] = fit.trend
+    if is_cube:
+        results = {name: values.where(fit.observed) for name, values in results.items()}
+        if len(fit._h) >= 2 * fit.period:
+            results |= {"yearly_sd": fit.yearly(), "sd_change": fit.change()}
+    elif fit.log_variance.ndim > 1:
+        results = {
+            f"{name}_{station}": values
+            for name, frame in results.items()
+            for station, values in frame.items()
+        }
+    return results
+
+
+def _verified_box(shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """A corner of a grid, or all the stations, over as many steps as the reference path takes."""
+    sides = [min(n, VERIFIED_SIDE) for n in shape[1:]] if len(shape) == 3 else list(shape[1:])
+    steps = VERIFIED_CELLS
+    for side in sides:
+        steps //= side
+    return tuple(slice(length) for length in (min(shape[0], max(steps, 3)), *sides))
