@@ -48,11 +48,11 @@ def build(
 
     theta = cp.Variable((timeline.size, len(tau)), name="trend")
     residual = _column(data.values) - timeline.at_rows(theta)
-    check = cp.maximum(cp.multiply(tau, residual), cp.multiply(tau - 1, residual))
+    check = cp.maximum(cp.multiply(_row(tau), residual), cp.multiply(_row(tau - 1), residual))
     objective = cp.sum(cp.multiply(_column(data.weights), check)).set_label("loss")
     if timeline.size > order:
         bends = cp.abs(timeline.differences(theta, order))
-        objective = objective + cp.sum(cp.multiply(lam, bends)).set_label("roughness")
+        objective = objective + cp.sum(cp.multiply(_row(lam), bends)).set_label("roughness")
     ordered = [theta[:, low] <= theta[:, high] for low, high in pairwise(np.argsort(tau).tolist())]
     return cp.Problem(cp.Minimize(objective), ordered)
 
@@ -67,6 +67,10 @@ def read_quantiles(quantiles: Any) -> Array:
     if len(np.unique(tau)) < len(tau):
         raise InputError(f"`quantiles` repeats a level in {tau.tolist()}. Give each once.")
     return tau.copy()
+
+
+def _row(values: Any) -> Any:
+    return values[None, :] if getattr(values, "ndim", 0) else values
 
 
 def _column(values: Any) -> Any:

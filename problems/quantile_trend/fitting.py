@@ -45,7 +45,7 @@ def fit(
         What chooses lam: `"ebic"`, `"bic"`, `"sic"`, or `"validation"` on every fifth point.
     scale
         The unit in which eBIC and BIC measure the loss; a larger one gives a smoother trend. By
-        default the standard deviation of `y`, so that its units do not matter. The paper has 1.
+        default 1.5 standard deviations of `y`, so that its units do not matter. The paper has 1.
     grid
         The values of lam to choose from. By default the powers of e from 1 up.
     exhaustive

@@ -49,15 +49,11 @@ class QuantileTrendFit(Fit, stored_as="quantile_trend.fit"):
 
         With neither, that is the 95th percentile. A missing value is not a peak.
         """
+        check_cutoff(threshold, percentile)
         excess = self._excess(quantile)
-        if threshold is not None and percentile is not None:
-            raise InputError("Give `threshold` or `percentile`, not both.")
         if threshold is None:
-            level = 95.0 if percentile is None else check_number(percentile, "percentile")
-            if level > 100:
-                raise InputError(f"`percentile` must be from 0 to 100, not {percentile!r}.")
-            return self._labels.like(excess > np.nanpercentile(excess, level))
-        return self._labels.like(excess > check_number(threshold, "threshold"))
+            threshold = float(np.nanpercentile(excess, 95 if percentile is None else percentile))
+        return self._labels.like(excess > threshold)
 
     def facts(self) -> dict[str, Any]:
         y = np.asarray(self.y)
@@ -107,3 +103,12 @@ class QuantileTrendFit(Fit, stored_as="quantile_trend.fit"):
                     f"{quantile!r}."
                 )
         return np.asarray(self.y) - np.asarray(self.trend)[:, column]
+
+
+def check_cutoff(threshold: float | None, percentile: float | None) -> None:
+    if threshold is not None and percentile is not None:
+        raise InputError("Give `threshold` or `percentile`, not both.")
+    if threshold is not None:
+        check_number(threshold, "threshold")
+    if percentile is not None and check_number(percentile, "percentile") > 100:
+        raise InputError(f"`percentile` must be from 0 to 100, not {percentile!r}.")

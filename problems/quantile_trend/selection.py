@@ -15,6 +15,7 @@ from tvopt.problems.quantile_trend.trials import HOLD_OUT_EVERY, Trials
 
 PILOT_POINTS = 2_500  # A series of twice this or more is scanned on a copy thinned to about this.
 POINTS_PER_KNOT = 100  # What a thinned copy must keep for its choice to stand.
+SPREADS = 1.5  # The paper's scale of 1 is about this many standard deviations of its simulations.
 ROUND = 4  # Fits between looks at the scores: fixed, so that the cores cannot change the choice.
 
 
@@ -55,7 +56,7 @@ def choose(
 
     level = np.average(data.values, weights=data.weights)
     spread = float(np.sqrt(np.average((data.values - level) ** 2, weights=data.weights)))
-    scale = spread if scale is None else scale
+    scale = SPREADS * spread if scale is None else scale
     # Centred data round less. The fits do not depend on the level or on either unit.
     data = replace(data, values=counts * (data.values - level), weights=data.weights / weight_unit)
     places = data.timeline.size - degree - 1

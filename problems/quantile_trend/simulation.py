@@ -1,4 +1,4 @@
-"""The two simulation designs of Brantley, Guinness and Chi (2020, section 4)."""
+"""Simulated series, after the designs of Brantley, Guinness and Chi (2020, section 4)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,8 +11,9 @@ from tvopt.arrays import Array
 from tvopt.problems.common.inputs import check_choice, check_count
 from tvopt.problems.quantile_trend.builder import read_quantiles
 
-DESIGNS = ("peaks", "gaussian", "beta", "mixture")
-PEAK_NOISE = 0.25
+# Points for each knot of the baseline; peaks a point and their stretch; the noise's sd.
+WITH_PEAKS = {"peaks": (100, 0.005, 1.0, 0.25), "sensor": (6000, 0.0008, 6.0, 0.05)}
+DESIGNS = (*WITH_PEAKS, "gaussian", "beta", "mixture")
 PEAK_REACH = 10  # Standard deviations, beyond which a peak is below rounding.
 
 
@@ -36,15 +37,18 @@ def simulate(n: int, design: str = "peaks", *, seed: Any = None) -> Simulation:
     """Draw `n` points.
 
     `"peaks"` is a random spline with a knot every hundred points, narrow peaks and normal noise.
+    `"sensor"` is that at the pace of one-second readings: hours of drift and minutes of plume.
     `"gaussian"`, `"beta"` and `"mixture"` are Racine and Li's (2017): one period of a sine, with
     noise of that kind whose distribution changes over time.
     """
     check_choice(design, "design", DESIGNS)
     n, rng = check_count(n, "n", 1), np.random.default_rng(seed)
-    if design == "peaks":
-        baseline, signal = _spline(n, rng), peaks(n, 0.005, rng)
-        y = baseline + signal + PEAK_NOISE * rng.standard_normal(n)
-        return Simulation(y, baseline, signal, lambda tau: PEAK_NOISE * ndtri(tau))
+    if design in WITH_PEAKS:
+        drift_length, rate, stretch, sd = WITH_PEAKS[design]
+        baseline = _spline(n, rng.poisson(n / drift_length) + 1, rng)
+        signal = _peaks(n, rate, stretch, rng)
+        y = baseline + signal + sd * rng.standard_normal(n)
+        return Simulation(y, baseline, signal, lambda tau: sd * ndtri(tau))
 
     x = (np.arange(n) + 0.5) / n
     draw = {"gaussian": _gaussian, "beta": _beta, "mixture": _mixture}[design]
@@ -53,25 +57,22 @@ def simulate(n: int, design: str = "peaks", *, seed: Any = None) -> Simulation:
     return Simulation(baseline + noise, baseline, np.zeros(n), quantiles)
 
 
-def peaks(n: int, rate: float, rng: np.random.Generator) -> Array:
-    """Normal densities at `rate` a point, with sd from 2 to 12 and area about 20."""
+def _peaks(n: int, rate: float, stretch: float, rng: np.random.Generator) -> Array:
+    """Normal densities with sd from 2 to 12 and area about 20, made `stretch` times as wide."""
     count, signal = rng.binomial(n, rate), np.zeros(n)
     shapes = rng.uniform(0, n - 1, count), rng.uniform(2, 12, count), rng.normal(20, 4, count)
     for centre, sd, area in zip(*shapes):
-        near = np.arange(
-            max(int(centre - PEAK_REACH * sd), 0), min(int(centre + PEAK_REACH * sd), n)
-        )
-        signal[near] += (
-            area * np.exp(-0.5 * ((near - centre) / sd) ** 2) / (sd * np.sqrt(2 * np.pi))
-        )
+        reach = PEAK_REACH * sd * stretch
+        near = np.arange(max(int(centre - reach), 0), min(int(centre + reach) + 1, n))
+        z = (near - centre) / (sd * stretch)
+        signal[near] += area * np.exp(-0.5 * z**2) / (sd * np.sqrt(2 * np.pi))
     return signal
 
 
-def _spline(n: int, rng: np.random.Generator) -> Array:
+def _spline(n: int, columns: int, rng: np.random.Generator) -> Array:
     """Exp(1) coefficients on the natural cubic B-spline basis without intercept, as R's `ns`."""
     from scipy.interpolate import BSpline
 
-    columns = rng.poisson(n / 100) + 1
     knots = np.pad(np.linspace(0, 1, columns + 1), 3, mode="edge")
     size = columns + 3
 

@@ -1,0 +1,83 @@
+"""`tvopt quantile-trend`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from tvopt.cli.commands import Column, number_or_auto, numbers, subcommand
+from tvopt.cli.series import VERIFIED_ROWS, Degree, Weights, read_weights, times_of, verified_part
+
+if TYPE_CHECKING:
+    from tvopt.cli.run import Run
+    from tvopt.problems.quantile_trend import QuantileTrendFit
+
+
+@subcommand(
+    "quantile-trend",
+    example="tvopt quantile-trend sensor.csv --column ppb --quantiles 0.01,0.05,0.1 --plot day.png",
+    splits=True,
+)
+def quantile_trend_command(
+    run: "Run",
+    column: Column = None,
+    quantiles: Annotated[
+        str, typer.Option("--quantiles", "-q", metavar="LEVELS", help="Between 0 and 1.")
+    ] = "0.01,0.05,0.1",
+    lam: Annotated[
+        str, typer.Option(metavar="NUMBERS", help="One, or one a quantile. Larger is smoother.")
+    ] = "auto",
+    degree: Degree = 2,
+    weights: Weights = None,
+    criterion: Annotated[
+        str, typer.Option(metavar="NAME", help="What chooses lam: ebic, bic, sic or validation.")
+    ] = "ebic",
+    scale: Annotated[
+        float | None,
+        typer.Option(metavar="NUMBER", help="Of the loss in eBIC and BIC; 1 gives the paper's."),
+    ] = None,
+    threshold: Annotated[
+        float | None,
+        typer.Option(metavar="NUMBER", help="Mark as peaks what is this far above the trend."),
+    ] = None,
+    percentile: Annotated[
+        float | None,
+        typer.Option(metavar="0..100", help="Or mark what is above this percentile of the rest."),
+    ] = None,
+) -> None:
+    """Fit smooth quantiles that do not cross, such as the baseline under a sensor's peaks."""
+    from tvopt.problems import quantile_trend
+    from tvopt.problems.quantile_trend.result import check_cutoff
+
+    levels, chosen = numbers(quantiles, "--quantiles"), number_or_auto(lam, "--lam")
+    check_cutoff(threshold, percentile)
+    y, w = run.series(column), read_weights(run, weights)
+    fit = quantile_trend.fit(
+        y,
+        levels,
+        chosen,
+        degree=degree,
+        times=times_of(y),
+        weights=w,
+        criterion=criterion,
+        scale=scale,
+        **run.solve_options,
+    )
+
+    results, facts = result_columns(fit), {}
+    if threshold is not None or percentile is not None:
+        results["peak"] = fit.classify(threshold=threshold, percentile=percentile)
+        facts["peak_points"] = int(results["peak"].sum())
+    part, settings, scope = verified_part(y, w, VERIFIED_ROWS // (2 * len(levels)))
+    run.finish(
+        fit,
+        results,
+        problem=lambda: quantile_trend.build(part, levels, fit.lam, degree=degree, **settings),
+        scope=scope,
+        facts=facts,
+    )
+
+
+def result_columns(fit: "QuantileTrendFit") -> dict[str, Any]:
+    """A column for each quantile of a fit to a Series, and the data minus the middle one."""
+    trends = {f"trend_{level:g}": values for level, values in fit.trend.items()}
+    return {**trends, "detrended": fit.detrended()}
