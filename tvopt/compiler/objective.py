@@ -119,7 +119,10 @@ def _even(read: LinearReader, node: Node, weight: Array, inner: Node, f: Piecewi
 
 
 def _abs(read: LinearReader, node: Node, weight: Array) -> Pieces:
-    return _even(read, node, weight, node.args[0], Piecewise.of(-1, 1))
+    inner = node.args[0]
+    if not read.is_affine(inner) and inner.is_nonneg():
+        return read_objective(read, inner, _convex(node, weight))
+    return _even(read, node, weight, inner, Piecewise.of(-1, 1))
 
 
 def _huber(read: LinearReader, node: Node, weight: Array) -> Pieces:

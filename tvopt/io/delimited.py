@@ -88,7 +88,6 @@ def _parse(body: bytes, source: str, delimiter: str, layout: Layout, plain: bool
                 },
                 skip_blank_lines=False,
                 skipinitialspace=delimiter != " ",
-                float_precision="round_trip",
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         reason = re.sub(r"(?<=line )\d+", lambda n: str(int(n[0]) + layout.start), str(error))

@@ -56,7 +56,7 @@ class Stencil(Operator):
 
     def viewed(self, view: Callable[[Array], Array]) -> "Stencil | None":
         """Follow this map by `view`, a NumPy call that only changes strides, or return None."""
-        taps, shape = [], self.shape
+        taps, shape = [], view(np.broadcast_to(0.0, self.shape)).shape
         anchor = np.empty(1, np.uint8)  # Never read: NumPy only does the stride arithmetic.
         for offset, strides, weight in self.taps:
             before = as_strided(anchor, self.shape, strides, writeable=False)
@@ -65,7 +65,6 @@ class Stencil(Operator):
                 weight = view(np.broadcast_to(weight, self.shape))
             except ValueError:  # A reshape that would have to copy.
                 return None
-            shape = after.shape
             taps.append(Tap(offset + after.ctypes.data - anchor.ctypes.data, after.strides, weight))
         return Stencil.of(shape, self.columns, taps)
 

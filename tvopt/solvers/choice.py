@@ -75,7 +75,8 @@ def choose(
             continue
         if plan.memory > 1e8 and plan.memory > available_memory():
             too_large.append(plan.memory)
-        elif plan.preferred:
+        # ADMM is slow on the long series that are too large for the others, so ask consensus first.
+        elif plan.preferred and not (too_large and name.endswith("admm")):
             return name, plan
         else:
             reluctant.append((name, plan))

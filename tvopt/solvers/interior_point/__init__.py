@@ -18,18 +18,23 @@ CHEAP, CHEAP_EACH, HOPELESS = 4e8, 20_000, 2e11
 BYTES_PER_ROTATION, BYTES_PER_ENTRY, BYTES_PER_ROW, BYTES_PER_COLUMN = 32, 30, 200, 160
 
 
+def least_memory(composite: Composite) -> float:
+    """The bytes that a solve needs if the band has no fill, found without forming anything."""
+    entries = sum(term.operator.entries for term in composite.terms)
+    rows = sum(term.operator.rows for term in composite.terms)
+    per_entry = BYTES_PER_ENTRY + BYTES_PER_ROTATION
+    return per_entry * entries + BYTES_PER_ROW * rows + BYTES_PER_COLUMN * composite.size
+
+
 def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     require_continuous(composite)
     tol = options.tol or SECOND_ORDER_TOL
-    entries = sum(term.operator.entries for term in composite.terms)
-    rows = sum(term.operator.rows for term in composite.terms)
-    fixed = BYTES_PER_ENTRY * entries + BYTES_PER_ROW * rows + BYTES_PER_COLUMN * composite.size
 
     def run(structure: Structure | None) -> Outcome:
         model = RowModel(composite, structure or Structure(composite))
         return loop.run(model, tol, options, partial(diagnose, options=options))
 
-    least = fixed + BYTES_PER_ROTATION * entries
+    least = least_memory(composite)
     if least > 1e8 and least > available_memory():
         return Plan(partial(run, None), tol, "too large to order", least, preferred=False)
 
@@ -52,9 +57,7 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
         reason += f", with {ordering.dense} dense column{'s' * (ordering.dense > 1)} as a border"
     if chained := len(np.unique(ordering.links)):
         reason += f", with {chained:,} dense row{'s' * (chained > 1)} as running sums"
-    rotations = float(spans.sum()) + ordering.dense * len(spans)
-    needed = (
-        fixed + BYTES_PER_ROTATION * rotations + 8.0 * (width + ordering.dense) * composite.size
-    )
+    fill = float(spans.sum()) + ordering.dense * len(spans) - structure.matrix.nnz
+    needed = least + BYTES_PER_ROTATION * fill + 8.0 * (width + ordering.dense) * composite.size
     cheap = operations <= max(CHEAP, CHEAP_EACH * composite.size)
     return Plan(partial(run, structure), tol, reason, needed, preferred=cheap)

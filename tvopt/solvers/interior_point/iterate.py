@@ -136,28 +136,6 @@ class Iterate:
         self.each(lambda block: np.copyto(out[block.rows], block.looseness().ravel()))
         return out
 
-    def snapped(self) -> Array:
-        """A point near x whose residuals in floating point are as close to r as can be.
-
-        On a common grid, differences of x are exact. Rounding onto it through the factors leaves
-        the stiff rows exactly zero, where rounding each entry alone costs lam * eps on every row.
-        """
-        system, model = self.system, self.model
-        grid = np.zeros(len(system.dx))
-        for variable in model.composite.variables:
-            grid[variable.span] = 4 * np.spacing(
-                np.abs(self.x[variable.span]).max(initial=0) + 1e-290
-            )
-        x = np.rint(self.x / grid[: len(self.x)]) * grid[: len(self.x)]
-        g, pull = system.g.copy(), system.pull.copy()
-        model.residual(x, slice(0, len(self.r)), system.g[: len(self.r)])
-        system.g[: len(self.r)] = self.r - system.g[: len(self.r)]
-        system.pull[:] = 0
-        system.factor()
-        system.find_dx(grid)
-        system.g[:], system.pull[:] = g, pull
-        return x + self.dx
-
 
 def _total(forecasts: list[list[Forecast]]) -> Forecast:
     primal, dual, *changes = zip(*(forecast for block in forecasts for forecast in block))

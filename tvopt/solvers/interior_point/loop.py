@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from tvopt.solvers.interior_point.certificate import Certificate, certify
 from tvopt.solvers.interior_point.iterate import Iterate
 from tvopt.solvers.interior_point.model import RowModel
 from tvopt.solvers.interior_point.scales import Scales, measure
+from tvopt.solvers.interior_point.snapping import snapped
 from tvopt.solvers.interior_point.structure import Kind
 
 MAX_ITER = 500
@@ -77,7 +79,7 @@ class _Search:
                 if gap <= MARGIN * tol:
                     return "optimal"
                 # Go on while iterating can still narrow the gap that was measured.
-                if gap < np.inf and point.gap <= 1e-6 * max(gap * size, 1e-3 * tol * self.floor):
+                if gap < np.inf and point.gap <= 1e-5 * max(gap * size, 1e-4 * tol * self.floor):
                     if self._is_rounding() or not point.gap:
                         return "rounding"
                 checks += point.gap <= tol * size
@@ -100,8 +102,12 @@ class _Search:
         gap = found.gap()
         if gap > MARGIN * self.tol and found.bound is not None:
             drifted = abs(found.objective - point.estimate) > 1.5 * point.gap or not found.feasible
-            if drifted:
-                found = min(found, certify(point, point.snapped(), self.tol), key=Certificate.gap)
+            # Snapping gains from stiffer rows, so every try is made only once the gap is far down.
+            tries = None if point.gap <= 1e-2 * self.tol * abs(point.estimate) else 1
+            for x in islice(snapped(point), tries if drifted else 0):
+                found = min(found, certify(point, x, self.tol), key=Certificate.gap)
+                if found.gap() <= MARGIN * self.tol:
+                    break
         if found.bound is None or found.gap() > MARGIN * self.tol:
             point.model.dual_residual(point.v, point.pull)
         self._last = found

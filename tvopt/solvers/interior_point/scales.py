@@ -60,7 +60,8 @@ def measure(model: RowModel) -> Scales:
         return _force(model, model.runs[k], model.functions[k], length, anchors.get(k, 0.0))
 
     if holds_data:
-        typical = max(float(np.average([force(k) for k in holds_data], weights=counts)), pull)
+        pulls = float(np.average([force(k) for k in holds_data], weights=counts))
+        typical = max(pulls, float(np.median(_sample(cost))))
     else:
         typical = pull or min((force(k) for k in range(len(hard)) if not hard[k]), default=0.0)
     return Scales(length, max(length, *levels), typical or 1.0, anchors)
