@@ -1,0 +1,149 @@
+"""One block, on the worker where it stays. Its methods are all that the coordinator can ask."""
+
+import time
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tvopt.arrays import Array, collapse
+from tvopt.composite import Composite, Term
+from tvopt.functions import Piecewise
+from tvopt.operators import Stencil
+from tvopt.solution import Status
+from tvopt.solvers.base import Memory, Options
+from tvopt.solvers.choice import choose
+from tvopt.splitting.certificate import Evidence, examine, pull
+from tvopt.splitting.layout import Part
+from tvopt.splitting.points import Point
+from tvopt.splitting.selection import Selection
+
+WARM_ITERATIONS = 20  # A method that resumes where it stopped takes only so many in a round.
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Minimise the block's own terms plus `rho / 2 |s - target|^2` on its shared entries s.
+
+    There is a rho for each variable. With none, the block is solved alone.
+    """
+
+    round: int
+    tol: float
+    deadline: float
+    target: Array | None = None
+    rho: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Reply:
+    status: Status
+    shared: Array | None
+    """The block's x on its shared entries, or None if it found no point."""
+
+
+class StoppedError(Exception):
+    """The solve that a block belongs to has ended."""
+
+
+class Block:
+    def __init__(self, part: Part, places: Array, variable: Array, method: str) -> None:
+        self.part, self.method, self.stopped = part, method, False
+        self._places, self._variable = places, variable
+        self._memory: Memory = {}
+        self._kept: Composite | None = None
+        self._answered: tuple[int, Reply] | None = None
+        self._unit = self._floor = 0.0
+
+    def _composite(self) -> Composite:
+        return self._kept or self.part.weighted()
+
+    def solve(self, request: Request) -> Reply:
+        """Asked twice, as when a round is repeated for a lost worker, it answers the same."""
+        if self._answered is None or self._answered[0] != request.round:
+            self._answered = request.round, self._solve(request)
+        return self._answered[1]
+
+    def _solve(self, request: Request) -> Reply:
+        own = self._composite()
+        problem = replace(own, terms=(*own.terms, *self.coupling(request)))
+        resuming = bool(self._memory)
+        options = self.options(request.tol, request.deadline)
+        if resuming:
+            options = replace(options, tol=1e-12, max_iter=WARM_ITERATIONS)
+        _, plan = choose(problem, [self.method], options, self._memory)
+        outcome = plan.run()
+        if plan.warm_starts and request.rho is not None:
+            self._kept = own
+        else:  # Nothing the size of a factorisation outlives the solve.
+            self._memory.clear()
+        if outcome.x is None or outcome.duals is None:
+            return Reply(outcome.status, None)
+        self._point = Point.of(self.part, own, outcome)
+        self._unit, self._floor = outcome.unit, outcome.floor
+        return Reply(outcome.status, outcome.x[self._places])
+
+    def options(self, tol: float, deadline: float) -> Options:
+        """The deadline is on the wall clock, which is the only one that machines share."""
+        left = None if np.isinf(deadline) else max(deadline - time.time(), 0.0)
+        return Options(tol, time_limit=left, progress=self._heed_stop)
+
+    def _heed_stop(self, iteration: int, gap: float) -> None:
+        if self.stopped:
+            raise StoppedError
+
+    def coupling(self, request: Request) -> list[Term]:
+        if request.rho is None:
+            return []
+        composite, terms = self.part.composite, []
+        targets, weights = np.zeros((2, composite.size))
+        targets[self._places], weights[self._places] = request.target, request.rho[self._variable]
+        for variable in composite.variables:
+            weight = collapse(variable.take(weights))
+            if weight.any():
+                square = Piecewise.of(-np.inf, np.inf, 1).times(weight)
+                entries = Stencil.identity(variable.shape, composite.size, variable.start)
+                terms.append(Term(square, entries, variable.take(targets), "consensus"))
+        return terms
+
+    def forces(self, patches: list[Point]) -> tuple[Array, Array]:
+        """Write in the mended seams, and return x and A'v on the shared entries."""
+        composite, point = self._composite(), self._point
+        for patch in patches:
+            shares = {j: self.part.share(index) for index, j in enumerate(self.part.rows)}
+            point.take_primal(patch)
+            point.take_duals(patch, shares)
+            self._answered = None
+        for term, v in zip(composite.terms, point.duals.values()):
+            v[...] = term.function.clip_dual(v)
+        self._pull = pull(composite, list(point.duals.values()))
+        return point.x[self._places], self._pull[self._places]
+
+    def check(self, agreed: Array, residual: Array) -> Evidence:
+        """Take the agreed x, and this block's share of the whole's A'v, on the shared entries."""
+        point, g = self._point, self._pull
+        del self._pull
+        point.x[self._places], g[self._places] = agreed, residual
+        duals = list(point.duals.values())
+        return examine(self._composite(), point.x, duals, g, self._unit, self._floor)
+
+    def excerpts(self, wanted: list[tuple[list[Selection], dict[int, Selection]]]) -> list[Point]:
+        return [self._point.within(columns, rows) for columns, rows in wanted]
+
+    def collect(self, with_duals: bool) -> Point:
+        return self._point if with_duals else replace(self._point, duals={}, off_kink={})
+
+    def solve_and_export(self, request: Request) -> tuple[Reply, dict[str, Any] | None]:
+        """The reply, and the answer behind it if that is worth a checkpoint."""
+        reply = self.solve(request)
+        if reply.status != "optimal":
+            return reply, None
+        point = deepcopy(self._point)  # Mending writes into the original.
+        arrays = {"x": point.x, "duals": point.duals, "off_kink": point.off_kink}
+        return reply, {"arrays": arrays, "unit": self._unit, "floor": self._floor}
+
+    def restore(self, round: int, saved: dict[str, Any]) -> None:
+        self._point = Point(self.part.columns, self.part.rows, **deepcopy(saved["arrays"]))
+        self._unit, self._floor = saved["unit"], saved["floor"]
+        self._answered = round, Reply("optimal", self._point.x[self._places])

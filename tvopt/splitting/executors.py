@@ -1,0 +1,154 @@
+"""Where blocks run: on this process's threads, on any Executor, or on a Dask cluster."""
+
+import sys
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor, as_completed
+from contextlib import contextmanager
+from typing import Any
+
+from tvopt.errors import InputError
+from tvopt.machine import cores
+from tvopt.splitting.block import Block
+from tvopt.threads import parallel_map
+
+Calls = Mapping[int, tuple[Any, ...]]
+"""The arguments for each block, by its number."""
+
+Listener = Callable[[int, Any], None]
+
+
+class WorkerLostError(Exception):
+    """Blocks went down with a worker. They have new homes, and the round must be repeated."""
+
+
+class Pool(ABC):
+    """Keeps the blocks of one solve. `make` builds a block when it is first needed, or lost."""
+
+    def __init__(self, make: Callable[[int], Block]) -> None:
+        self._make = make
+
+    @abstractmethod
+    def stream(self, action: Callable[..., Any], calls: Calls, listener: Listener) -> None:
+        """Run action(block, *arguments) on each block, and pass on each result as it comes."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Stop what is running and let go of the blocks."""
+
+    def call(self, action: Callable[..., Any], calls: Calls) -> list[Any]:
+        results: dict[int, Any] = {}
+        self.stream(action, calls, results.__setitem__)
+        return [results[k] for k in calls]
+
+
+class _LocalPool(Pool):
+    def __init__(self, make: Callable[[int], Block]) -> None:
+        super().__init__(make)
+        self._blocks: dict[int, Block] = {}
+
+    def _fetch(self, calls: Calls) -> None:
+        self._blocks.update({k: self._make(k) for k in calls if k not in self._blocks})
+
+    def close(self) -> None:
+        for block in self._blocks.values():
+            block.stopped = True
+
+
+class ThreadPool(_LocalPool):
+    def stream(self, action: Callable[..., Any], calls: Calls, listener: Listener) -> None:
+        self._fetch(calls)
+        lock = threading.Lock()
+
+        def serve(k: int) -> None:
+            try:
+                result = action(self._blocks[k], *calls[k])
+                with lock:
+                    listener(k, result)
+            except KeyboardInterrupt:  # The other threads are waited for, so tell them now.
+                self.close()
+                raise
+
+        parallel_map(serve, calls)
+
+
+class ExecutorPool(_LocalPool):
+    """An Executor cannot be told where to run a task, so between processes a block travels."""
+
+    def __init__(self, make: Callable[[int], Block], executor: Executor) -> None:
+        super().__init__(make)
+        self._executor = executor
+
+    def stream(self, action: Callable[..., Any], calls: Calls, listener: Listener) -> None:
+        self._fetch(calls)
+        submit = self._executor.submit
+        futures = {submit(_serve, self._blocks[k], action, calls[k]): k for k in calls}
+        try:
+            for future in as_completed(futures):
+                k = futures.pop(future)
+                self._blocks[k], result = future.result()
+                listener(k, result)
+        finally:
+            for future in futures:
+                future.cancel()
+
+
+def _serve(block: Block, action: Callable[..., Any], arguments: Any) -> tuple[Block, Any]:
+    return block, action(block, *arguments)
+
+
+def is_cluster(executor: Any) -> bool:
+    """Whether `executor` is a Dask Client. Whoever has one has imported its module."""
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and isinstance(executor, distributed.Client)
+
+
+def width(executor: Any) -> int:
+    """How many blocks run at once. Refuses what is not an executor."""
+    if executor is None:
+        return cores()
+    if is_cluster(executor):
+        return max(sum(executor.nthreads().values()), 1)
+    if not isinstance(executor, Executor):
+        raise InputError(
+            "`executor` must be a concurrent.futures.Executor or a dask.distributed.Client, not "
+            f"{executor!r}. For a scheduler's address, pass Client(address)."
+        )
+    return int(getattr(executor, "_max_workers", None) or cores())
+
+
+@contextmanager
+def open_pool(executor: Any, make: Callable[[int], Block]) -> Iterator[Pool]:
+    pool: Pool
+    if is_cluster(executor):
+        from tvopt.splitting.cluster import ClusterPool
+
+        pool = ClusterPool(make, executor)
+    else:
+        pool = ThreadPool(make) if executor is None else ExecutorPool(make, executor)
+    try:
+        yield pool
+    finally:
+        pool.close()
+
+
+@contextmanager
+def connect(address: str, timeout: float = 10.0) -> Iterator[Any]:
+    """A Dask Client on the scheduler at `address`, closed on the way out."""
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError(
+            "A scheduler needs dask.distributed, which is not installed. Install tvopt with its "
+            "`dask` extra, or leave the scheduler out to run on this machine's threads."
+        ) from error
+    try:
+        client = Client(address, timeout=timeout, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address!r} ({error}). Start one with `dask scheduler` "
+            "and give the address that it prints, such as tcp://HOST:8786."
+        ) from error
+    with client:
+        yield client

@@ -1,0 +1,78 @@
+"""A primal and dual point on part of the problem, and how one is written into another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.composite import Composite
+from tvopt.functions import GroupNorm
+from tvopt.solvers.base import Outcome
+from tvopt.splitting.layout import Part
+from tvopt.splitting.selection import Selection
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Values on some columns and rows. The dicts go by the term's number in the whole problem."""
+
+    columns: list[Selection]
+    rows: dict[int, Selection]
+    x: Array
+    duals: dict[int, Array]
+    off_kink: dict[int, Array]
+    """One flag for each row, also in a group. Empty if the method gave none."""
+
+    @classmethod
+    def blank(cls, columns: list[Selection], rows: dict[int, Selection]) -> "Point":
+        x = np.zeros(sum(selection.size for selection in columns))
+        duals = {j: np.zeros(selection.local_shape) for j, selection in rows.items()}
+        return cls(columns, rows, x, duals, {})
+
+    @classmethod
+    def of(cls, part: Part, composite: Composite, outcome: Outcome) -> "Point":
+        """A copy of the outcome, for a composite whose first terms are the part's."""
+        assert outcome.x is not None and outcome.duals is not None
+        duals, off_kink = {}, {}
+        for index, (j, term) in enumerate(zip(part.rows, composite.terms)):
+            duals[j] = np.empty(term.operator.shape)
+            duals[j][...] = outcome.duals[index]
+            if outcome.off_kink and (flags := outcome.off_kink[index]) is not None:
+                off_kink[j] = np.empty(term.operator.shape, bool)
+                off_kink[j][...] = (
+                    flags[..., None] if isinstance(term.function, GroupNorm) else flags
+                )
+        return cls(part.columns, part.rows, outcome.x.copy(), duals, off_kink)
+
+    def within(self, columns: list[Selection], rows: dict[int, Selection]) -> "Point":
+        """What this point has of some other columns and rows."""
+        shared = {j: self.rows[j] & selection for j, selection in rows.items() if j in self.rows}
+        part = Point.blank([a & b for a, b in zip(self.columns, columns)], shared)
+        part.take_primal(self)
+        part.add_duals(self)
+        return part
+
+    def add_duals(self, source: "Point") -> None:
+        """Add a block's multipliers: a shared row's is the sum of those of its copies."""
+        for j in source.duals.keys() & self.duals.keys():
+            mine, theirs = self.rows[j].common(source.rows[j])
+            self.duals[j].reshape(-1)[mine] += source.duals[j].ravel()[theirs]
+
+    def take_duals(self, source: "Point", shares: dict[int, Array]) -> None:
+        """Replace a block's multipliers by its share of the whole's."""
+        for j in source.duals.keys() & self.duals.keys():
+            mine, theirs = self.rows[j].common(source.rows[j])
+            share = np.broadcast_to(shares[j], self.duals[j].shape).flat[mine]
+            self.duals[j].reshape(-1)[mine] = share * source.duals[j].ravel()[theirs]
+
+    def take_primal(self, source: "Point") -> None:
+        """Replace x, and the kinks that go with it, wherever `source` has them."""
+        start = source_start = 0
+        for own, other in zip(self.columns, source.columns):
+            mine, theirs = own.common(other)
+            self.x[start + mine] = source.x[source_start + theirs]
+            start, source_start = start + own.size, source_start + other.size
+        for j in source.off_kink.keys() & self.rows.keys():
+            mine, theirs = self.rows[j].common(source.rows[j])
+            flags = self.off_kink.setdefault(j, np.zeros(self.rows[j].local_shape, bool))
+            flags.reshape(-1)[mine] = source.off_kink[j].ravel()[theirs]

@@ -1,0 +1,210 @@
+"""The rounds of a split solve, as the coordinator sees them.
+
+Every block is first solved alone. Windows then have their seams mended, and a seam that stays
+open is widened and mended again. Sub-cubes, and windows that share a variable, go on by
+consensus ADMM. Either way the solve ends only on a checked gap for the whole problem.
+"""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.solution import Status
+from tvopt.solvers.base import Options, Outcome
+from tvopt.splitting import seams
+from tvopt.splitting.agreement import Agreement
+from tvopt.splitting.block import Block, Reply, Request
+from tvopt.splitting.certificate import Evidence
+from tvopt.splitting.checkpoint import Checkpoint
+from tvopt.splitting.executors import Pool, WorkerLostError
+from tvopt.splitting.layout import Layout
+from tvopt.splitting.team import Check, Team
+
+MAX_ROUNDS = 10_000
+CHECK_EVERY = 10
+PATIENCE = 500  # Rounds of ADMM in which the error must fall by a tenth.
+TILING_GAIN = 0.8  # What two passes of tiles must cut the error to, for more to be worth it.
+FIRST_RHO = 5.0
+MARGIN = 0.9  # Leaves room for the user's own objective to round differently.
+
+_ADVICE = {
+    "inaccurate": "The blocks have stopped coming closer: the answer is too stiff across the cuts. "
+    "Use fewer `blocks`, on a machine with more memory if need be, or accept a larger `tol`.",
+    "iteration_limit": "Raise `max_iter`, which counts rounds.",
+    "time_limit": "Raise `time_limit`.",
+    "infeasible": "The constraints within one block already admit no point.",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float
+    block_tol: float
+    longest_seam: int
+    """The most that memory allows, or zero where seams are not mended."""
+
+    with_duals: bool
+
+
+class Rounds:
+    def __init__(
+        self, layout: Layout, pool: Pool, settings: Settings, options: Options, saver: Checkpoint
+    ) -> None:
+        self.layout, self.pool, self.team = layout, pool, Team(layout, pool)
+        self.settings, self.options, self.saver = settings, options, saver
+        self.wanted = MARGIN * settings.tol
+        self.deadline = time.time() + options.seconds_left
+
+        saved = saver.load()
+        self.agreement = Agreement.blank(layout.sharing)
+        self.round, self.mends = 0, 0
+        self.answers: dict[int, Any] = {}
+        """The windows that are done in this round, kept only for a checkpoint."""
+        if saved is not None:
+            self.agreement = Agreement(**saved["agreement"])
+            self.round, self.answers = saved["round"], saved["answers"]
+        self.record, self.record_round = np.inf, self.round
+
+    def state(self) -> dict[str, Any]:
+        return {"round": self.round, "agreement": self.agreement.state(), "answers": self.answers}
+
+    @property
+    def count(self) -> int:
+        return self.round + 1 + self.mends
+
+    def run(self) -> Outcome:
+        while True:
+            mends = self.mends
+            try:
+                outcome = self._round()
+            except WorkerLostError:
+                self.mends = mends
+                continue
+            if outcome is not None:
+                self.saver.save(self.state())
+                return outcome
+            self.round, self.answers = self.round + 1, {}
+            self.saver.save_if_due(self.state)
+
+    def _round(self) -> Outcome | None:
+        """The agreement changes only after the last call on the blocks, so a round can repeat."""
+        agreement, sharing = self.agreement, self.layout.sharing
+        replies = self._solve_blocks()
+        copies = [reply.shared for reply in replies if reply.shared is not None]
+        if len(copies) < len(replies):
+            return self._without_point(replies)
+
+        if agreement.rho is None or self.round % CHECK_EVERY == 0 or self._limit():
+            check = self._reported(self.team.check())
+            if self.settings.longest_seam:
+                check = self._mend_seams(check)
+            if status := self._verdict(check.evidence):
+                return self._outcome(status, check.evidence)
+            if agreement.rho is None:
+                agreement.start(sharing, check.agreed, check.pulls, self._first_rho(check.evidence))
+                return None
+        agreement.step(sharing, copies)
+        return None
+
+    def _solve_blocks(self) -> list[Reply]:
+        common = self.round, self.settings.block_tol, self.deadline
+        calls = {
+            k: (Request(*common, *self.agreement.coupling(self.layout.sharing, k)),)
+            for k in self.team.blocks
+        }
+        if self.saver.path is None or not self.settings.longest_seam:
+            return self.pool.call(Block.solve, calls)
+
+        # One round of windows is most of the solve, so each window is saved as it finishes.
+        replies: dict[int, Reply] = {}
+
+        def keep(k: int, result: tuple[Reply, Any]) -> None:
+            replies[k], answer = result
+            if answer is not None:
+                self.answers[k] = answer
+                self.saver.save_if_due(self.state)
+
+        self.pool.call(Block.restore, {k: (self.round, done) for k, done in self.answers.items()})
+        self.pool.stream(Block.solve_and_export, calls, keep)
+        return [replies[k] for k in calls]
+
+    def _mend_seams(self, check: Check) -> Check:
+        """Widen the open seams while memory allows, and then tile the axis with the longest."""
+        length, longest = self.layout.grid.lengths[0], self.settings.longest_seam
+        stretches = seams.first_stretches(self.layout)
+        while stretches and max(stop - start for start, stop in stretches) <= longest:
+            if check.evidence.error <= self.wanted or self._limit():
+                return check
+            check, gaps = self._mend(stretches)
+            if stretches == [(0, length)]:
+                return check
+            allowed = self.wanted * check.evidence.size / (2 * len(self.team.blocks))
+            still_open = [stretch for stretch, gap in zip(stretches, gaps) if not gap <= allowed]
+            stretches = seams.widened(still_open, length)
+
+        errors = [np.inf, np.inf, check.evidence.error]
+        while not self.layout.repeats_variables and self.wanted < errors[-1] and not self._limit():
+            if len(errors) > 4 and not errors[-1] < TILING_GAIN * errors[-3]:
+                break
+            check, _ = self._mend(seams.tiles(length, min(longest, length), len(errors) % 2 == 0))
+            errors.append(check.evidence.error)
+        return check
+
+    def _mend(self, stretches: list[seams.Stretch]) -> tuple[Check, list[float]]:
+        check, gaps = self.team.mend(stretches, self.settings.block_tol, self.deadline)
+        self.mends += 1
+        return self._reported(check), gaps
+
+    def _reported(self, check: Check) -> Check:
+        self.options.report(self.count, check.evidence.error)
+        return check
+
+    def _limit(self) -> Status | None:
+        if self.options.seconds_left <= 0:
+            return "time_limit"
+        return "iteration_limit" if self.count >= (self.options.max_iter or MAX_ROUNDS) else None
+
+    def _verdict(self, evidence: Evidence) -> Status | None:
+        if evidence.error <= self.wanted:
+            return "optimal"
+        if evidence.error < 0.9 * self.record:
+            self.record, self.record_round = evidence.error, self.round
+        mended_in_full = self.settings.longest_seam and not self.layout.repeats_variables
+        stalled = mended_in_full or self.round - self.record_round > PATIENCE
+        return self._limit() or ("inaccurate" if stalled else None)
+
+    def _without_point(self, replies: list[Reply]) -> Outcome | None:
+        """A block relaxes the whole, so it can prove the whole infeasible but not unbounded."""
+        infeasible = any(reply.status == "infeasible" for reply in replies)
+        if self.agreement.rho is None and not infeasible and not self._limit():
+            self.agreement.restart(np.ones(len(self.layout.composite.variables)))
+            return None
+        status = "infeasible" if infeasible else self._limit() or "inaccurate"
+        message = _ADVICE[status]
+        if status == "inaccurate":
+            message = "A block has no finite answer, so the problem may be unbounded."
+        return Outcome(status, None, np.nan, None, self.count, message=message)
+
+    def _first_rho(self, evidence: Evidence) -> Array:
+        """The objective's size for each unknown, over the square of how far x varies."""
+        composite = self.layout.composite
+        rho = FIRST_RHO * evidence.size / composite.size / (evidence.unit or 1.0) ** 2
+        return np.full(len(composite.variables), rho)
+
+    def _outcome(self, status: Status, evidence: Evidence) -> Outcome:
+        point = self.team.answer(self.settings.with_duals)
+        return Outcome(
+            status,
+            point.x,
+            evidence.objective,
+            evidence.bound(self.settings.tol),
+            self.count,
+            evidence.floor,
+            evidence.unit,
+            list(point.duals.values()),
+            [point.off_kink.get(j) for j in point.rows],
+            _ADVICE.get(status, ""),
+        )

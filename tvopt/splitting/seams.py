@@ -1,0 +1,115 @@
+"""Mend the seam between two windows by solving a short problem across it, twice.
+
+With x held at both ends of the seam, the solve removes the jump that a large penalty would
+magnify. With the multipliers held there instead, it gives new ones that leave A'v as it was at
+the ends and zero between them. The first can only lower the objective and the second can only
+raise the bound, and both are exact once the seam is wider than the cut disturbs.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.composite import Composite, Term, Variable
+from tvopt.functions import GroupNorm, Piecewise
+from tvopt.lazy import load
+from tvopt.operators import SparseMatrix, Stencil
+from tvopt.solvers.base import Outcome
+from tvopt.solvers.choice import choose
+from tvopt.splitting.block import Block
+from tvopt.splitting.certificate import pull
+from tvopt.splitting.layout import Layout, Part
+from tvopt.splitting.points import Point
+
+Stretch = tuple[int, int]
+
+# A seam first reaches this far into each window: a share of it, but within these limits.
+FIRST_SHARE, LEAST_ROWS, MOST_ENTRIES = 1 / 10, 8, 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Seam:
+    part: Part
+    ends: Array
+    """Which of its columns are also read by rows outside it."""
+
+    @classmethod
+    def cut(cls, layout: Layout, stretch: Stretch) -> "Seam":
+        (start, stop), reach, at = stretch, layout.reach[0], np.arange(*stretch)
+        near_end = (at < start + reach) & (start > 0)
+        near_end |= (at >= stop - reach) & (stop < layout.grid.lengths[0])
+        return cls(layout.part((stretch,)), layout.grid.marked((stretch,), [near_end]))
+
+
+def first_stretches(layout: Layout) -> list[Stretch]:
+    starts, stops = (ends.tolist() for ends in layout.intervals[0])
+    margin = max(min(int(FIRST_SHARE * stops[0]), MOST_ENTRIES), LEAST_ROWS * layout.reach[0], 1)
+    stretches = [(start - margin, stop + margin) for start, stop in zip(starts[1:], stops)]
+    return _joined(stretches, stops[-1])
+
+
+def widened(stretches: list[Stretch], length: int) -> list[Stretch]:
+    """Three times as long, and joined where they meet."""
+    wider = _joined([(2 * start - stop, 2 * stop - start) for start, stop in stretches], length)
+    # The whole axis has no ends, so it takes one solve where most of it would take two.
+    return [(0, length)] if any(2 * (stop - start) > length for start, stop in wider) else wider
+
+
+def tiles(length: int, size: int, staggered: bool) -> list[Stretch]:
+    """Stretches end to end. Staggered ones lie across the joints of the others."""
+    return [
+        (start, min(start + size, length)) for start in range(staggered * size // 2, length, size)
+    ]
+
+
+def _joined(stretches: list[Stretch], length: int) -> list[Stretch]:
+    joined: list[Stretch] = []
+    for start, stop in sorted(stretches):
+        while joined and start < joined[-1][1]:
+            earlier = joined.pop()
+            start, stop = min(start, earlier[0]), max(stop, earlier[1])
+        joined.append((max(start, 0), min(stop, length)))
+    return joined
+
+
+def mend(host: Block, seam: Seam, point: Point, tol: float, deadline: float) -> tuple[Point, float]:
+    """The mended point, and the duality gap left within the seam."""
+
+    def solve(problem: Composite) -> Outcome:
+        return choose(problem, [host.method], host.options(tol, deadline), {})[1].run()
+
+    composite: Composite = load(seam.part.composite)
+    cost = -pull(composite, list(point.duals.values())) * seam.ends
+    primal = dual = solve(_priced(composite, cost, point.x))
+    if dual.bound is not None:
+        point = replace(point, duals=Point.of(seam.part, composite, dual).duals)
+    if seam.ends.any():
+        primal = solve(_pinned(composite, seam.ends, point.x))
+    if primal.x is None or primal.bound is None:
+        return point, np.inf
+
+    x = point.x.copy()
+    x[~seam.ends] = primal.x
+    gap = np.inf if dual.bound is None else composite.objective(x) - dual.bound
+    return replace(point, x=x, off_kink=Point.of(seam.part, composite, primal).off_kink), gap
+
+
+def _priced(composite: Composite, cost: Array, x: Array) -> Composite:
+    """The seam's rows, with the pull of the rows outside as a linear cost."""
+    price = Term(Piecewise.of(cost, cost), Stencil.identity(x.shape), x, "seam")
+    return replace(composite, terms=(*composite.terms, price))
+
+
+def _pinned(composite: Composite, ends: Array, x: Array) -> Composite:
+    """The seam's rows, as a problem in the columns between its ends."""
+    free, terms = np.flatnonzero(~ends), []
+    for term in composite.terms:
+        shape, function = term.operator.shape, term.function
+        matrix = term.operator.to_sparse()[:, free]
+        moves = np.diff(matrix.indptr).reshape(shape) > 0
+        if not moves.all() and not isinstance(function, GroupNorm):
+            function = function.times(moves.astype(float))
+        offset = -term.residual(x * ends)
+        terms.append(Term(function, SparseMatrix.of(matrix, shape), offset, term.name))
+    return Composite((Variable("seam", (len(free),), 0),), tuple(terms))

@@ -1,0 +1,68 @@
+"""Some of the entries of an array: a block's part of a variable, or its rows of a term."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from tvopt.arrays import Array, Shape, collapse
+from tvopt.lazy import sliced
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Some entries of an array of `shape`: a slice on each axis, or sorted flat indices."""
+
+    shape: Shape
+    key: tuple[slice, ...] | Array
+
+    @property
+    def local_shape(self) -> Shape:
+        if isinstance(self.key, tuple):
+            return tuple(part.stop - part.start for part in self.key)
+        return self.key.shape
+
+    @classmethod
+    def whole(cls, shape: Shape) -> "Selection":
+        return cls(shape, tuple(slice(0, length) for length in shape))
+
+    @property
+    def size(self) -> int:
+        return prod(self.local_shape)
+
+    @property
+    def indices(self) -> Array:
+        """The flat index of each entry in the whole array."""
+        if not isinstance(self.key, tuple):
+            return self.key.ravel()
+        flat = np.zeros((), np.int64)
+        for part, length in zip(self.key, self.shape):
+            flat = flat[..., None] * length + np.arange(part.start, part.stop)
+        return flat.ravel()
+
+    def take(self, values: Array) -> Array:
+        """The selected part of `values`, which broadcast to `shape`."""
+        if values.size == 1:
+            return values.reshape(())
+        if isinstance(self.key, tuple):
+            return sliced(values, self.key, self.shape)
+        return collapse(np.broadcast_to(values, self.shape)[np.unravel_index(self.key, self.shape)])
+
+    def __and__(self, other: "Selection") -> "Selection":
+        if isinstance(self.key, tuple) and isinstance(other.key, tuple):
+            starts = [max(a.start, b.start) for a, b in zip(self.key, other.key)]
+            stops = [min(a.stop, b.stop) for a, b in zip(self.key, other.key)]
+            return Selection(self.shape, tuple(map(slice, starts, map(max, starts, stops))))
+        return Selection(self.shape, np.intersect1d(self.indices, other.indices, True))
+
+    def common(self, other: "Selection") -> tuple[Array, Array]:
+        """The flat places of the entries that both select, in this one and in the other."""
+        both = self & other
+        return self._places(both), other._places(both)
+
+    def _places(self, part: "Selection") -> Array:
+        if isinstance(self.key, tuple) and isinstance(part.key, tuple):
+            pairs = zip(self.key, part.key)
+            within = tuple(slice(b.start - a.start, b.stop - a.start) for a, b in pairs)
+            return Selection(self.local_shape, within).indices
+        return np.searchsorted(self.indices, part.indices)

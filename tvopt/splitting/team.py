@@ -1,0 +1,76 @@
+"""What the coordinator asks of all the blocks together: a check, a mend, and the answer."""
+
+from dataclasses import dataclass
+
+from tvopt.arrays import Array
+from tvopt.splitting.block import Block
+from tvopt.splitting.certificate import Evidence
+from tvopt.splitting.executors import Pool
+from tvopt.splitting.layout import Layout
+from tvopt.splitting.points import Point
+from tvopt.splitting.seams import Seam, Stretch, mend
+from tvopt.splitting.selection import Selection
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    evidence: Evidence
+    agreed: Array
+    pulls: list[Array]
+    """Each block's A'v on its shared entries."""
+
+
+class Team:
+    def __init__(self, layout: Layout, pool: Pool) -> None:
+        self.layout, self.pool = layout, pool
+        self.blocks = range(len(layout.boxes))
+
+    def check(self, patches: dict[int, list[Point]] | None = None) -> Check:
+        """Write in any mended seams, give every block the agreed x, and add up their evidence."""
+        sharing = self.layout.sharing
+        calls = {k: ((patches or {}).get(k, []),) for k in self.blocks}
+        copies, pulls = map(list, zip(*self.pool.call(Block.forces, calls)))
+        agreed, residual = sharing.mean(copies), sharing.mean(pulls)
+        shares = {k: (agreed[slots], residual[slots]) for k, slots in enumerate(sharing.slots)}
+        parts = self.pool.call(Block.check, shares)
+        return Check(Evidence.total(parts, self.layout.composite.constant), agreed, pulls)
+
+    def mend(
+        self, stretches: list[Stretch], tol: float, deadline: float
+    ) -> tuple[Check, list[float]]:
+        """Mend stretches that do not overlap. Return the check, and the gap left within each."""
+        seams = [Seam.cut(self.layout, stretch) for stretch in stretches]
+        met = {
+            k: [s for s, (start, stop) in enumerate(stretches) if start < last and first < stop]
+            for k, ((first, last),) in enumerate(self.layout.boxes)
+        }
+        points = [Point.blank(seam.part.columns, seam.part.rows) for seam in seams]
+        wanted = {
+            k: ([(points[s].columns, points[s].rows) for s in met[k]],) for k in met if met[k]
+        }
+        frames: dict[tuple[int, int], Point] = {}
+        for k, excerpts in zip(wanted, self.pool.call(Block.excerpts, wanted)):
+            for s, excerpt in zip(met[k], excerpts):
+                points[s].take_primal(excerpt)
+                points[s].add_duals(excerpt)
+                frames[k, s] = excerpt
+
+        calls = {s: (seam, points[s], tol, deadline) for s, seam in enumerate(seams)}
+        mended, gaps = zip(*self.pool.call(mend, calls))
+        patches = {
+            k: [mended[s].within(frames[k, s].columns, frames[k, s].rows) for s in met[k]]
+            for k in wanted
+        }
+        return self.check(patches), list(gaps)
+
+    def answer(self, with_duals: bool) -> Point:
+        """The whole point, fetched a block at a time."""
+        composite = self.layout.composite
+        terms = composite.terms if with_duals else ()
+        rows = {j: Selection.whole(term.operator.shape) for j, term in enumerate(terms)}
+        whole = Point.blank([Selection.whole(v.shape) for v in composite.variables], rows)
+        for k in self.blocks:
+            (point,) = self.pool.call(Block.collect, {k: (with_duals,)})
+            whole.take_primal(point)
+            whole.add_duals(point)
+        return whole
