@@ -12,7 +12,7 @@ from tvopt.problems.common.inputs import check_choice, check_count
 from tvopt.problems.quantile_trend.builder import read_quantiles
 
 # Points for each knot of the baseline; peaks a point and their stretch; the noise's sd.
-WITH_PEAKS = {"peaks": (100, 0.005, 1.0, 0.25), "sensor": (6000, 0.0008, 6.0, 0.05)}
+WITH_PEAKS = {"peaks": (100, 0.005, 1.0, 0.25), "sensor": (3000, 0.001, 2.0, 0.04)}
 DESIGNS = (*WITH_PEAKS, "gaussian", "beta", "mixture")
 PEAK_REACH = 10  # Standard deviations, beyond which a peak is below rounding.
 
@@ -37,7 +37,7 @@ def simulate(n: int, design: str = "peaks", *, seed: Any = None) -> Simulation:
     """Draw `n` points.
 
     `"peaks"` is a random spline with a knot every hundred points, narrow peaks and normal noise.
-    `"sensor"` is that at the pace of one-second readings: hours of drift and minutes of plume.
+    `"sensor"` is that at the pace of one-second readings: slow drift, brief plumes, little noise.
     `"gaussian"`, `"beta"` and `"mixture"` are Racine and Li's (2017): one period of a sine, with
     noise of that kind whose distribution changes over time.
     """
@@ -58,13 +58,13 @@ def simulate(n: int, design: str = "peaks", *, seed: Any = None) -> Simulation:
 
 
 def _peaks(n: int, rate: float, stretch: float, rng: np.random.Generator) -> Array:
-    """Normal densities with sd from 2 to 12 and area about 20, made `stretch` times as wide."""
+    """Normal densities with area about 20 and sd from 2 to 12 times `stretch`."""
     count, signal = rng.binomial(n, rate), np.zeros(n)
-    shapes = rng.uniform(0, n - 1, count), rng.uniform(2, 12, count), rng.normal(20, 4, count)
-    for centre, sd, area in zip(*shapes):
-        reach = PEAK_REACH * sd * stretch
+    centres, sds = rng.uniform(0, n - 1, count), stretch * rng.uniform(2, 12, count)
+    for centre, sd, area in zip(centres, sds, rng.normal(20, 4, count)):
+        reach = PEAK_REACH * sd
         near = np.arange(max(int(centre - reach), 0), min(int(centre + reach) + 1, n))
-        z = (near - centre) / (sd * stretch)
+        z = (near - centre) / sd
         signal[near] += area * np.exp(-0.5 * z**2) / (sd * np.sqrt(2 * np.pi))
     return signal
 

@@ -101,10 +101,10 @@ class Validator:
         value_unit = float(np.sqrt(np.average(residual**2, weights=series.weights)))
         largest, lams = largest_multiplier(series, residual, self.degree), self.grid
         if lams is None:
-            # A lam moves a point by up to 2^order lam / w: start where that is below the noise.
-            order = self.degree + 1
-            noise = np.abs(np.diff(residual[seen], order)).mean() / 2**self.degree
-            least = np.clip(weight_unit * noise / 4 / 2**order, 1e-30 * largest, 1e-2 * largest)
+            # At a lam of the size of the noise, about every other point is a knot.
+            bends = np.abs(np.diff(residual[seen], self.degree + 1))
+            noise = max(np.median(bends), bends.mean() / 100) / 2**self.degree
+            least = np.clip(weight_unit * noise, 1e-30 * largest, 1e-2 * largest)
             lams = np.geomspace(least, largest, GRID_SIZE)
         scaled = residual / value_unit, series.weights / weight_unit
         return _Candidate(*scaled, fold, lams, value_unit, weight_unit, largest)
@@ -176,7 +176,7 @@ class Validator:
         if at_bottom.any():
             warn(
                 f"Cross-validation chose the smallest lam, at the end of the grid{which(at_bottom)}"
-                ", so the trend follows nearly every point. If the noise is correlated in time, "
+                ", so the trend may follow the noise. If the noise is correlated in time, "
                 "raise `fold_length` to several times its memory; or give `lam` or a wider `grid`."
             )
         if at_top.any():

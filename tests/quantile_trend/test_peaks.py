@@ -31,7 +31,7 @@ def test_planted_peaks_are_found():
     fit = quantile_trend.fit(y, [0.1, 0.01, 0.05], 1000)
     found = fit.classify(threshold=1.0)
     np.testing.assert_array_equal(found, y - fit.trend[:, 2] > 1)
-    assert class_averaged_accuracy(drawn.signal > 0.5, found) > 0.85
+    assert found[drawn.signal > 1.5].mean() > 0.95 and found[drawn.signal < 0.01].mean() < 0.03
     assert fit.classify().sum() == 100 and fit.classify(0.01, percentile=99).sum() == 20
     for arguments in ({"quantile": 0.2}, {"percentile": 101}, {"threshold": 1, "percentile": 9}):
         with pytest.raises(tvopt.InputError, match=next(iter(arguments))):

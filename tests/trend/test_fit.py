@@ -46,13 +46,11 @@ def test_agrees_with_the_model_written_out_for_clarabel(degree, uneven):
     assert tvopt.verify(trend.build(y, 2.0, degree=degree, times=t, weights=weights)).agrees
 
 
-@pytest.mark.parametrize(
-    ("degree", "y", "knot"), [(0, 1.0 * (T >= 80), 80), (1, np.abs(T - 80.0), 80)]
-)
-def test_a_knot_is_the_row_at_which_a_piece_begins(degree, y, knot):
-    assert trend.fit(y, 1e-3, degree=degree, tol=1e-9).knots.tolist() == [knot]
-    backwards = trend.fit(y[::-1], 1e-3, degree=degree, times=T[::-1], tol=1e-9)
-    assert backwards.knots.tolist() == [199 - knot]
+@pytest.mark.parametrize(("degree", "y"), [(0, 1.0 * (T[:161] >= 80)), (1, np.abs(T[:161] - 80))])
+def test_a_knot_is_the_row_at_which_a_piece_begins(degree, y):
+    assert trend.fit(y, 10, degree=degree).knots.tolist() == [80]
+    rotated = trend.fit(np.roll(y, 5), 10, degree=degree, times=np.roll(T[:161], 5))
+    assert rotated.knots.tolist() == [85]
 
 
 def test_the_reference_path_counts_no_knots():
