@@ -11,6 +11,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.conic_solvers.scip_conif import SCIP
 
 from tvopt.arrays import Array
 from tvopt.compiler.rewrites import for_reference
@@ -19,17 +21,36 @@ _CVXPY = threading.Lock()  # Canonicalisation sets global state.
 _LENGTHS = ("b", "G", "lower_bounds", "upper_bounds")
 
 
+class _QuadraticScip(SCIP):
+    """Asks cvxpy for SCIP's data with the squares left in the objective and the bounds as rows."""
+
+    BOUNDED_VARIABLES = False
+
+    def name(self) -> str:
+        return "SCIP with squares"
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        data, inverse = ConicSolver.apply(self, problem)
+        for key in ("boolean_idx", "integer_idx"):
+            data[key] = [int(index[0]) for index in getattr(problem.x, key)]
+        return data, inverse
+
+
 class ConicForm:
     """The scaled data for one solver, and the way back to the problem's variables."""
 
     def __init__(self, problem: cp.Problem, solver: str) -> None:
         with _CVXPY:
-            self.problem = for_reference(problem, squares_become_cones=solver == "SCIP")
+            self.problem = for_reference(problem, for_scip=solver == "SCIP")
             backend = "SCIPY" if problem._max_ndim() > 2 else None
             # We check the answer ourselves, so even a stalled Clarabel's point is worth having.
             settings = {"accept_unknown": True} if solver == "CLARABEL" else {}
+            target = _QuadraticScip() if solver == "SCIP" else solver
             data, self.chain, self.inverse = self.problem.get_problem_data(
-                solver, ignore_dpp=True, canon_backend=backend, solver_opts=settings
+                target, ignore_dpp=True, canon_backend=backend, solver_opts=settings
             )
         self.data: dict[str, Any] = dict(data)
         self.cost_key = "c" if "c" in data else "q"

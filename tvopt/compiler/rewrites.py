@@ -6,34 +6,15 @@ from math import prod
 import cvxpy as cp
 import numpy as np
 
+from tvopt.compiler.compression import compress
 from tvopt.compiler.linear_maps import reduced_axes
 from tvopt.compiler.nodes import Node, kind
 
 
-def for_reference(problem: cp.Problem, squares_become_cones: bool) -> cp.Problem:
+def for_reference(problem: cp.Problem, for_scip: bool) -> cp.Problem:
     """A problem on the same variables, which is `problem` itself where nothing needs changing."""
     problem = _rewrite(problem, _flatten_norm)
-    if not squares_become_cones:
-        return problem
-    sizes: list[float] = []
-
-    def measure(node: Node) -> Node:
-        if _is_sum_of_squares(node):
-            sizes.append(_size_at_zero(node.args[0]))
-        return node
-
-    def balance(node: Node) -> Node:
-        """cvxpy's cone for |r|^2 <= t sets t beside the number 1, whatever the size of r."""
-        if not _is_sum_of_squares(node):
-            return node
-        r, divisor = node.args
-        if problem.is_mixed_integer():
-            size = _size_at_zero(r) or 1.0
-            return size**2 * node.copy([r / size, divisor])
-        size = max(sizes) or 1.0
-        return size / divisor * node.copy([r, cp.Constant(size)])
-
-    return _rewrite(_rewrite(problem, measure), balance)
+    return _rewrite(_rewrite(problem, compress), _balance) if for_scip else problem
 
 
 def _rewrite(problem: cp.Problem, change: Callable[[Node], Node]) -> cp.Problem:
@@ -63,8 +44,13 @@ def _flatten_norm(node: Node) -> Node:
     return cp.reshape(cp.pnorm(flat, node.p, axis=0), node.shape, order="F")
 
 
-def _is_sum_of_squares(node: Node) -> bool:
-    return kind(node) == "quad_over_lin" and node.args[1].is_constant()
+def _balance(node: Node) -> Node:
+    """cvxpy's cone for |r|^2 <= t sets t beside the number 1, whatever the size of r."""
+    if kind(node) != "quad_over_lin" or not node.args[1].is_constant():
+        return node
+    r, divisor = node.args
+    size = _size_at_zero(r) or 1.0
+    return size**2 * node.copy([r / size, divisor])
 
 
 def _size_at_zero(node: Node) -> float:

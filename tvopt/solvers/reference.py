@@ -1,7 +1,7 @@
 """The reference path: cvxpy's own solvers on a scaled problem, with their claims checked."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -32,6 +32,8 @@ class Run(NamedTuple):
     ending: str
     bound: float | None
     limit: Status | None
+    objective: float = np.nan
+    floor: float | None = None
 
 
 def plan(problem: cp.Problem, options: Options) -> Plan:
@@ -63,13 +65,39 @@ def publish(problem: cp.Problem, outcome: Outcome) -> None:
 def _solve(problem: cp.Problem, solver: str, tol: float, options: Options) -> Outcome:
     if not problem.variables():
         return _without_variables(problem)
+    if solver == "SCIP" and (options.max_iter or options.time_limit is not None):
+        return _solve_with_backstop(problem, tol, options)
+    return _solve_conic(problem, solver, tol, options)
+
+
+def _solve_with_backstop(problem: cp.Problem, tol: float, options: Options) -> Outcome:
+    """SCIP may reach a limit with a poor point or none, so have a quick answer ready."""
+    from tvopt.solvers.scip.backstop import find_backstop
+
+    backstop = find_backstop(problem, tol)
+    outcome = Outcome("time_limit", None, np.nan, None, 0, message="SCIP had no time to start.")
+    if options.seconds_left:
+        outcome = _solve_conic(problem, "SCIP", tol, options)
+    if backstop is None or outcome.status not in ("time_limit", "iteration_limit"):
+        return outcome
+    values, objective, bound = backstop
+    bound = max((b for b in (bound, outcome.bound) if b is not None), default=None)
+    if outcome.objective <= objective:
+        return replace(outcome, bound=bound)
+    message = f"{outcome.message} This is the best point known beforehand."
+    ending = outcome.status, np.zeros(0), objective, bound, outcome.iterations
+    return ReferenceOutcome(*ending, message=message, values=values)
+
+
+def _solve_conic(problem: cp.Problem, solver: str, tol: float, options: Options) -> Outcome:
     try:
         form = ConicForm(problem, solver)
     except cp.SolverError as error:
         raise InputError(
             f"{solver} cannot take this problem; try another `solver`. {error}"
         ) from error
-    answer, ending, bound, limit = _RUNNERS.get(solver, _run_other)(form, tol, options)
+    runner = _RUNNERS.get(solver, _run_other)
+    answer, ending, bound, limit, objective, floor = runner(form, tol, options)
     iterations = int(answer.attr.get("num_iters") or 0)
     message = f"{solver} ended with {ending!r}."
 
@@ -81,11 +109,11 @@ def _solve(problem: cp.Problem, solver: str, tol: float, options: Options) -> Ou
     x = _primal(answer)
     values, multipliers = form.restore(answer)
     status: Status = limit or ("optimal" if bound is not None else "inaccurate")
-    floor = 1e-6 * form.value * form.size
+    floor = floor or 1e-6 * form.value * form.size
     return ReferenceOutcome(
         status,
         x,
-        np.nan,
+        objective,
         bound,
         iterations,
         floor,
@@ -152,36 +180,16 @@ def _run_other(form: ConicForm, tol: float, options: Options) -> Run:
 
 
 def _run_scip(form: ConicForm, tol: float, options: Options) -> Run:
-    settings: dict[str, Any] = {"limits/gap": tol / 10, "numerics/feastol": max(tol / 100, 1e-9)}
-    if options.time_limit is not None:
-        settings["limits/time"] = options.seconds_left
-    if options.max_iter is not None:
-        settings["limits/nodes"] = options.max_iter
-    raw = form.solve({"scip_params": settings})
-    model, ending = raw["model"], raw["scip_status"]
-    if "primal" in raw and ending != "unbounded":
-        raw["status"] = cp.OPTIMAL
-    if ending == "inforunbd" or _drops_a_violated_row(form):
-        raw["status"] = cp.INFEASIBLE if _scip_finds_no_point(form) else cp.UNBOUNDED
-    proved = model.getDualbound()
-    bound = None if model.isInfinity(abs(proved)) else form.unscaled_objective(proved)
+    from tvopt.solvers import scip
+
+    found = scip.solve(form.data, form.unscaled_objective(0) / form.value, tol, options)
+    status = found.ending if found.ending in (cp.INFEASIBLE, cp.UNBOUNDED) else cp.SOLVER_ERROR
+    raw = {"primal": found.x, "value": 0.0, "num_iters": found.nodes, "solve_time": None}
+    answer = form.read(raw | {"status": status if found.x is None else cp.OPTIMAL})
+    bound = found.bound * form.value if np.isfinite(found.bound) else None
     limits: dict[str, Status] = {"timelimit": "time_limit", "nodelimit": "iteration_limit"}
-    return Run(form.read(raw), ending, bound, limits.get(ending))
-
-
-def _drops_a_violated_row(form: ConicForm) -> bool:
-    """cvxpy leaves all-zero rows out of SCIP's model, even 0 >= 1."""
-    dims, b = form.data["dims"], form.data["b"]
-    empty = np.ravel(abs(form.data["A"]).sum(axis=1)) == 0
-    equal, below = slice(dims.zero), slice(dims.zero, dims.zero + dims.nonneg)
-    return bool(np.any(empty[equal] & (b[equal] != 0)) or np.any(empty[below] & (b[below] < 0)))
-
-
-def _scip_finds_no_point(form: ConicForm) -> bool:
-    if _drops_a_violated_row(form):
-        return True
-    form.data["c"] = np.zeros(form.size)
-    return "primal" not in form.solve({})
+    objective, floor = found.objective * form.value, found.floor * form.value
+    return Run(answer, found.ending, bound, limits.get(found.ending), objective, floor)
 
 
 _RUNNERS: dict[str, Callable[[ConicForm, float, Options], Run]] = {

@@ -1,0 +1,36 @@
+"""A feasible point to fall back on when SCIP stops at a limit."""
+
+from typing import NamedTuple
+
+import cvxpy as cp
+
+from tvopt.arrays import Array
+from tvopt.compiler import answers, compile_problem
+from tvopt.compiler.pipeline import sense
+from tvopt.errors import UnsupportedProblemError
+from tvopt.solvers import branch_and_bound
+from tvopt.solvers.base import Options
+
+
+class Backstop(NamedTuple):
+    values: dict[int, Array]
+    """By the id of each variable."""
+
+    objective: float
+    bound: float | None
+
+
+def find_backstop(problem: cp.Problem, tol: float) -> Backstop | None:
+    """The greedy answer for plain sparse least squares, or else the variables' own values."""
+    variables = problem.variables()
+    try:
+        composite = compile_problem(problem).composite
+        greedy = branch_and_bound.plan(composite, Options(tol, time_limit=0), {}).run()
+    except UnsupportedProblemError:
+        if any(v.value is None for v in variables) or not answers.violation(problem, tol, 0.0)[1]:
+            return None
+        objective = sense(problem) * answers.objective_value(problem)
+        return Backstop({v.id: v.value for v in variables}, objective, None)
+    assert greedy.x is not None
+    values = {v.id: placed.take(greedy.x) for v, placed in zip(variables, composite.variables)}
+    return Backstop(values, greedy.objective, greedy.bound)
