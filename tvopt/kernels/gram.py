@@ -121,6 +121,11 @@ def solve_boxed(
                 moved = weights[b, j] + length * step[i]
                 weights[b, j] = min(max(moved, lower[box, j]), upper[box, j])
             settled = blocking < 0
+            if settled and count == size and iteration == 0:  # Nothing is left to enter.
+                value = moments[b, size, size]
+                for j in range(size):
+                    value -= weights[b, j] * moments[b, size, j]
+                break
             if not settled:
                 j = free[blocking]
                 weights[b, j], movable[j] = wall, True
@@ -136,7 +141,7 @@ def solve_boxed(
             return
 
 
-@vector_kernel
+@kernel
 def bound_additions(moments: Array, lower: Array, upper: Array, chosen: Array) -> Array:
     """For each column j, a lower bound on the sum over blocks of the best fit on `chosen` and j.
 
@@ -172,7 +177,7 @@ def bound_additions(moments: Array, lower: Array, upper: Array, chosen: Array) -
         for j in range(size):
             useful = upper[b, j] > 0 if slopes[j] > 0 else lower[b, j] < 0
             if pivots[j] > 0:
-                bounds[j] += max(left - useful * slopes[j] ** 2 / pivots[j], 0.0)
+                bounds[j] += max(left - useful * slopes[j] / pivots[j] * slopes[j], 0.0)
             elif moments[b, j, j] == 0:
                 bounds[j] += left
     return bounds

@@ -113,7 +113,7 @@ class FactorFitter(GramFitter):
 
     def rounding(self, fitted: Fitted) -> float:
         # Data that repeat only to their last few digits still count as a tie.
-        slip = 16 * EPS * np.sqrt(self._uncancelled(fitted))
+        slip = 4 * EPS * np.sqrt(self._uncancelled(fitted))
         return float(slip * (2 * np.sqrt(max(fitted.value, 0)) + slip) + 1e-10 * self.floor)
 
 

@@ -1,4 +1,4 @@
-"""Read the constraints of a sparse problem: boolean gates on the unknowns, and a budget of gates."""
+"""Read constraints as boolean gates on the unknowns, and a budget of open gates."""
 
 from dataclasses import dataclass
 

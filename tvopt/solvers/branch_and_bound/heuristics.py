@@ -22,7 +22,7 @@ def pursue(fitter: GramFitter) -> tuple[Choice, int]:
     optional = np.flatnonzero(gates.allowed & ~gates.required)
 
     def largest(scores: Array) -> set[int]:
-        sizes = np.linalg.norm(scores[:, optional], axis=0)
+        sizes = np.hypot.reduce(np.abs(scores[:, optional]), axis=0)
         ranked = np.argsort(-sizes, kind="stable")[: gates.budget - len(required)]
         return {*required, *optional[ranked[sizes[ranked] > 0]].tolist()}
 

@@ -51,9 +51,11 @@ class Search:
 
     def run(self) -> Status:
         options = self.options
-        self._accept(*swap(self.fitter, (self.support, self.best), lambda: not options.seconds_left))
+        self._accept(
+            *swap(self.fitter, (self.support, self.best), lambda: not options.seconds_left)
+        )
         required = tuple(np.flatnonzero(self.gates.required).tolist())
-        self.open.append(Node(required, self.gates.allowed, self.fitter.fit(self.gates.allowed)))
+        self.open.append(Node(required, self.gates.allowed, self._relax(self.gates.allowed)))
         while self.open:
             if self.nodes == options.max_iter or not options.seconds_left:
                 self._offer(pursue(self.fitter)[0][0])
@@ -88,12 +90,18 @@ class Search:
         column = int(np.argmax(np.where(undecided, strength, -1)))
         without = allowed.copy()
         without[column] = False
-        refitted = self.fitter.fit(without, relaxed, self.best.value + self.rounding)
+        refitted = self._relax(without, relaxed)
         if refitted.value > self.best.value + self.rounding:
             self._close(refitted.value)
         else:
             self.open.append(Node(chosen, without, refitted))
         self.open.append(Node(tuple(sorted((*chosen, column))), allowed, relaxed))
+
+    def _relax(self, allowed: Array, parent: Fitted | None = None) -> Fitted:
+        """A node's fit, valued lower if its weights are so large that rounding matters more."""
+        fitted = self.fitter.fit(allowed, parent, self.best.value + self.rounding)
+        doubt = self.fitter.rounding(fitted) - 16 * self.rounding  # `rounding` has that to spare.
+        return fitted._replace(value=fitted.value - max(doubt, 0.0))
 
     def _room(self, node: Node) -> int:
         """How many columns the node may add and still beat the best, or win a tie with it."""
