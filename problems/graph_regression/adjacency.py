@@ -40,7 +40,7 @@ class Graph:
     def to_sparse(self, nodes: Any = None) -> sp.csr_array:
         """The adjacency matrix, in its own order or that of `nodes`; the mean, if it changes."""
         if nodes is not None:
-            return _one_graph(self, pd.Index(nodes)).to_sparse()
+            return read_fixed_graph(self, pd.Index(nodes)).to_sparse()
         weights, size = np.atleast_2d(self.weights).mean(axis=0), len(self.nodes)
         half = sp.csr_array((weights, tuple(self.ends.T)), (size, size))
         return sp.csr_array(half + half.T)
@@ -67,9 +67,9 @@ def read_graph(adjacency: Any, data: Panel, differences: bool) -> Graph:
     listed = isinstance(adjacency, list | tuple) and len(adjacency)
     changes = np.ndim(adjacency[0]) == 2 or isinstance(adjacency[0], Graph) if listed else False
     if changes or getattr(adjacency, "ndim", 2) == 3:
-        graph = _in_sequence([_one_graph(each, data.nodes) for each in adjacency])
+        graph = _in_sequence([read_fixed_graph(each, data.nodes) for each in adjacency])
     else:
-        graph = _one_graph(adjacency, data.nodes)
+        graph = read_fixed_graph(adjacency, data.nodes)
     if graph.weights.ndim == 2 and len(graph.weights) != (needed := len(data.y) - differences):
         each = "change from one step to the next" if differences else "step"
         raise InputError(
@@ -101,7 +101,8 @@ def check_determined(data: Panel, graph: Graph | None, needs_level: bool) -> Non
         )
 
 
-def _one_graph(value: Any, nodes: pd.Index) -> Graph:
+def read_fixed_graph(value: Any, nodes: pd.Index) -> Graph:
+    """A matrix or a Graph, checked, on `nodes` in their order."""
     graph = value if isinstance(value, Graph) else _from_matrix(value, nodes)
     if graph.partial:
         order = positions(graph.nodes, nodes, "node in `adjacency`")

@@ -100,10 +100,10 @@ def _circles_the_globe(degrees: pd.Index | None) -> bool:
 
 
 def _read_adjacency(adjacency: Any, count: int, names: pd.Index | None) -> sp.csr_array:
-    from tvopt.problems.graph_regression.adjacency import GraphFamily, _one_graph
+    from tvopt.problems.graph_regression.adjacency import GraphFamily, read_fixed_graph
 
     if isinstance(adjacency, GraphFamily):
         raise InputError('`adjacency` has decay="auto". Give `decay` as a number.')
-    matrix = _one_graph(adjacency, pd.RangeIndex(count) if names is None else names).to_sparse()
+    matrix = read_fixed_graph(adjacency, pd.RangeIndex(count) if names is None else names).to_sparse()
     matrix.eliminate_zeros()
     return matrix
