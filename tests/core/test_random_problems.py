@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import tvopt
@@ -143,6 +143,7 @@ def compose(seed, shape, terms, rules, maximise):
 
 
 @settings(max_examples=200)
+@example((219, (12,), [("exp", [])], [("at least", ["diag", "diff last", "backward step"])], False))
 @given(recipes)
 def test_compiled_problem_is_the_same_function(recipe):
     problem, random = compose(*recipe)
@@ -168,6 +169,7 @@ def test_compiled_problem_is_the_same_function(recipe):
         assert total == pytest.approx(np.sum(slope * point), abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*CPP backend")
 @settings(max_examples=120)
 @given(recipes)
 def test_both_paths_agree_and_the_bound_holds(recipe):

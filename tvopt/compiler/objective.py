@@ -37,14 +37,23 @@ def read_objective(read: LinearReader, node: Node, weight: Array) -> Pieces:
             continue
         if not np.isfinite([weight.min(), weight.max()]).all():
             raise unsupported(node, "has an infinite weight")
-        # Sums are opened even when affine, so that sum(x) stays separable and is not one row.
-        opens = kind(node) in _OPENED or not read.is_affine(node)
+        opens = _is_opened(node) or not read.is_affine(node)
         if not node.is_constant() and opens and is_linear_atom(node):
             pending += [(arg, w, label) for arg, w in reversed(_pass_down(read, node, weight))]
         else:
             rule = _linear if read.is_affine(node) else _RULES.get(kind(node), _registered)
             for piece in rule(read, node, weight):
                 yield replace(piece, label=piece.label or label)
+
+
+def _is_opened(node: Node) -> bool:
+    """Sums are opened even when affine, so that sum(x) stays separable and is not one row.
+
+    A residual y - x stays whole, so that it can merge with another function of it.
+    """
+    if kind(node) == "AddExpression":
+        return node.size == 1 or sum(not arg.is_constant() for arg in node.args) > 1
+    return kind(node) in ("NegExpression", "Sum", "multiply", "DivExpression")
 
 
 def _pass_down(read: LinearReader, node: Node, weight: Array) -> list[tuple[Node, Array]]:
@@ -230,8 +239,6 @@ def _divergence(read: LinearReader, node: Node, weight: Array) -> Pieces:
     if kind(node) == "kl_div":
         yield Piece(Piecewise.of(weight, weight), b.minus(a), node)
 
-
-_OPENED = {"AddExpression", "NegExpression", "Sum", "multiply", "DivExpression"}
 
 _RULES: dict[str, Callable[[LinearReader, Node, Array], Pieces]] = {
     "abs": _abs,

@@ -24,7 +24,7 @@ class Operator(ABC):
     @property
     @abstractmethod
     def entries(self) -> int:
-        """An estimate, made without forming it, of the non-zeros in the matrix."""
+        """An estimate of the matrix's non-zeros, without forming it. Zero only for a zero map."""
 
     @abstractmethod
     def apply(self, x: Array) -> Array:

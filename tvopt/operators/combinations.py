@@ -1,6 +1,7 @@
 """Linear maps made of other linear maps."""
 
 from dataclasses import dataclass
+from math import ceil
 
 import scipy.sparse as sp
 
@@ -26,7 +27,7 @@ class Chain(Operator):
         per_row = 1.0
         for part in self.parts:
             per_row = min(per_row * part.entries / max(part.rows, 1), self.columns)
-        return int(per_row * self.rows)
+        return ceil(per_row * self.rows)
 
     def apply(self, x: Array) -> Array:
         for part in self.parts:

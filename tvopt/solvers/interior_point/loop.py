@@ -79,9 +79,9 @@ class _Search:
                 if gap <= MARGIN * tol:
                     return "optimal"
                 # Go on while iterating can still narrow the gap that was measured.
-                if gap < np.inf and point.gap <= 1e-5 * max(gap * size, 1e-4 * tol * self.floor):
-                    if self._is_rounding() or not point.gap:
-                        return "rounding"
+                exhausted = point.gap <= 1e-5 * max(gap * size, 1e-4 * tol * self.floor)
+                if gap < np.inf and exhausted and (self._is_rounding() or not point.gap):
+                    return "rounding"
                 checks += point.gap <= tol * size
             progress = max(point.gap / first_gap, point.infeasibility)
             record, since = (progress, 0) if progress < record / 2 else (record, since + 1)
@@ -116,7 +116,7 @@ class _Search:
         return found.gap()
 
     def _is_rounding(self) -> bool:
-        """Whether the bound has arrived, so that what is left of the gap is the point's rounding."""
+        """Whether the bound has arrived, so that the rest of the gap is the point's rounding."""
         found, point = self._last, self.iterate
         assert found.bound is not None
         distance = abs(found.objective - found.bound)
