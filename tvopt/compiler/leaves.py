@@ -1,5 +1,6 @@
 """A cvxpy constant whose data stays on disk."""
 
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -18,8 +19,9 @@ class LazyConstant(cp.Constant):
         Leaf.__init__(self, data.shape)
         self.data = data
 
-    @property
+    @cached_property
     def value(self) -> Array:
+        """Kept once read: cvxpy tells constants apart by the identity of their values."""
         return np.asarray(self.data, float)
 
     def name(self) -> str:

@@ -16,7 +16,7 @@ from tvopt.arrays import Array
 from tvopt.splitting.layout import Sharing
 
 RELAXATION = 1.6
-EPOCH = 10  # Rounds between changes of rho.
+EPOCH = 10  # The fewest rounds between changes of rho. They grow rarer, or ADMM never settles.
 MOST_CHANGE = 4.0
 
 
@@ -28,6 +28,7 @@ class Agreement:
     """One for each variable. None until the blocks have been solved alone."""
 
     steps: int = 0
+    next_change: int = EPOCH
     anchor: tuple[Array, list[Array]] | None = None
     """z and u when rho was last set."""
 
@@ -68,7 +69,8 @@ class Agreement:
             for price, copy, slots in zip(self.prices, relaxed, sharing.slots)
         ]
         self.steps += 1
-        if self.steps % EPOCH == 0:
+        if self.steps == self.next_change:
+            self.next_change += max(EPOCH, self.steps // 2)
             self._adapt(sharing)
 
     def _adapt(self, sharing: Sharing) -> None:

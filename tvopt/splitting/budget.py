@@ -21,12 +21,6 @@ def _rows(composite: Composite) -> list[int]:
     return [term.operator.rows for term in composite.terms]
 
 
-def factorised(composite: Composite) -> float:
-    """The least that the interior point method needs for the problem in one piece."""
-    entries = sum(term.operator.entries for term in composite.terms)
-    return 62.0 * entries + 200.0 * sum(_rows(composite)) + 160.0 * composite.size
-
-
 def returns_duals(composite: Composite) -> bool:
     return 9.0 * sum(_rows(composite)) <= MOST_DUAL_BYTES
 

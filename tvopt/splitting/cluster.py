@@ -12,10 +12,11 @@ import uuid
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import dask
-from distributed import KilledWorker, wait
+from distributed import KilledWorker
 
 from tvopt.errors import InputError
 from tvopt.splitting.block import Block
@@ -38,26 +39,31 @@ class ClusterPool(Pool):
 
     def stream(self, action: Callable[..., Any], calls: Calls, listener: Listener) -> None:
         new = self._settle([k for k in calls if k not in self._homes])
-        pending, lost, traffic = {}, False, 0
+        pending: dict[Any, int] = {}
+        finished: SimpleQueue[Any] = SimpleQueue()
+        lost, traffic = False, 0
         try:
             for k, arguments in calls.items():
                 # As bytes, Dask neither searches the arguments for tasks nor copies them again.
                 message = pickle.dumps((self._make(k) if k in new else None, action, arguments))
-                pending[self._submit(k, message)] = k
+                future = self._submit(k, message)
+                pending[future] = k
+                future.add_done_callback(finished.put)
                 traffic += len(message)
             while pending:
-                with suppress(TimeoutError):
-                    wait(list(pending), ROLL_CALL, "FIRST_COMPLETED")
-                done = [future for future in pending if future.done()]
-                for future in done:
+                try:
+                    future = finished.get(timeout=ROLL_CALL)
+                except Empty:
+                    lost |= self._roll_call(pending)
+                    continue
+                if future in pending:
                     k = pending.pop(future)
                     if (reply := self._reply(future, k)) is None:
-                        lost = self._evict(k)
+                        self._evict(k)
+                        lost = True
                     else:
                         traffic += len(reply)
                         listener(k, pickle.loads(reply))
-                if lost or not done:
-                    lost |= self._roll_call(pending)
         finally:
             for future in pending:
                 future.release()
@@ -112,9 +118,11 @@ class ClusterPool(Pool):
         for future in [future for future, k in pending.items() if k in gone]:
             del pending[future]
             future.release()
-        return any([self._evict(k) for k in gone])  # noqa: C419
+        for k in gone:
+            self._evict(k)
+        return bool(gone)
 
-    def _evict(self, k: int) -> bool:
+    def _evict(self, k: int) -> None:
         self._homes.pop(k, None)
         self._losses[k] += 1
         if self._losses[k] >= MOST_LOSSES:
@@ -122,7 +130,6 @@ class ClusterPool(Pool):
                 f"Block {k} has lost its worker {MOST_LOSSES} times, probably for want of memory. "
                 "Cut the problem into more `blocks`, or give the workers more memory."
             )
-        return True
 
     def close(self) -> None:
         if self._client.status == "running":

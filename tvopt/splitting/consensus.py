@@ -9,6 +9,7 @@ from tvopt.errors import UnsupportedProblemError
 from tvopt.machine import available_memory
 from tvopt.solvers.base import FIRST_ORDER_TOL, Memory, Options, Outcome, Plan, require_continuous
 from tvopt.solvers.choice import TooLargeError, choose
+from tvopt.solvers.interior_point import least_memory
 from tvopt.splitting import budget, executors
 from tvopt.splitting.block import Block
 from tvopt.splitting.checkpoint import Checkpoint
@@ -29,7 +30,7 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     asked = any(
         option is not None for option in (options.blocks, options.overlap, options.executor)
     )
-    too_large = budget.factorised(composite) > available_memory()
+    too_large = least_memory(composite) > available_memory()
     length, series = _length_and_series(composite)
     if too_large and not asked and length < LONG * series:
         raise UnsupportedProblemError("a cube of this size needs `blocks` to say how to cut it")
@@ -83,7 +84,7 @@ def _length_and_series(composite: Composite) -> tuple[int, int]:
 def _count(composite: Composite, width: int) -> int:
     """Enough windows to keep every worker busy, in a quarter of the free memory."""
     length, _ = _length_and_series(composite)
-    to_fit = ceil(4 * budget.factorised(composite) / available_memory()) * width
+    to_fit = ceil(4 * least_memory(composite) / available_memory()) * width
     return max(min(to_fit, length // SHORTEST_WINDOW), min(max(width, 2), length))
 
 
@@ -102,7 +103,7 @@ def _inner_method(layout: Layout) -> tuple[str, float]:
     names = [WARM]
     if _are_windows(layout) or not layout.intervals or series <= THIN:
         # For a long series too large to factorise, more windows are the cure and ADMM is not.
-        too_long = length >= LONG * series and budget.factorised(block) > available_memory()
+        too_long = length >= LONG * series and least_memory(block) > available_memory()
         names = [EXACT] if too_long else [EXACT, WARM]
     try:
         method, offer = choose(block, names, Options(), {})

@@ -150,20 +150,23 @@ class Layout:
         local = Composite(tuple(variables), tuple(terms))
         return Part(local, self.grid.selections(box), taken, shares)
 
+    def columns(self, k: int) -> Array:
+        """Where each of block k's columns stands in the whole x."""
+        parts = zip(self.grid.variables, self.grid.selections(self.boxes[k]))
+        return np.concatenate([*(v.start + part.indices for v, part in parts), self._extras[k]])
+
     @cached_property
     def sharing(self) -> Sharing:
         copied = np.unique(np.concatenate(self._extras))
         places, columns = [], []
-        for box, extras in zip(self.boxes, self._extras):
+        for k, (box, extras) in enumerate(zip(self.boxes, self._extras)):
             positions = [np.arange(start, stop) for start, stop in box]
             marks = [holders(i, at, at) > 1 for i, at in zip(self.intervals, positions)]
             shared = self.grid.marked(box, marks)
             lent = self.grid.localise(copied, box)
             shared[lent[lent >= 0]] = True
             places.append(np.flatnonzero(np.append(shared, np.ones(len(extras), bool))))
-            parts = zip(self.grid.variables, self.grid.selections(box))
-            own = np.concatenate([variable.start + part.indices for variable, part in parts])
-            columns.append(np.append(own[shared], extras))
+            columns.append(self.columns(k)[places[-1]])
         distinct, copies = np.unique(np.concatenate(columns), return_counts=True)
         starts = [variable.start for variable in self.grid.variables]
         slots = [np.searchsorted(distinct, held) for held in columns]

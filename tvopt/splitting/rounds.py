@@ -67,6 +67,7 @@ class Rounds:
             self.agreement = Agreement(**saved["agreement"])
             self.round, self.answers = saved["round"], saved["answers"]
         self.record, self.record_round = np.inf, self.round
+        self.last_count = self.round + (options.max_iter or MAX_ROUNDS)
 
     def state(self) -> dict[str, Any]:
         return {"round": self.round, "agreement": self.agreement.state(), "answers": self.answers}
@@ -165,7 +166,7 @@ class Rounds:
     def _limit(self) -> Status | None:
         if self.options.seconds_left <= 0:
             return "time_limit"
-        return "iteration_limit" if self.count >= (self.options.max_iter or MAX_ROUNDS) else None
+        return "iteration_limit" if self.count >= self.last_count else None
 
     def _verdict(self, evidence: Evidence) -> Status | None:
         if evidence.error <= self.wanted:

@@ -1,0 +1,123 @@
+"""A stopped solve resumes, and a checkpoint that is not its own is refused and left alone."""
+
+import signal
+import subprocess
+import sys
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import tvopt
+from tvopt.compiler import compile_problem
+from tvopt.errors import AccuracyWarning, InputError
+from tvopt.problems.quantile_trend.builder import build as quantile_build
+from tvopt.problems.volatility.builder import build as volatility_build
+from tvopt.splitting import checkpoint
+from tvopt.splitting.block import Block
+
+SERIES = np.random.default_rng(0).standard_normal(900).cumsum()
+CUBE = np.random.default_rng(1).standard_normal((30, 6, 3))
+
+KILLED_RUN = """
+import os, signal, sys, numpy as np, tvopt
+from tvopt.problems.volatility.builder import build
+from tvopt.splitting import checkpoint
+checkpoint.LEAST_INTERVAL, checkpoint.SHARE_OF_TIME = 0.0, 1e9
+die = lambda count, gap: count > 5 and os.kill(os.getpid(), signal.SIGKILL)
+problem = build(np.random.default_rng(1).standard_normal((30, 6, 3)), 2, 1)
+tvopt.solve(problem, blocks=(1, 2, 1), checkpoint=sys.argv[1], progress=die)
+"""
+
+
+@pytest.fixture
+def path(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "LEAST_INTERVAL", 0.0)
+    monkeypatch.setattr(checkpoint, "SHARE_OF_TIME", 1e9)
+    monkeypatch.setenv("TVOPT_THREADS", "1")
+    return tmp_path / "state.ckpt"
+
+
+def windows(y=SERIES, lam=5, **options):
+    problem = quantile_build(y, [0.5], lam)
+    tvopt.solve(problem, **{"blocks": 4, **options})
+    return problem.var_dict["trend"].value
+
+
+def test_a_killed_process_resumes_and_reaches_the_same_answer(path):
+    assert subprocess.run([sys.executable, "-c", KILLED_RUN, path]).returncode == -signal.SIGKILL
+    problem, seen = volatility_build(CUBE, 2, 1), []
+    resumed = tvopt.solve(
+        problem, blocks=(1, 2, 1), checkpoint=path, progress=lambda count, _: seen.append(count)
+    )
+    assert resumed.status == "optimal" and seen[0] > 10
+    assert abs(resumed.objective - tvopt.solve(problem, "reference").objective) <= 1e-4 * CUBE.size
+
+
+def test_ctrl_c_keeps_the_finished_windows(path, monkeypatch):
+    expected, solved, solve = windows(), [], Block._solve
+
+    def counted(block, request):
+        solved.append(block)
+        if len(solved) == 3:
+            raise KeyboardInterrupt
+        return solve(block, request)
+
+    monkeypatch.setattr(Block, "_solve", counted)
+    with pytest.raises(KeyboardInterrupt):
+        windows(checkpoint=path)
+    assert all(block.stopped for block in solved)
+    np.testing.assert_array_equal(windows(checkpoint=path), expected)
+    assert len(solved) == 3 + 2
+
+
+def test_max_iter_counts_the_rounds_of_one_run(path):
+    problem, counts = volatility_build(CUBE, 2, 1), []
+    for _ in range(2):
+        with pytest.warns(AccuracyWarning):
+            counts.append(
+                tvopt.solve(problem, blocks=(1, 2, 1), checkpoint=path, max_iter=3).iterations
+            )
+    assert counts == [3, 5]  # The round that a run ends in is taken again.
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"y": np.append(SERIES[:-1], 0.0)}, "of another problem"),
+        ({"lam": 6}, "of another problem"),
+        ({"blocks": 3}, "made with 4 blocks .* has 3 blocks"),
+        ({"blocks": None, "method": "admm"}, "of method='consensus'"),
+    ],
+)
+def test_a_checkpoint_of_something_else_is_refused_and_left_alone(path, change, words):
+    windows(checkpoint=path)
+    before = path.read_bytes()
+    with pytest.raises(InputError, match=f"state.ckpt is a checkpoint {words}"):
+        windows(checkpoint=path, **change)
+    assert path.read_bytes() == before
+
+
+def test_a_truncated_checkpoint_is_refused_and_left_alone(path):
+    windows(checkpoint=path)
+    path.write_bytes(half := path.read_bytes()[:5000])
+    with pytest.raises(InputError, match=r"state\.ckpt is not a whole tvopt checkpoint"):
+        windows(checkpoint=path)
+    assert path.read_bytes() == half
+
+
+@pytest.mark.parametrize("name", ["missing/state.ckpt", "."])
+def test_a_path_that_cannot_be_written_is_refused_at_once(tmp_path, name):
+    with pytest.raises(InputError, match="`checkpoint`"):
+        windows(checkpoint=tmp_path / name, progress=lambda *_: pytest.fail("it iterated"))
+
+
+def test_the_fingerprint_goes_by_content_and_not_by_names():
+    def digest(term):
+        x = cp.Variable(4)
+        problem = cp.Problem(cp.Minimize(cp.sum(term(x)) + cp.sum_squares(x)))
+        return checkpoint.fingerprint(compile_problem(problem).composite)
+
+    terms = cp.exp, cp.logistic, lambda x: cp.exp(-x), lambda x: cp.exp(x[[0, 1, 3]]), cp.abs
+    assert len({digest(term) for term in terms}) == len(terms)
+    assert [digest(term) for term in terms] == [digest(term) for term in terms]
