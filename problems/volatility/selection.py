@@ -21,7 +21,7 @@ from tvopt.solving import prepare
 CRITERIA = ("held_out", "paper")
 TIME_GRID = 2.0 ** np.arange(-1, 17)
 SPACE_GRID = np.append(0.0, 2.0 ** np.arange(-5, 6))
-FIRST_TRIAL = 8.0, 0.25
+FIRST_TRIAL, SCAN_STRIDE = (8.0, 0.25), 4
 
 FOLDS = 5
 ENOUGH_HELD_OUT = 10_000  # Further folds are fitted only until this many cells have been scored.
@@ -113,12 +113,14 @@ def _paper_rule(field: Field, yearly: dict[str, Any]) -> cp.Problem:
 
 
 def _descend(grids: Sequence[Array], score: Callable[[Pair], float]) -> None:
-    """Walk downhill along one axis of the grid at a time, first in strides of two."""
+    """Scan lam_time coarsely, then walk downhill an axis at a time, first in strides of two."""
     place = [int(np.abs(grid - lam).argmin()) for grid, lam in zip(grids, FIRST_TRIAL)]
 
     def value(at: list[int]) -> float:
         return score((float(grids[0][at[0]]), float(grids[1][at[1]])))
 
+    # A season, or chance, makes a dip in lam_time that a walk would not leave.
+    place = min(([k, place[1]] for k in range(place[0], len(grids[0]), SCAN_STRIDE)), key=value)
     best = value(place)
     for stride in (2, 1):
         moved = True

@@ -104,6 +104,8 @@ def _read_adjacency(adjacency: Any, count: int, names: pd.Index | None) -> sp.cs
 
     if isinstance(adjacency, GraphFamily):
         raise InputError('`adjacency` has decay="auto". Give `decay` as a number.')
-    matrix = read_fixed_graph(adjacency, pd.RangeIndex(count) if names is None else names).to_sparse()
+    matrix = read_fixed_graph(
+        adjacency, pd.RangeIndex(count) if names is None else names
+    ).to_sparse()
     matrix.eliminate_zeros()
     return matrix

@@ -66,13 +66,13 @@ def volatility_command(
     """Estimate a variance that changes over time, on a grid or at stations."""
     from tvopt.problems import volatility
 
-    adjacency = _graph(run, edges, nodes, neighbours)
     if run.is_cube:
         y = run.cube(column)
-    elif column is None and adjacency is None:
+    elif column is None and edges is None and nodes is None:
         y = run.series(even=True)
     else:
         y = run.frame(column, even=True)
+    adjacency = _graph(run, y, edges, nodes, neighbours)
     fit = volatility.fit(
         y,
         number_or_auto(lam_time, "--lam-time"),
@@ -100,17 +100,19 @@ def volatility_command(
     run.finish(fit, _results(fit, run.is_cube), problem=problem, scope=scope)
 
 
-def _graph(run: "Run", edges: Path | None, nodes: Path | None, neighbours: int) -> Any:
+def _graph(run: "Run", y: Any, edges: Path | None, nodes: Path | None, neighbours: int) -> Any:
     if edges is None and nodes is None:
         return None
     if edges is not None and nodes is not None:
         raise InputError("--edges and --nodes both say which stations are neighbours. Give one.")
-    from tvopt.problems import graph_regression
+    from tvopt.cli.graph_regression_inputs import read_coordinates, read_edges
+    from tvopt.problems.graph_regression import edge_graph, nearest_graph
 
-    table = run.side_table(edges or nodes).raw
     if edges is not None:
-        return graph_regression.edge_graph(table)
-    return graph_regression.nearest_graph(table, neighbours)
+        return edge_graph(read_edges(run, edges))
+    if run.is_cube or nodes is None:
+        raise InputError("--nodes is for a table with a column a station. Use --edges, or drop it.")
+    return nearest_graph(read_coordinates(run, nodes, y.columns), neighbours)
 
 
 def _results(fit: Any, is_cube: bool) -> dict[str, Any]:

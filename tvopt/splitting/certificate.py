@@ -14,7 +14,7 @@ from tvopt.arrays import Array
 from tvopt.composite import Composite, Term, Variable
 from tvopt.functions import GroupNorm, Piecewise
 from tvopt.operators import Stencil
-from tvopt.solvers.first_order.certificate import _likelihood_size
+from tvopt.solvers.first_order.certificate import likelihood_size
 from tvopt.solvers.first_order.iterate import curved_rows
 
 FEASIBLE = 0.1  # Of the tolerance: `solve` judges a violation again, on the user's constraints.
@@ -96,8 +96,8 @@ def examine(
         float(np.abs(g[part.span]).sum()) * max(float(np.ptp(x[part.span])) / 2, unit)
         for part in composite.variables
     )
-    curved = curved_rows(composite)
-    observations = _likelihood_size(curved, [values[id(rows.term)] for rows in curved])
+    curved = [rows.term for rows in curved_rows(composite)]
+    observations = likelihood_size(curved, [values[id(term)] for term in curved])
     floor = observations or floor
     return Evidence(
         sum(values.values()), lagrangian, charge, violation, floor, unit, observations > 0

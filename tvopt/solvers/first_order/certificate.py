@@ -6,11 +6,13 @@ makes the bound exact. What their domains cannot absorb must be within the toler
 charged to the bound as if x* were as far from x as x has travelled.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.composite import Term
 from tvopt.functions import Smooth
 from tvopt.functions.exponential import Exp, NegativeLog
 from tvopt.solvers.first_order.iterate import Iterate, map_quietly
@@ -68,7 +70,7 @@ def certify(point: Iterate, scales: Scales, tol: float) -> Certificate:
     values = [sum(part.value for part in parts) for parts in sums]
     objective = float(point.constant + linear + sum(values))
     bound = float(point.constant + linear + sum(p.minorant for s in sums for p in s) - charge)
-    floor = _likelihood_size(point.terms, values)
+    floor = likelihood_size([rows.term for rows in point.terms], values)
     size = floor or max(abs(objective), abs(bound))
     floor = max(floor, NEGLIGIBLE * scales.energy)
     stolen = sum(part.stolen for parts in sums for part in parts)
@@ -98,18 +100,18 @@ def _absorbing(point: Iterate) -> list[int]:
     return sorted(entrywise, key=rank)
 
 
-def _likelihood_size(terms: list[Rows], values: list[float]) -> float:
+def likelihood_size(terms: Sequence[Term], values: Sequence[float]) -> float:
     """The size of an objective with exp or log terms, and zero for any other.
 
     A change of units adds a constant to such an objective, so its value says nothing. The sum of
     f'^2 / f'' does not move, and for a log-likelihood it is the number of observations.
     """
     sizes, found = [], False
-    for rows, value in zip(terms, values):
-        function = rows.function
+    for term, value in zip(terms, values):
+        function = term.function
         if isinstance(function, Smooth) and isinstance(function.atom, Exp | NegativeLog):
             found = True
             if isinstance(function.atom, NegativeLog):
-                value = float(function.weight.mean()) * rows.count
+                value = float(function.weight.mean()) * term.operator.rows
         sizes.append(abs(value))
     return max(sizes) if found and np.isfinite(sizes).all() else 0.0

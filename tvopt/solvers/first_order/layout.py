@@ -1,5 +1,6 @@
 """Find the structure in a linear map: contiguous runs for the kernels, and a single axis."""
 
+from dataclasses import replace
 from functools import reduce
 from math import prod
 from operator import add, matmul
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.arrays import Array, Shape
+from tvopt.arrays import Array, Shape, collapse, spread
 from tvopt.composite import Variable
 from tvopt.operators import AxisMatrix, Chain, Operator, Stencil, Sum
 
@@ -89,14 +90,21 @@ def _middle_factor(operator: Operator, before: int, after: int) -> sp.csr_array 
     if isinstance(operator, AxisMatrix):
         sides = prod(operator.shape[: operator.axis]), prod(operator.shape[operator.axis + 1 :])
         return sp.csr_array(operator.matrix, dtype=float) if sides == (before, after) else None
-    runs = stencil_runs(operator)
-    if runs is None or operator.rows % (before * after) or np.any(runs.offsets % after):
+    if not isinstance(operator, Stencil) or operator.rows % (before * after):
         return None
-    block = operator.columns // before
-    if runs.length == operator.columns:  # A multiple of the identity is one long run.
+    unweighted = tuple(tap._replace(weight=np.ones(())) for tap in operator.taps)
+    runs, block = stencil_runs(replace(operator, taps=unweighted)), operator.columns // before
+    if runs is None or np.any(runs.offsets % after):
+        return None
+    if runs.length == operator.columns:  # A diagonal map is one long run.
         runs = runs._replace(length=block, pitch=block)
     in_step = runs.length * before == operator.rows and (before == 1 or runs.pitch == block)
     if not in_step or runs.offsets.max() + runs.length > block:
         return None
-    shape = runs.length // after, block // after
-    return sp.diags_array(runs.weights, offsets=runs.offsets // after, shape=shape, format="csr")
+    shape, diagonals = (runs.length // after, block // after), []
+    for tap in operator.taps:
+        weight = np.broadcast_to(tap.weight, operator.shape).reshape(before, -1, after)
+        if (weight := collapse(weight)).size != weight.shape[1]:
+            return None
+        diagonals.append(spread(weight.ravel(), shape[:1]))
+    return sp.diags_array(diagonals, offsets=runs.offsets // after, shape=shape, format="csr")

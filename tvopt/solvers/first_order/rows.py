@@ -53,11 +53,12 @@ class Rows:
     @cached_property
     def runs(self) -> Runs | None:
         """The map as the kernels take it. Without one, the operator's own methods are used."""
-        if not isinstance(self.operator, Stencil) and (form := self.form):
+        runs = stencil_runs(self.operator)
+        if runs is None and len(self.variables[0].shape) > 1 and (form := self.form):
             rows, columns = form.matrix.shape
             if 0 < form.matrix.nnz <= max(SPARSE * rows, 4) * columns:
                 return form.runs(self.variables[0].shape)
-        return stencil_runs(self.operator)
+        return runs
 
     @cached_property
     def offset(self) -> Array:

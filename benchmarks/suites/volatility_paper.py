@@ -1,0 +1,135 @@
+"""The simulation studies of Khodadadi and McDonald (2019)."""
+
+import time
+import warnings
+from itertools import product
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+import tvopt
+from benchmarks.registry import Context, study
+from tvopt.arrays import Array
+from tvopt.batches import sweep
+from tvopt.errors import TvoptWarning
+from tvopt.problems import volatility
+from tvopt.problems.common import plots
+
+SHAPE, TINY = (780, 5, 7), (160, 2, 3)
+TIME_GRID, SPACE_GRID = (0, 1, 5, 10, 50, 100), (0, 0.05, 0.1, 0.2, 0.3)
+PUBLISHED_BEST = 5, 0.1
+REPLICATES, SELECTION_REPLICATES = 20, 5
+WIDTHS = 4, 7
+
+
+@study("papers", "volatility error over the grid")
+def error_over_the_grid(context: Context) -> pd.DataFrame:
+    """The mean absolute error of the sd, with the yearly penalty at lam_time as in the paper."""
+    y, sd = volatility.simulate(context.size(SHAPE, TINY))
+    lam_time, lam_space = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
+    problem = volatility.build(y, lam_time, lam_space, lam_year=lam_time)
+    pairs = list(product(context.size(TIME_GRID, (5,)), context.size(SPACE_GRID, (0.1, 0.2))))
+    errors = [
+        _error(np.exp(problem.var_dict["log_variance"].value / 2), sd)
+        for _ in sweep(problem, ({lam_time: t, lam_space: s} for t, s in pairs), "admm")
+    ]
+    table = pd.Series(errors, pd.MultiIndex.from_tuples(pairs, names=["lam_time", None])).unstack()
+    return table.add_prefix("lam_space ").reset_index()
+
+
+@study("papers", "volatility against marginal models")
+def against_marginal_models(context: Context) -> pd.DataFrame:
+    lam_time, lam_space = PUBLISHED_BEST
+    models = {
+        "time and space": lambda y: _sd(y, lam_time, lam_space),
+        "time only": lambda y: _sd(y, lam_time, 0),
+        "space only": lambda y: _sd(y, 0, lam_space),
+        "GARCH(1,1)": _garch,
+    }
+    errors = pd.DataFrame(
+        {name: _error(model(y), sd) for name, model in models.items()}
+        for y, sd in _replicates(context, REPLICATES)
+    )
+    ax = plots.axes(figsize=(7, 4))
+    ax.boxplot(errors.to_numpy(), tick_labels=list(errors))
+    ax.set(ylabel="mean absolute error of the sd", ylim=(0, None))
+    context.save(ax.figure, "volatility_marginal_models")
+    return _summary(errors)
+
+
+@study("papers", "volatility choice of lam")
+def choice_of_lam(context: Context) -> pd.DataFrame:
+    errors, chosen = [], []
+    for y, sd in _replicates(context, SELECTION_REPLICATES):
+        with warnings.catch_warnings(action="ignore", category=TvoptWarning):
+            fits = {c: volatility.fit(y, criterion=c) for c in ("held_out", "paper")}
+        errors.append({name: _error(fit.sd, sd) for name, fit in fits.items()})
+        chosen.append({name: f"({f.lam_time:g}, {f.lam_space:g})" for name, f in fits.items()})
+    return _summary(pd.DataFrame(errors)).assign(
+        usual_choice=list(pd.DataFrame(chosen).mode().T[0])
+    )
+
+
+@study("papers", "volatility convergence")
+def convergence(context: Context) -> pd.DataFrame:
+    """The paper's two algorithms, and ADMM with an exact linear step."""
+    y = volatility.simulate(context.size(SHAPE, TINY)).y
+    methods: dict[str, dict[str, Any]] = {"admm": {}, "linearized_admm": {}}
+    methods["consensus"] = {"blocks": context.size((1, 2, 2), (2, 1, 1))}
+    rows, ax = [], plots.axes(figsize=(7, 4))
+    for method, options in methods.items():
+        solution, history = _traced(volatility.build(y, *PUBLISHED_BEST), method, options)
+        ax.loglog(*np.transpose(history), ".-", label=method)
+        rows.append(
+            {
+                "method": method,
+                "status": solution.status,
+                "iterations": solution.iterations,
+                "seconds": solution.seconds,
+                "gap a cell": (solution.objective - solution.bound) / y.size,
+            }
+        )
+    ax.set(xlabel="seconds", ylabel="gap")
+    plots.legend(ax)
+    context.save(ax.figure, "volatility_convergence")
+    return pd.DataFrame(rows)
+
+
+def _traced(problem: cp.Problem, method: str, options: dict[str, Any]) -> Any:
+    tvopt.solve(problem, method, tol=0.1, **options)  # Loads kernels.
+    history, began = [], time.perf_counter()
+
+    def record(_: int, gap: float) -> None:
+        history.append((time.perf_counter() - began, gap))
+
+    return tvopt.solve(problem, method, progress=record, **options), history
+
+
+def _replicates(context: Context, count: int) -> Any:
+    widths = np.random.default_rng(0).uniform(*WIDTHS, context.size(count, 1))
+    shape = context.size(SHAPE, TINY)
+    return (volatility.simulate(shape, width=w, seed=seed) for seed, w in enumerate(widths))
+
+
+def _sd(y: Array, lam_time: float, lam_space: float) -> Array:
+    with warnings.catch_warnings(action="ignore", category=TvoptWarning):  # Lone tiny values.
+        return volatility.fit(y, lam_time, lam_space, lam_year=lam_time, method="admm").sd
+
+
+def _garch(y: Array) -> Array:
+    from arch import arch_model
+
+    series = y.reshape(len(y), -1).T
+    fits = (arch_model(s, mean="Zero", rescale=False).fit(disp="off") for s in series)
+    return np.column_stack([fit.conditional_volatility for fit in fits]).reshape(y.shape)
+
+
+def _error(estimate: Array, truth: Array) -> float:
+    return float(np.abs(estimate - truth).mean())
+
+
+def _summary(errors: pd.DataFrame) -> pd.DataFrame:
+    table = {"mean error": errors.mean(), "sd": errors.std(), "replicates": len(errors)}
+    return pd.DataFrame(table).reset_index(names="model")
