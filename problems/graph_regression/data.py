@@ -192,7 +192,7 @@ def _by_node(
     if is_xarray(value) and nodes.kind == "xarray" and set(nodes.dims) <= set(value.dims):
         value = value.transpose(*nodes.dims, ...)
     array, labels = read_array(value, argument, ndim=ndim)
-    axis = min(array.ndim - 1, 1)
+    axis = int(array.ndim > 1)
     return aligned(array, labels.index(axis), nodes.index(1), f"node in `{argument}`", axis), labels
 
 

@@ -76,7 +76,7 @@ def calendar(times: Any, parts: Iterable[str] = ("week", "weekday", "trend")) ->
         week = np.minimum(dates.isocalendar().week.to_numpy(int), 52)
         columns |= {f"week {number}": week == number for number in range(1, 53)}
     if "weekday" in names:
-        columns |= {name: dates.weekday == number for number, name in enumerate(WEEKDAYS)}
+        columns |= {name: dates.day_of_week == number for number, name in enumerate(WEEKDAYS)}
     if "hour" in names:
         columns |= {f"hour {number}": dates.hour == number for number in range(24)}
     if "trend" in names:

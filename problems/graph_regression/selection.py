@@ -20,9 +20,9 @@ from tvopt.progress import counted
 SEARCHES = ("grid", "nelder-mead")
 
 # Powers of ten, in units of the loss's own curvature, so that the grids follow the data's units.
-RIDGE_POWERS = np.array([-6, -4, -3, -2, -1.5, -1, -0.5, 0, 1])
-SMOOTH_POWERS = np.array([-3, -2, -1.5, -1, -0.5, 0, 1])
-DECAYS, REACH, MOST_EVALUATIONS = 4, 3.0, 40
+RIDGE_POWERS = np.array([-6, -3, -2, -1.5, -1, -0.5, 0, 1])
+SMOOTH_POWERS = np.array([-3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 2])
+DECAYS, REACH, MOST_EVALUATIONS = 3, 3.0, 30
 
 
 def rmse(data: Panel, steps: slice, mean: Array) -> float:
@@ -80,6 +80,8 @@ class Search:
             # No smoothing is one setting whatever the decay, and needs every node observed.
             if smooths is None and not grid and self.training.data.observed.any(axis=0).all():
                 across = [0.0, *across]
+            if grid:
+                across = [smooth for smooth in across if smooth]
             pairs = product(across, ridges or unit * 10 ** RIDGE_POWERS[::stride])
             grid += [Setting(float(ridge), float(smooth), decay) for smooth, ridge in pairs]
         for setting in counted(grid, len(grid), "choosing the setting", self.progress):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from tvopt.cli.graph_regression_inputs import Layout
     from tvopt.cli.run import Run
 
-VERIFIED_NODES, VERIFIED_STEPS = 10, 300
+VERIFIED_NODES, VERIFIED_STEPS = 5, 150
 
 
 def _text(metavar: str, text: str, *flags: str) -> Any:
@@ -63,8 +63,8 @@ def graph_regression_command(
         float, _text("SHARE", "The share to fit; the rest validates and tests. 1 fits all.")
     ] = 0.7,
     search: Annotated[str, _text("NAME", "grid or nelder-mead.")] = "grid",
-    coefficients: Annotated[Path | None, _text("FILE", "Write each node's coefficients.")] = None,
-    plot_scores: Annotated[Path | None, _text("FILE", "Draw the validation errors.")] = None,
+    coefficients: Annotated[str | None, _text("FILE", "Write each node's coefficients.")] = None,
+    plot_scores: Annotated[str | None, _text("FILE", "Draw the validation errors.")] = None,
 ) -> None:
     """Forecast many places, each borrowing from its neighbours.
 
@@ -73,11 +73,15 @@ def graph_regression_command(
     import numpy as np
 
     from tvopt.cli.graph_regression_inputs import read_layout
-    from tvopt.cli.run import save_picture
+    from tvopt.cli.run import PICTURES, save_picture
     from tvopt.io import writing
     from tvopt.problems import graph_regression as model
     from tvopt.problems.graph_regression.fitting import steps_before_validation
 
+    if coefficients is not None:
+        writing.format_of(coefficients)
+    if plot_scores is not None and Path(plot_scores).suffix.casefold() not in PICTURES:
+        raise InputError(f"--plot-scores must end in one of {', '.join(PICTURES)}.")
     for path in filter(None, (coefficients, plot_scores)):
         run.claim(path)
     covariates = [] if features is None else run.table.find_all(features)

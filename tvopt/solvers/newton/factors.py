@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from tvopt.arrays import Array
@@ -13,6 +14,7 @@ Solve = Callable[[Array], Array]
 
 # The share of its diagonal that makes a singular matrix definite. Conjugate gradients undo it.
 SHIFT, SPARSE_SHIFT = 1e-10, 1e-13
+NARROW = 3  # A band's mean width, over the square root of its length.
 
 
 def shifted(matrices: Array) -> Array:
@@ -37,6 +39,18 @@ def inverse_roots(matrices: Array) -> Array:
     return roots / unit[:, None, :]
 
 
+def factors_sparsely(matrix: sp.sparray) -> bool:
+    """Whether the pattern, less a few dense columns, has as narrow a band as a planar graph."""
+    pattern, side = sp.csr_array(matrix), np.sqrt(matrix.shape[0])
+    thin = np.diff(pattern.indptr) <= 10 * side
+    if thin.sum() < 2:
+        return True
+    pattern = pattern[thin][:, thin]
+    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    rows, columns = pattern.nonzero()
+    return bool(np.abs(place[rows] - place[columns]).sum() <= NARROW * side * len(rows))
+
+
 def sparse_solver(matrix: sp.sparray) -> Solve:
     diagonal = matrix.diagonal()
     definite = sp.csc_array(
@@ -51,10 +65,10 @@ def common_basis(first: Array, second: Array, earlier: Array | None) -> Array:
     """A V that makes both V' first V and V' second V diagonal: `earlier`, if it still does."""
     first, second = (m / (np.trace(m) or 1.0) for m in (first, second))
     if earlier is not None and earlier.shape == first.shape:
-        forms = [earlier.T @ matrix @ earlier for matrix in (first, second)]
-        unit = np.sqrt(positive(np.diag(forms[0] + forms[1])))
+        forms = [earlier.T @ matrix @ earlier for matrix in (shifted(first + second), second)]
+        unit = np.sqrt(positive(np.diag(forms[0])))
         rest = (np.triu(form, 1) / unit / unit[:, None] for form in forms)
-        if all(np.abs(part).max() <= 1e-11 for part in rest):
+        if all(np.abs(part).max() <= 10 * SHIFT for part in rest):
             return earlier
     root = inverse_roots((first + second)[None])[0]
     return root.T @ np.linalg.eigh(root @ second @ root.T)[1]

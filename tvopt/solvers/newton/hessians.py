@@ -10,12 +10,19 @@ import scipy.sparse as sp
 
 from tvopt.arrays import Array, spread
 from tvopt.operators import Operator
-from tvopt.solvers.newton.factors import Solve, inverse_roots, positive, sparse_solver
+from tvopt.solvers.newton.factors import (
+    Solve,
+    factors_sparsely,
+    inverse_roots,
+    positive,
+    sparse_solver,
+)
 from tvopt.solvers.newton.kronecker import Bordered, KroneckerSum, Product
 from tvopt.solvers.newton.panel import Panel, is_diagonal
 from tvopt.solvers.newton.weighting import Weighted, probed_diagonal
 
 MOST_ENTRIES, MOST_PRODUCTS = 3e7, 2e9  # For a Hessian that is formed as a sparse matrix.
+SMALL = 3_000  # Unknowns that factor quickly, however much they fill in.
 MOST_BORDER = 2e7
 
 
@@ -50,7 +57,7 @@ class Hessian(ABC):
 
 
 class GeneralHessian(Hessian):
-    """A sparse factorisation where the matrix can be formed, and its diagonal where it cannot."""
+    """A sparse factorisation where that is within reach, and the diagonal where it is not."""
 
     def __init__(self, operators: Sequence[Operator], size: int) -> None:
         super().__init__(operators)
@@ -58,8 +65,8 @@ class GeneralHessian(Hessian):
         products = sum(n * n / max(operator.rows, 1) for n, operator in zip(entries, operators))
         self.size = size
         self.formed = sum(entries) <= MOST_ENTRIES and products <= MOST_PRODUCTS
-        way = "a sparse factorisation" if self.formed else "conjugate gradients, matrix-free"
-        self.reason = f"every term is smooth; each step is solved by {way}"
+        way = "formed as a sparse matrix" if self.formed else "too large to form"
+        self.reason = f"every term is smooth, and the Hessian is {way}"
         self.memory = 40.0 * (sum(entries) + min(products, size * size)) if self.formed else 0.0
 
     @cached_property
@@ -68,12 +75,13 @@ class GeneralHessian(Hessian):
 
     def _factor(self, curvatures: list[Array]) -> Solve:
         if not self.formed:
-            diagonal = positive(np.sum(list(map(probed_diagonal, self.operators, curvatures)), 0))
-            return lambda residual: residual / diagonal
+            return _jacobi(np.sum(list(map(probed_diagonal, self.operators, curvatures)), axis=0))
         total = sp.csr_array((self.size, self.size))
         for operator, matrix, curvature in zip(self.operators, self._matrices, curvatures):
             total = total + matrix.T @ (sp.diags_array(spread(curvature, operator.shape)) @ matrix)
-        return sparse_solver(total)
+        if self.size <= SMALL or factors_sparsely(total):
+            return sparse_solver(total)
+        return _jacobi(total.diagonal())
 
 
 class PanelHessian(Hessian):
@@ -159,6 +167,11 @@ class PanelHessian(Hessian):
             return solved
 
         return both
+
+
+def _jacobi(diagonal: Array) -> Solve:
+    divisor = positive(diagonal)
+    return lambda residual: residual / divisor
 
 
 def _node_blocks(terms: list[Weighted], ridge: Array) -> Solve:

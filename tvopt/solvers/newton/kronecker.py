@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from tvopt.arrays import Array
 from tvopt.operators.matrices import Matrix
 from tvopt.solvers.newton.factors import (
     Solve,
     common_basis,
+    factors_sparsely,
     positive,
     shifted,
     sparse_solver,
@@ -24,7 +24,6 @@ from tvopt.solvers.newton.factors import (
 from tvopt.solvers.newton.parts import dense
 
 MOST_DENSE_NODES = 400
-NARROW = 8  # A graph factors with little fill if its band is within this times sqrt(nodes).
 
 
 class Product(NamedTuple):
@@ -123,10 +122,7 @@ def _diagonal_in(basis: Array, matrix: Matrix) -> Array:
 
 def _sparse_systems(matrices: Sequence[sp.csr_array], weights: Sequence[Array]) -> Solve:
     """Solve, for each column p of a table, with the sum of weights[j][p] * matrices[j]."""
-    pattern = sp.csr_array(sum(abs(matrix) for matrix in matrices))
-    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    rows, columns = pattern.nonzero()
-    if np.mean(np.abs(place[rows] - place[columns])) > NARROW * np.sqrt(len(place)):
+    if not factors_sparsely(sum(abs(matrix) for matrix in matrices)):
         return lambda table: _iterate(matrices, weights, table)
     solvers = [sparse_solver(sum(w * m for w, m in zip(each, matrices))) for each in zip(*weights)]
     return lambda table: np.column_stack([solve(b) for solve, b in zip(solvers, table.T)])

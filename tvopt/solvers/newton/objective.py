@@ -73,7 +73,7 @@ class Objective:
 
     @cached_property
     def negligible(self) -> float:
-        """An objective that counts as zero, beside the data's squares and the other rows' weights."""
+        """An objective that counts as zero, beside the squared data and the rows' weights."""
         total = 0.0
         for term in self.terms:
             f = term.function
