@@ -33,9 +33,9 @@ class Regression:
         values, labels = read_array(y, "y", ndim=(1, 2))
         check_same_times(feature_labels, labels, "`features` and `y`")
         _check_shapes(a.shape, values.shape)
-        incomplete = np.zeros(len(a), bool)
+        incomplete: Array = np.zeros(len(a), bool)
         if np.isnan(a.min()):
-            incomplete = np.isnan(a).any(axis=1)
+            incomplete = np.isnan(a.sum(axis=1))
             a, values = np.where(incomplete[:, None], 0.0, a), values.copy()
             values[incomplete] = np.nan
         if np.isnan(values).all():

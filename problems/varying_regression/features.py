@@ -62,9 +62,10 @@ def require_even_steps(labels: Labels) -> None:
     times = labels.times
     if times is None or len(times) < 2:
         return
-    gaps = np.diff(times.values)
-    regular = np.all(gaps == gaps[0]) or (len(times) > 2 and pd.infer_freq(times) is not None)
-    if not (regular and times.is_monotonic_increasing and times.is_unique):
+    gaps = np.diff(times.values) / np.timedelta64(1, "s")
+    # Months and daylight saving vary a step a little. A skipped row doubles it.
+    regular = gaps.max() < 1.5 * gaps.min() or getattr(times, "freq", None) is not None
+    if not (regular and gaps.min() > 0):
         raise InputError(
             "Lags need evenly spaced times, oldest first, and the index of `y` is not. Sort and "
             "resample it, as in y.resample('1min').mean(); the gaps become NaN, which is allowed."

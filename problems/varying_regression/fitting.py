@@ -77,7 +77,9 @@ def fit(
             return VaryingRegressionFit.of(data, estimate, lam, solves.ridge)
         prune = Pruner(data, min_length)
         kept = prune(estimate.changes, n_changes)
-    if n_changes is not None and len(kept.changes) < n_changes:
+    if n_changes is None:
+        kept = prune.allow_for_correlation(kept)
+    elif len(kept.changes) < n_changes:
         cause = (
             f"are all that `lam` = {np.max(lam):.3g} and `min_length` = {prune.min_length} leave"
         )

@@ -12,41 +12,55 @@ if TYPE_CHECKING:
     from tvopt.problems.varying_regression.result import VaryingRegressionFit
 
 MOST_LINES = 40  # More change points than this become ticks, so as not to hide the data.
-MOST_NAMED = 12
+MOST_PANELS, MOST_NAMED = 4, 12
 
 
 def plot_fit(fit: "VaryingRegressionFit", ax: Any) -> Any:
-    panels = axes(ax, rows=2, sharex=True)
-    top, *rest = np.ravel(panels)
+    """The fit on the first axes, and the coefficients shared out among the others."""
     labels, rows = fit.labels, fit.rows
-    y, fitted = (labels.unwrap(v).reshape(len(rows), -1) for v in (fit.y, fit.fitted))
+    y, fitted, coef = (
+        labels.unwrap(v).reshape(len(rows), -1) for v in (fit.y, fit.fitted, fit.coef)
+    )
     outputs = _names(labels.index(1), y.shape[1], "output")
+    names = _names(fit.feature_names, coef.shape[1] // y.shape[1], "feature")
+    if len(outputs) > 1:
+        names = [f"{output}: {name}" for output in outputs for name in names]
+    # Coefficients differ in their units, so a few get a panel each.
+    count = len(names) if len(names) <= MOST_PANELS else 1
+    heights = [3, *[max(3 / count, 1.3)] * count]
+    size = (11, 1 + sum(heights))
+    panels = axes(ax, rows=1 + count, sharex=True, height_ratios=heights, figsize=size)
+    top, *rest = used = np.ravel(panels)[: 1 + len(names)]
 
-    x = time_axis(top, labels, len(rows))
+    for panel in used:
+        x = time_axis(panel, labels, len(rows))
+        _mark(panel, x[fit.change_points], "change point" if panel is top else "_")
+        panel.margins(x=0.01)
+        if panel is not used[-1]:
+            panel.set_xlabel("")
     for k, name in enumerate(outputs):
         draw_data(top, x, y[:, k], "data" if k == 0 else "_")
         label = "fit" if len(outputs) == 1 else name if k < MOST_NAMED else "_"
-        top.plot(x[rows], fitted[rows, k], lw=0.8, label=label)
+        top.plot(x[rows], fitted[rows, k], lw=1 if len(x) < 2000 else 0.5, label=label)
     top.set_ylabel(labels.name or "y")
-    _mark(top, x[fit.change_points], "change point")
     legend(top)
-
-    for bottom in rest[:1]:
-        coef = labels.unwrap(fit.coef)
-        names = _names(fit.feature_names, coef.shape[-1], "feature")
-        if len(outputs) > 1:
-            names = [f"{output}: {name}" for output in outputs for name in names]
-        lines = bottom.plot(x[rows], coef[rows].reshape(len(rows), -1), lw=1, ds="steps-post")
-        top.set_xlabel("")
-        time_axis(bottom, labels, len(rows))
-        bottom.set_ylabel("coefficient")
-        bottom.margins(x=0.01)
-        _mark(bottom, x[fit.change_points], "_")
-        if len(names) <= MOST_NAMED:
-            for line, name in zip(lines, names):
-                line.set_label(name)
-            legend(bottom)
+    for panel, shown in zip(rest, np.array_split(np.arange(len(names)), max(len(rest), 1))):
+        _draw_coefficients(panel, x[rows], coef[rows][:, shown], [names[k] for k in shown])
     return panels
+
+
+def _draw_coefficients(ax: Any, x: Array, coef: Array, names: list[str]) -> None:
+    for values, name in zip(coef.T, names):
+        ax.plot(x, values, lw=1.2, ds="steps-post", label=name)
+    label = f"coefficient of\n{names[0]}" if len(names) == 1 else "coefficient"
+    # A brief regime can have wild coefficients, which would flatten all the others.
+    low, high = np.quantile(coef, [0.005, 0.995])
+    if 0 < 5 * (high - low) < np.ptp(coef):
+        ax.set_ylim(low - 0.3 * (high - low), high + 0.3 * (high - low))
+        label += " (clipped)"
+    ax.set_ylabel(label)
+    if 1 < len(names) <= MOST_NAMED:
+        legend(ax)
 
 
 def plot_errors(forecast: "Forecast", ax: Any) -> Any:

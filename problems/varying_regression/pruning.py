@@ -12,6 +12,7 @@ from tvopt.problems.varying_regression.data import Regression
 
 EXACT = 1e-22  # Of the sum of y^2: a squared error below this is rounding.
 MOST_SWEEPS = 5
+HIGHEST_CORRELATION = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +43,11 @@ class Pruner:
         self._seen = np.append(0, np.cumsum(np.isfinite(self._y).any(axis=1)))
         used = max(int(self._features.any(axis=0).sum()), 1)
         self._width = self._y.shape[1] * used
+        self._price = (self._width + 2) * np.log(len(self._y))
         self.min_length = min_length or max(min(2 * used + 1, int(self._seen[-1]) // 4), 1)
         self._floor = EXACT * float(np.nansum(self._y**2)) or 1.0
 
-    def __call__(self, candidates: Array, count: int | None = None) -> Segmentation:
+    def __call__(self, candidates: Array, count: int | None) -> Segmentation:
         """Keep the best `count` candidates, or as many as pay, and move each to its best step."""
         kept = self._eliminate(candidates, count)
         for _ in range(MOST_SWEEPS):
@@ -56,10 +58,43 @@ class Pruner:
             kept = self._eliminate(edges[1:-1], count)
         return kept
 
+    def allow_for_correlation(self, kept: Segmentation) -> Segmentation:
+        """Drop the changes that correlated errors explain.
+
+        A lag-one correlation r multiplies the gain of a false change by (1 + r) / (1 - r). False
+        changes hide some of r, so it is measured again after each drop.
+        """
+        while len(kept.changes) and not kept.exact:
+            r = min(self._correlation(kept.changes), HIGHEST_CORRELATION)
+            if r < 2 / np.sqrt(self._seen[-1]):
+                break
+            errors = self._removals(kept.changes)[1][::-1]
+            price = self._price * kept.variance * (1 + r) / (1 - r)
+            count = int(np.argmin(errors + price * np.arange(len(errors))))
+            if count == len(kept.changes):
+                break
+            kept = self(kept.changes, count)
+        return kept
+
     def least_gain(self, changes: Array) -> float:
         """How much the squared error grows if the weakest change is dropped."""
         errors = self._removals(changes)[1]
         return float(errors[1] - errors[0])
+
+    def _correlation(self, changes: Array) -> float:
+        """Between the gradients of consecutive observed steps, at each segment's own fit."""
+        products = squares = 0.0
+        for y in self._y.T:
+            rows = np.flatnonzero(np.isfinite(y))
+            parts = [
+                (self._features[at], y[at]) for at in np.split(rows, rows.searchsorted(changes))
+            ]
+            gradients = np.vstack(
+                [a * (a @ np.linalg.lstsq(a, b)[0] - b)[:, None] for a, b in parts]
+            )
+            products += np.sum(gradients[1:] * gradients[:-1])
+            squares += np.sum(gradients**2)
+        return products / (squares or 1.0)
 
     def _edges(self, changes: Array) -> Array:
         return np.concatenate([[0], changes, [len(self._y)]]).astype(np.int64)
@@ -69,8 +104,7 @@ class Pruner:
         counts = np.arange(len(order), -1, -1)
         freedom = np.maximum(self._observed - (counts + 1) * self._width - counts, 1)
         variances = np.maximum(errors, self._floor) / freedom
-        price = (self._width + 2) * np.log(len(self._y))
-        scores = self._observed * np.log(variances) + counts * price
+        scores = self._observed * np.log(variances) + counts * self._price
         if count is None:
             # Near one parameter an observation the variance means nothing, and every score falls.
             trusted = (2 * freedom >= self._observed) | (counts == 0)

@@ -106,5 +106,5 @@ class VaryingRegressionFit(Fit, stored_as="varying_regression.fit"):
         }
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the fit above its coefficients. Given one axes rather than two, draw the fit."""
+        """Draw the fit above its coefficients. `ax` is one axes for the fit alone, or several."""
         return plot_fit(self, ax)

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import tvopt
 from tvopt.problems import varying_regression as vr
@@ -211,3 +212,11 @@ def test_missing_rows_change_nothing_else():
 
 def test_verify_agrees():
     assert tvopt.verify(vr.build(FEATURES, Y, 5)).agrees
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_auto_is_not_misled_by_correlated_noise(seed):
+    y = lfilter([0.6], [1, -0.8], np.random.default_rng(seed).standard_normal(600))
+    assert len(vr.fit(np.ones(600), y).change_points) == 0
+    (found,) = vr.fit(np.ones(600), y + 4 * (np.arange(600) >= 250)).change_points
+    assert abs(found - 250) <= 5

@@ -2,6 +2,7 @@
 
 import json
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,7 +58,7 @@ def test_xarray_with_time_last_and_two_outputs():
     assert fit.coef.dims == ("site", "time", "input") and fit.fitted.dims == y.dims
     np.testing.assert_allclose(fit.coef.sel(site="b"), -vr.fit(FEATURES, Y, polish=True).coef)
     np.testing.assert_allclose(fit.predict(a).isel(time=-1), fit.fitted.isel(time=-1))
-    assert len(fit.plot()[1].lines) == 4
+    assert fit.plot()[4].get_ylabel() == "coefficient of\nb: wind"
     assert vr.fit(a, Y).coef.dims == ("time", "input")
 
 
@@ -124,10 +125,11 @@ def test_save_and_load(tmp_path):
 
 
 def test_plots_are_labelled():
-    top, bottom = vr.fit(FRAME, SERIES).plot()
+    top, middle, bottom = vr.fit(FRAME, SERIES).plot()
     assert (top.get_ylabel(), bottom.get_xlabel()) == ("load", "day")
-    assert [line.get_label() for line in bottom.lines] == ["sun", "wind"]
+    assert "sun" in middle.get_ylabel() and "wind" in bottom.get_ylabel()
     assert PLAIN.plot(top) is top
+    assert len(PLAIN.plot(plt.subplots(2)[1])[1].get_legend().get_texts()) == 2
     assert len(vr.forecast(Y, [1, 2], window=10).plot().lines) == 6
 
 

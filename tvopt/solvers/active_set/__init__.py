@@ -11,12 +11,13 @@ from tvopt.solvers.active_set.structure import (
     Links,
     read_links,
     read_rows,
+    same_differences,
     same_squares,
     sort_terms,
 )
 from tvopt.solvers.base import SECOND_ORDER_TOL, Memory, Options, Outcome, Plan, require_continuous
 
-BYTES_PER_UNKNOWN, BYTES_PER_STEP = 64, 48
+BYTES_PER_UNKNOWN, BYTES_PER_STEP = 80, 48
 
 MESSAGES = {
     "inaccurate": "Rounding stops the gap from closing: the features are nearly collinear, or the "
@@ -29,18 +30,18 @@ MESSAGES = {
 def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     require_continuous(composite)
     squares, norms = sort_terms(composite)
-    links = read_links(norms, composite.size)
-    known = np.array_equal(memory.get("columns", ()), links.columns)
-    if not (known and same_squares(memory["squares"], squares)):
-        rows = read_rows(squares, links.columns)
-        memory.update(columns=links.columns, squares=squares, rows=rows, start={})
+    if not same_differences(memory.get("norms", {}), norms):
+        memory.update(links=read_links(norms, composite.size), norms=norms, squares=[])
+    links = memory["links"]
+    if not same_squares(memory["squares"], squares):
+        memory.update(rows=read_rows(squares, links.columns), squares=squares, start={})
     rows, start = memory["rows"], memory["start"]
     tol = options.tol or SECOND_ORDER_TOL
     count, width = links.columns.shape
 
     def run() -> Outcome:
         x = start["x"].copy() if start else np.zeros((count, width))
-        result = loop.run(rows, links.lam, x, tol, options)
+        result = loop.run(rows, links.lam(norms), x, tol, options)
         start["x"] = result.x
         return _outcome(composite, links, result, tol)
 

@@ -20,11 +20,19 @@ class Links:
     columns: Array
     """The unknowns of each step, as a row."""
 
-    lam: Array
-    """One for each step. The last is zero."""
-
     terms: dict[int, tuple[Array, Array]]
     """For each penalty term, the step of each group and the factor on each row's difference."""
+
+    def lam(self, norms: dict[int, Term]) -> Array:
+        """One for each step, from these terms' present weights. The last is zero."""
+        lam = np.zeros(len(self.columns))
+        for index, (steps, factors) in self.terms.items():
+            f, shape = norms[index].function, norms[index].operator.shape
+            assert isinstance(f, GroupNorm | Piecewise)
+            weight = f.weight if isinstance(f, GroupNorm) else f.hi
+            lam[steps] = np.broadcast_to(weight, shape).reshape(factors.shape)[:, 0]
+            lam[steps] *= np.abs(factors[:, 0])
+        return lam
 
 
 def sort_terms(composite: Composite) -> tuple[list[Term], dict[int, Term]]:
@@ -49,8 +57,8 @@ def sort_terms(composite: Composite) -> tuple[list[Term], dict[int, Term]]:
 
 def read_links(norms: dict[int, Term], size: int) -> Links:
     """Check that the groups, in whatever order and layout, join all unknowns into one chain."""
-    earlier, later, factors, weights = zip(*map(_differences, norms.values()))
-    before, after, lam = np.concatenate(earlier), np.concatenate(later), np.concatenate(weights)
+    earlier, later, factors = zip(*map(_differences, norms.values()))
+    before, after = np.concatenate(earlier), np.concatenate(later)
     order = np.argsort(before[:, 0], kind="stable")
     columns = np.concatenate([before[order[:1]], after[order]])
     reached = np.zeros(size, bool)
@@ -60,7 +68,7 @@ def read_links(norms: dict[int, Term], size: int) -> Links:
     steps = np.empty_like(order)
     steps[order] = np.arange(len(order))
     by_term = np.split(steps, np.cumsum([len(part) for part in earlier])[:-1])
-    return Links(columns, np.append(lam[order], 0.0), dict(zip(norms, zip(by_term, factors))))
+    return Links(columns, dict(zip(norms, zip(by_term, factors))))
 
 
 def read_rows(squares: list[Term], columns: Array) -> Rows:
@@ -94,6 +102,13 @@ def read_rows(squares: list[Term], columns: Array) -> Rows:
     return first_row, matrix.indptr.astype(np.uint64), slot_of[matrix.indices], matrix.data, target
 
 
+def same_differences(first: dict[int, Term], second: dict[int, Term]) -> bool:
+    """Whether two compilations of one problem penalise the same rows, whatever the weights."""
+    return first.keys() == second.keys() and all(
+        term.operator.equals(second[index].operator) for index, term in first.items()
+    )
+
+
 def same_squares(first: list[Term], second: list[Term]) -> bool:
     """Whether two compilations of one problem have the same loss."""
     return len(first) == len(second) and all(
@@ -108,9 +123,9 @@ def _width(term: Term) -> int:
     return term.operator.shape[-1] if isinstance(term.function, GroupNorm) else 1
 
 
-def _differences(term: Term) -> tuple[Array, Array, Array, Array]:
-    """Each row's two columns and its factor on their difference, and each group's lam."""
-    operator, f, width = term.operator, term.function, _width(term)
+def _differences(term: Term) -> tuple[Array, Array, Array]:
+    """Each row's two columns and its factor on their difference, with a group on each line."""
+    operator, width = term.operator, _width(term)
     if isinstance(operator, Stencil) and len(operator.taps) == 2:  # This keeps rows of weight 0.
         _, columns, values = operator.triplets()
     elif operator.entries <= 8 * operator.rows:
@@ -124,10 +139,7 @@ def _differences(term: Term) -> tuple[Array, Array, Array, Array]:
     factors = values[..., 1]
     if np.any(values[..., 0] != -factors) or np.any(np.abs(factors) != np.abs(factors[:, :1])):
         raise _not_a_chain(term)
-    assert isinstance(f, GroupNorm | Piecewise)
-    weight = f.weight if isinstance(f, GroupNorm) else f.hi
-    lam = spread(weight, operator.shape)[::width] * np.abs(factors[:, 0])
-    return columns[..., 0], columns[..., 1], factors, lam
+    return columns[..., 0], columns[..., 1], np.ascontiguousarray(factors)
 
 
 def _not_a_chain(term: Term) -> UnsupportedProblemError:
