@@ -1,4 +1,7 @@
-"""Many solves at once: separate problems, or one problem over many parameter values."""
+"""Many solves at once: separate problems, or one problem over many parameter values.
+
+The options are those of `solve`, and `quiet=True` for trial fits whose status the caller reads.
+"""
 
 import time
 from collections.abc import Iterable, Iterator, Mapping
@@ -42,6 +45,7 @@ def _solve_in_batches(
 ) -> Iterator[Solution]:
     """cvxpy is not thread-safe, so compiling and checking stay here and only the runs spread."""
     options = {**options, "progress": None}
+    quiet = options.pop("quiet", False)
 
     def start(problem: cp.Problem, setting: Mapping[cp.Parameter, Any]) -> Job:
         _assign(setting)
@@ -63,7 +67,7 @@ def _solve_in_batches(
         for (_, setting), job, result in zip(batch, jobs, results):
             _assign(setting)
             outcome, seconds = result or run(job)
-            yield replace(job.finish(outcome), seconds=seconds)
+            yield replace(job.finish(outcome, quiet), seconds=seconds)
 
 
 def _assign(setting: Mapping[cp.Parameter, Any]) -> None:

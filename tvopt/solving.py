@@ -2,9 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -21,13 +19,11 @@ from tvopt.errors import (
     unknown_name,
     warn,
 )
-from tvopt.machine import available_memory, cores
 from tvopt.progress import gap_display
 from tvopt.solution import Solution, TermState, relative_gap
 from tvopt.solvers import reference
 from tvopt.solvers.base import Memory, Options, Outcome, Plan, Progress
 from tvopt.solvers.choice import METHODS, candidates, choose
-from tvopt.threads import parallel_map
 
 _MEMORIES: WeakKeyDictionary[cp.Problem, Memory] = WeakKeyDictionary()
 
@@ -90,11 +86,11 @@ class Job:
         if self.obstacle:
             warn(f"Solving on the reference path because {self.obstacle}.", FallbackWarning)
 
-    def finish(self, outcome: Outcome) -> Solution:
+    def finish(self, outcome: Outcome, quiet: bool = False) -> Solution:
         """Write the answer into the problem, and believe only what can be checked there."""
         solution = self._measure(outcome)
         answers.set_status(self.problem, solution.status, solution.objective)
-        if solution.status in ("inaccurate", "iteration_limit", "time_limit"):
+        if not quiet and solution.status in ("inaccurate", "iteration_limit", "time_limit"):
             warn(f"The solve ended {solution}", AccuracyWarning)
         return solution
 

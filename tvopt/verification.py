@@ -1,19 +1,19 @@
 """`verify`: solve on both paths, and let the bounds settle any difference."""
 
-import warnings
-from dataclasses import dataclass, replace
-from typing import Any
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import cvxpy as cp
-import numpy as np
 
+from tvopt.arrays import Array
 from tvopt.compiler import answers
 from tvopt.compiler.pipeline import sense
-from tvopt.errors import AccuracyWarning, InputError
+from tvopt.errors import InputError
 from tvopt.progress import gap_display
 from tvopt.solution import Solution, relative_gap
-from tvopt.solvers.base import Options
-from tvopt.solving import prepare
+from tvopt.solvers.base import Options, Outcome
+from tvopt.solving import Job, prepare
 
 AGREEMENT = 10  # Times the fast method's tolerance: each path may be off by its own.
 
@@ -58,56 +58,62 @@ def verify(
     progress = options.pop("progress", None)
     job = prepare(problem, method, Options(**options))
     job.warn_of_fallback()
-    preparing = Options().began - job.options.began
+    preparing = time.perf_counter() - job.options.began
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)  # The report says it.
-        check = prepare(
-            problem, "reference", Options(solver=solver, time_limit=job.options.time_limit)
-        )
-        checked = check.plan.run()
-        reference = check.finish(checked)
-        theirs = [variable.value for variable in problem.variables()]
-        usable = checked.x is not None and answers.violation(problem, job.plan.tol, checked.unit)[1]
-        with gap_display(progress, job.plan.tol) as job.options.progress:
-            job.options.began = Options().began - preparing
-            outcome = job.plan.run()
-        fast = job.finish(outcome)
+    limits = Options(solver=solver, time_limit=job.options.time_limit)
+    check = prepare(problem, "reference", limits)
+    reference = _Side.run(check, job.plan.tol)
+    with gap_display(progress, job.plan.tol) as job.options.progress:
+        job.options.began = time.perf_counter() - preparing
+        fast = _Side.run(job, job.plan.tol)
 
-    if outcome.x is None or checked.x is None:
-        agrees = fast.status == reference.status and fast.status in ("infeasible", "unbounded")
-        verdict = f"The fast path ended {fast.status} and the reference {reference.status}."
-        report = Report(
-            fast, reference, agrees, None, f"Both paths say {fast.status}." if agrees else verdict
-        )
-    else:
-        pairs = [
-            (abs(v.value - other).max(), abs(other).max())
-            for v, other in zip(problem.variables(), theirs)
-            if v.size
-        ]
-        apart, size = np.max([(0.0, 0.0), *pairs], axis=0)
-        difference = relative_gap(fast.objective, reference.objective, outcome.floor)
-        feasible = answers.violation(problem, job.plan.tol, outcome.unit)[1]
-        agrees = bool(difference <= AGREEMENT * job.plan.tol and feasible and usable)
-        verdict = f"The paths agree: their objectives differ by {difference:.1e}."
-        if not agrees:
-            verdict = f"The objectives differ by {difference:.1e}. " + _judge(
-                fast, reference, usable, sense(problem)
-            )
-        report = Report(
-            fast, reference, agrees, float(apart / max(size, outcome.unit, 1e-300)), verdict
-        )
+    agrees, distance, verdict = _compare(fast, reference, job.plan.tol, sense(problem))
     if job.compiled is None:
-        note = f" But both runs took the reference path, because {job.obstacle}."
-        report = replace(report, verdict=report.verdict + note)
-    return report
+        verdict += f" But both runs took the reference path, because {job.obstacle}."
+    return Report(fast.solution, reference.solution, agrees, distance, verdict)
 
 
-def _judge(fast: Solution, reference: Solution, usable: bool, sign: float) -> str:
+class _Side(NamedTuple):
+    """One path's solution, with its point, taken before the other path overwrites it."""
+
+    solution: Solution
+    outcome: Outcome
+    values: list[Array] | None
+    feasible: bool
+
+    @classmethod
+    def run(cls, job: Job, tol: float) -> "_Side":
+        outcome = job.plan.run()
+        solution = job.finish(outcome, quiet=True)  # The report shows the status.
+        if outcome.x is None:
+            return cls(solution, outcome, None, False)
+        values = [variable.value for variable in job.problem.variables() if variable.size]
+        return cls(solution, outcome, values, answers.violation(job.problem, tol, outcome.unit)[1])
+
+
+def _compare(
+    fast: _Side, reference: _Side, tol: float, sign: float
+) -> tuple[bool, float | None, str]:
+    ours, theirs = fast.solution, reference.solution
+    if fast.values is None or reference.values is None:
+        if ours.status == theirs.status and ours.status in ("infeasible", "unbounded"):
+            return True, None, f"Both paths say {ours.status}."
+        return False, None, f"The fast path ended {ours.status} and the reference {theirs.status}."
+
+    apart = max((abs(a - b).max() for a, b in zip(fast.values, reference.values)), default=0)
+    size = max([fast.outcome.unit, 1e-300, *(abs(value).max() for value in reference.values)])
+    difference = relative_gap(ours.objective, theirs.objective, fast.outcome.floor)
+    if difference <= AGREEMENT * tol and fast.feasible and reference.feasible:
+        verdict = f"The paths agree: their objectives differ by {difference:.1e}."
+        return True, float(apart / size), verdict
+    verdict = f"The objectives differ by {difference:.1e}. {_judge(ours, theirs, sign)}"
+    return False, float(apart / size), verdict
+
+
+def _judge(fast: Solution, reference: Solution, sign: float) -> str:
     """Say which path is right, as far as their bounds can tell."""
     if fast.bound is not None and sign * reference.objective < sign * fast.bound:
-        if usable and reference.violation == 0:
+        if reference.violation == 0:
             return "The reference's point is feasible and passes the fast path's bound: trust it."
         return (
             "The reference passes the fast path's bound only with a point that violates a "

@@ -81,6 +81,11 @@ class Labels:
         return xr.DataArray(values, coords, dims, name).transpose(*order)
 
 
+def as_utc(dates: pd.DatetimeIndex) -> Array:
+    """Dates as NumPy's, which have no zone: zoned ones are given in UTC."""
+    return (dates if dates.tz is None else dates.tz_convert(None)).to_numpy()
+
+
 def is_xarray(value: Any) -> bool:
     return "xarray" in sys.modules and isinstance(value, sys.modules["xarray"].DataArray)
 

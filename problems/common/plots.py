@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tvopt.arrays import Array
-from tvopt.problems.common.labels import Labels
+from tvopt.problems.common.labels import Labels, as_utc
 
 DATA_COLOUR = "0.7"
 
@@ -35,7 +35,7 @@ def time_axis(ax: Any, times: Labels | pd.Index | Array | None, length: int) -> 
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=index.tz))
         ax.set_xlabel(f"{label or 'time'} ({index.tz})" if index.tz else label or "time")
-        return index.values
+        return as_utc(index)
     if isinstance(index, pd.TimedeltaIndex):
         index, label = index.total_seconds(), f"{label or 'time'} (s)"
     elif index.dtype.kind not in "iuf":

@@ -18,7 +18,7 @@ from tvopt.errors import InputError
 from tvopt.io.archive import read_archive, write_archive
 from tvopt.io.atomic import PathLike
 from tvopt.problems import _MODELS
-from tvopt.problems.common.labels import Labels, is_xarray
+from tvopt.problems.common.labels import Labels, as_utc, is_xarray
 from tvopt.solution import Solution, TermState
 
 VERSION = 1
@@ -106,7 +106,7 @@ def _plain_pandas(value: Any) -> Any:
         return _tagged("range", ends=(value.start, value.stop, value.step), name=value.name)
     if isinstance(value, pd.DatetimeIndex):
         zone = None if value.tz is None else str(value.tz)
-        return _tagged("dates", utc=value.values, zone=zone, freq=value.freqstr, name=value.name)
+        return _tagged("dates", utc=as_utc(value), zone=zone, freq=value.freqstr, name=value.name)
     if isinstance(value, pd.PeriodIndex):
         return _tagged("periods", ordinals=value.asi8, freq=value.freqstr, name=value.name)
     if isinstance(value, pd.CategoricalIndex):

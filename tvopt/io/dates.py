@@ -142,7 +142,9 @@ def likelier(candidates: dict[str, pd.DatetimeIndex]) -> str | None:
     """Of day-first and month-first, the one in which the rows follow each other, if only one is."""
     steady = []
     for order, times in candidates.items():
-        steps = np.abs(np.diff(times.unique().values) / np.timedelta64(1, "D"))
+        steps = np.abs(
+            np.diff(times.unique().tz_localize(None).to_numpy()) / np.timedelta64(1, "D")
+        )
         if len(steps) > 1 and (steps.max() <= 1 or steps.max() <= 1.2 * steps.min()):
             steady.append(order)
     return steady[0] if len(steady) == 1 else None

@@ -100,11 +100,10 @@ def _starts_data(layout: Layout, rows: Sequence[Row], k: int) -> bool:
         return False
     kinds = [(_kind(text, layout.markers), kind) for text, kind in zip(row, layout.kinds)]
     if "time" in layout.kinds:
-        return any(found == kind == "time" for found, kind in kinds) or k > 0
-    return (
-        not any(found == "text" and kind == "number" for found, kind in kinds)
-        or (k > 0
-        and (_header_line(rows, k, layout.kinds) is not None and kinds[0][0] == "number"))
+        wanted = ("time", "number") if k else ("time",)
+        return any(found == kind and kind in wanted for found, kind in kinds)
+    return not any(found == "text" and kind == "number" for found, kind in kinds) or (
+        k > 0 and (_header_line(rows, k, layout.kinds) is not None and kinds[0][0] == "number")
     )
 
 

@@ -1,6 +1,7 @@
 """Numbers as people write them: decimal commas, thousands separators and missing markers."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,7 @@ _ANY = re.compile("|".join(PATTERNS.values()))
 def looks_like_number(text: str) -> bool:
     if _ANY.fullmatch(text):
         return True
+    text = unicodedata.normalize("NFKC", text)
     for pattern, replacement in _TIDYING:
         text = re.sub(pattern, replacement, text)
     return bool(_ANY.fullmatch(text))
@@ -42,6 +44,7 @@ def tidy(texts: pd.Series) -> pd.Series:
     """Without currency and percent signs, and with every kind of minus as a leading hyphen."""
     if texts.str.fullmatch(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?").all():
         return texts
+    texts = texts.str.normalize("NFKC")
     for pattern, replacement in _TIDYING:
         texts = texts.str.replace(pattern, replacement, regex=True)
     return texts

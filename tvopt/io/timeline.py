@@ -165,7 +165,7 @@ def _in_zone(table: "Table", times: pd.Index) -> pd.Index:
     if not isinstance(times, pd.DatetimeIndex):
         return times
     if zone is None:
-        steps = np.diff(times.dropna().values) / np.timedelta64(1, "h")
+        steps = np.diff(times.dropna().tz_localize(None).to_numpy()) / np.timedelta64(1, "h")
         back = steps[steps < 0]
         if times.tz is None and 0 < len(back) <= len(steps) / 20 and back.min() >= -1:
             table.note(

@@ -1,7 +1,6 @@
 """The rule that picks a method."""
 
 from importlib import import_module
-from importlib.util import find_spec
 
 from tvopt.composite import Composite
 from tvopt.errors import InputError, UnsupportedProblemError
@@ -61,13 +60,12 @@ def choose(
     too_large: list[float] = []
     whole: Composite | None = None
     for name in names:
-        try:
-            if find_spec(METHODS[name]) is None:
-                continue
-        except ModuleNotFoundError:
-            continue
         # Only consensus reads stored data a block at a time.
         given = composite if name == "consensus" else (whole := whole or load(composite))
+        # On a cube, ordering the band alone can take longer than ADMM's whole solve.
+        both = name == "interior_point" and "admm" in names
+        if both and import_module(METHODS["admm"]).excels(given, options):
+            continue
         try:
             plan = import_module(METHODS[name]).plan(given, options, memory.setdefault(name, {}))
         except UnsupportedProblemError as refusal:

@@ -1,7 +1,8 @@
 """Iterate until the gap is proved, a limit is reached, or no step helps."""
 
+from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
@@ -61,6 +62,8 @@ class _Search:
     options: Options
     best: Certificate | None = None
     off_kink: Array | None = None
+    history: deque[tuple[float, Array]] = field(default_factory=lambda: deque(maxlen=4))
+    """The gap and the rows' looseness at each tenfold fall of the gap."""
 
     @property
     def floor(self) -> float:
@@ -70,12 +73,11 @@ class _Search:
         point, tol = self.iterate, self.tol
         first_gap = max(point.gap, self.floor)
         record, since, checks = np.inf, 0, 0
-        before: Array | None = None
         while np.isfinite(point.gap + point.estimate):
             size = abs(point.estimate)
             wanted = tol * max(size, self.floor)
-            if before is not None and point.gap <= wanted:
-                gap = self._check(before)
+            if point.count and point.gap <= wanted:
+                gap = self._check()
                 if gap <= MARGIN * tol:
                     return "optimal"
                 # Go on while iterating can still narrow the gap that was measured.
@@ -91,12 +93,13 @@ class _Search:
                 return "iteration_limit"
             if self.options.seconds_left <= 0:
                 return "time_limit"
-            before = point.looseness() if point.gap <= 1e4 * wanted or not point.degree else None
+            if not self.history or point.gap <= min(1e6 * wanted, self.history[-1][0] / 10):
+                self.history.append((point.gap, point.looseness()))
             point.step()
             self.options.report(point.count, point.gap / max(abs(point.estimate), self.floor))
         return "stalled"
 
-    def _check(self, before: Array) -> float:
+    def _check(self) -> float:
         point = self.iterate
         found = certify(point, point.x, self.tol)
         gap = found.gap()
@@ -112,7 +115,9 @@ class _Search:
             point.model.dual_residual(point.v, point.pull)
         self._last = found
         if self.best is None or found.gap(self.floor) <= self.best.gap(self.floor):
-            self.best, self.off_kink = found, point.looseness() > before
+            # One step is too short to judge by: its primal and dual lengths can differ widely.
+            earlier = (then for gap, then in reversed(self.history) if gap >= 100 * point.gap)
+            self.best, self.off_kink = found, point.looseness() > next(earlier, self.history[0][1])
         return found.gap()
 
     def _is_rounding(self) -> bool:
