@@ -97,5 +97,4 @@ def memory_by_window(context: Context) -> pd.DataFrame:
         )
         size = {"points": n, "windows": windows, "window": n // windows}
         rows.append({**size, "peak GB": run.peak_bytes / 1e9, **run.value})
-        print(rows[-1], flush=True)
     return pd.DataFrame(rows)

@@ -7,9 +7,10 @@ import scipy.sparse as sp
 
 import tvopt
 from tvopt.errors import AccuracyWarning
-from tvopt.problems.quantile_trend.builder import build as quantile_build
-from tvopt.problems.trend.builder import build as trend_build
-from tvopt.problems.volatility.builder import build as volatility_build
+from tvopt.problems.quantile_trend import build as quantile_build
+from tvopt.problems.trend import build as trend_build
+from tvopt.problems.volatility import build as volatility_build
+from tvopt.splitting.seams import Seam
 
 TOL = 1e-4
 
@@ -180,10 +181,32 @@ def test_a_block_that_is_unbounded_alone_does_not_make_the_whole_so():
     assert_agrees(cp.Problem(cp.Minimize(objective)), blocks=2)
 
 
-def test_an_infeasible_block_proves_the_whole_infeasible():
+@pytest.mark.parametrize("far", [20, 99])
+def test_infeasibility_is_proved_within_a_block_or_across_the_cut(far):
     x = cp.Variable(100)
-    problem = cp.Problem(cp.Minimize(cp.tv(x)), [x[10] >= 1, x[:30] <= 0])
+    constraints = [x[10] >= 1, x[far] <= 0, cp.diff(x) >= 0]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), constraints)
     assert tvopt.solve(problem, blocks=2).status == "infeasible"
+
+
+def test_an_unbounded_problem_is_reported():
+    x = cp.Variable(40)
+    assert (
+        tvopt.solve(cp.Problem(cp.Minimize(cp.tv(x) + cp.sum(x))), blocks=2).status == "unbounded"
+    )
+
+
+def test_with_no_spare_memory_seams_stay_as_short_as_a_window(monkeypatch):
+    monkeypatch.setattr("tvopt.splitting.budget.available_memory", lambda: 0)
+    lengths, cut = [], Seam.cut
+    monkeypatch.setattr(Seam, "cut", lambda *at: lengths.append(np.ptp(at[1])) or cut(*at))
+    assert_agrees(trend_build(wave(1200), 80), blocks=6)
+    assert max(lengths) in range(200, 210)
+
+    stiff = trend_build(wave(1200), 1e6)
+    with pytest.warns(AccuracyWarning, match="too stiff across the cuts"):
+        split = tvopt.solve(stiff, blocks=6)
+    assert split.bound <= tvopt.solve(stiff).objective < split.objective
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ import pytest
 
 import tvopt
 from tvopt.errors import InputError
-from tvopt.problems.quantile_trend.builder import build as quantile_build
-from tvopt.problems.volatility.builder import build as volatility_build
+from tvopt.problems.quantile_trend import build as quantile_build
+from tvopt.problems.volatility import build as volatility_build
 from tvopt.solvers.choice import TooLargeError
 from tvopt.splitting.executors import connect
 

@@ -11,8 +11,8 @@ import tvopt
 from tvopt.compiler import compile_problem
 from tvopt.errors import InputError, UnsupportedProblemError
 from tvopt.operators import SparseMatrix
-from tvopt.problems.quantile_trend.builder import build as quantile_build
-from tvopt.problems.volatility.builder import build as volatility_build
+from tvopt.problems.quantile_trend import build as quantile_build
+from tvopt.problems.volatility import build as volatility_build
 from tvopt.solvers.choice import TooLargeError
 from tvopt.splitting.layout import Layout
 from tvopt.splitting.restating import restate

@@ -9,7 +9,7 @@ import pytest
 import tvopt
 from tvopt import lazy as lazy_module
 from tvopt.lazy import Lazy, is_stored, lazy
-from tvopt.problems.volatility.builder import build as volatility_build
+from tvopt.problems.volatility import build as volatility_build
 
 Y = np.random.default_rng(0).standard_normal((40, 6, 4))
 Y[3:6, 2, 1] = np.nan

@@ -15,7 +15,7 @@ class LazyConstant(cp.Constant):
     """The compiler passes `data` on unread. cvxpy itself sees `value`, which reads it all."""
 
     def __init__(self, data: Lazy) -> None:
-        vars(self).update(vars(cp.Constant(0.0)))  # Its empty caches, without its copy of the data.
+        self.__dict__ = vars(cp.Constant(0.0))  # Its empty caches, without its copy of the data.
         Leaf.__init__(self, data.shape)
         self.data = data
 

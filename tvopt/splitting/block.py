@@ -47,6 +47,10 @@ class StoppedError(Exception):
     """The solve that a block belongs to has ended."""
 
 
+class NoOptimumError(Exception):
+    """Part of the problem proves the whole "infeasible" or "unbounded": the one argument."""
+
+
 class Block:
     def __init__(self, part: Part, places: Array, variable: Array, method: str) -> None:
         self.part, self.method, self.stopped = part, method, False
@@ -78,6 +82,8 @@ class Block:
             self._kept = own
         else:  # Nothing the size of a factorisation outlives the solve.
             self._memory.clear()
+        if outcome.status == "infeasible":  # A block relaxes the whole.
+            raise NoOptimumError(outcome.status)
         if outcome.x is None or outcome.duals is None:
             return Reply(outcome.status, None)
         self._point = Point.of(self.part, own, outcome)

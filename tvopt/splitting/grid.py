@@ -44,7 +44,7 @@ class Grid:
         """One number stands for the longest axis, which is time in every windowed model."""
         shape = self.lead.shape
         values = tuple(value) if isinstance(value, tuple | list) else (value,)
-        if not all(isinstance(v, Integral) and v is not True and v >= least for v in values):
+        if not all(isinstance(v, Integral) and v is not True and int(v) >= least for v in values):
             raise InputError(
                 f"`{argument}` must be a whole number from {least} up, or a tuple with one for "
                 f"each axis, not {value!r}."

@@ -16,7 +16,7 @@ from tvopt.solution import Status
 from tvopt.solvers.base import Options, Outcome
 from tvopt.splitting import seams
 from tvopt.splitting.agreement import Agreement
-from tvopt.splitting.block import Block, Reply, Request
+from tvopt.splitting.block import Block, NoOptimumError, Reply, Request
 from tvopt.splitting.certificate import Evidence
 from tvopt.splitting.checkpoint import Checkpoint
 from tvopt.splitting.executors import Pool, WorkerLostError
@@ -27,7 +27,7 @@ MAX_ROUNDS = 10_000
 CHECK_EVERY = 10
 PATIENCE = 500  # Rounds of ADMM in which the error must fall by a tenth.
 TILING_GAIN = 0.8  # What two passes of tiles must cut the error to, for more to be worth it.
-FIRST_RHO = 5.0
+FIRST_RHO = 5.0  # Measured on cubes. It adapts, so a factor of ten costs few rounds.
 MARGIN = 0.9  # Leaves room for the user's own objective to round differently.
 
 _ADVICE = {
@@ -35,7 +35,8 @@ _ADVICE = {
     "Use fewer `blocks`, on a machine with more memory if need be, or accept a larger `tol`.",
     "iteration_limit": "Raise `max_iter`, which counts rounds.",
     "time_limit": "Raise `time_limit`.",
-    "infeasible": "The constraints within one block already admit no point.",
+    "infeasible": "The constraints on one part of the problem already admit no point.",
+    "unbounded": "The objective improves without end along a feasible direction.",
 }
 
 
@@ -63,14 +64,20 @@ class Rounds:
         self.round, self.mends = 0, 0
         self.answers: dict[int, Any] = {}
         """The windows that are done in this round, kept only for a checkpoint."""
+        self.record = np.inf
         if saved is not None:
             self.agreement = Agreement(**saved["agreement"])
-            self.round, self.answers = saved["round"], saved["answers"]
-        self.record, self.record_round = np.inf, self.round
+            self.round, self.record, self.answers = (
+                saved["round"],
+                saved["record"],
+                saved["answers"],
+            )
+        self.record_round = self.round
         self.last_count = self.round + (options.max_iter or MAX_ROUNDS)
 
     def state(self) -> dict[str, Any]:
-        return {"round": self.round, "agreement": self.agreement.state(), "answers": self.answers}
+        progress = {"round": self.round, "record": self.record}
+        return {**progress, "agreement": self.agreement.state(), "answers": self.answers}
 
     @property
     def count(self) -> int:
@@ -84,6 +91,8 @@ class Rounds:
             except WorkerLostError:
                 self.mends = mends
                 continue
+            except NoOptimumError as proof:
+                return self._no_point(proof.args[0], _ADVICE[proof.args[0]])
             if outcome is not None:
                 self.saver.save(self.state())
                 return outcome
@@ -96,7 +105,7 @@ class Rounds:
         replies = self._solve_blocks()
         copies = [reply.shared for reply in replies if reply.shared is not None]
         if len(copies) < len(replies):
-            return self._without_point(replies)
+            return self._after_unbounded_block(replies)
 
         if agreement.rho is None or self.round % CHECK_EVERY == 0 or self._limit():
             check = self._reported(self.team.check())
@@ -111,7 +120,9 @@ class Rounds:
         return None
 
     def _solve_blocks(self) -> list[Reply]:
-        common = self.round, self.settings.block_tol, self.deadline
+        # A block that starts cold in a late round must catch up with the others.
+        tol = min(self.settings.block_tol, max(self.record / 3, self.settings.tol))
+        common = self.round, tol, self.deadline
         calls = {
             k: (Request(*common, *self.agreement.coupling(self.layout.sharing, k)),)
             for k in self.team.blocks
@@ -177,16 +188,20 @@ class Rounds:
         stalled = mended_in_full or self.round - self.record_round > PATIENCE
         return self._limit() or ("inaccurate" if stalled else None)
 
-    def _without_point(self, replies: list[Reply]) -> Outcome | None:
-        """A block relaxes the whole, so it can prove the whole infeasible but not unbounded."""
-        infeasible = any(reply.status == "infeasible" for reply in replies)
-        if self.agreement.rho is None and not infeasible and not self._limit():
+    def _after_unbounded_block(self, replies: list[Reply]) -> Outcome | None:
+        """A block may be unbounded for want of its neighbours, so tie it to them and go on."""
+        if limit := self._limit():
+            return self._no_point(limit, _ADVICE[limit])
+        if self.agreement.rho is None:
             self.agreement.restart(np.ones(len(self.layout.composite.variables)))
             return None
-        status = "infeasible" if infeasible else self._limit() or "inaccurate"
-        message = _ADVICE[status]
-        if status == "inaccurate":
-            message = "A block has no finite answer, so the problem may be unbounded."
+        # Tied, it runs off only along entries of its own. So can the whole, if it is feasible.
+        free = not any(term.is_constraint for term in self.layout.composite.terms)
+        if free and any(reply.status == "unbounded" for reply in replies):
+            return self._no_point("unbounded", _ADVICE["unbounded"])
+        return self._no_point("inaccurate", "A block has no finite answer: it may be unbounded.")
+
+    def _no_point(self, status: Status, message: str) -> Outcome:
         return Outcome(status, None, np.nan, None, self.count, message=message)
 
     def _first_rho(self, evidence: Evidence) -> Array:

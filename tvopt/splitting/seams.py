@@ -17,7 +17,7 @@ from tvopt.lazy import load
 from tvopt.operators import SparseMatrix, Stencil
 from tvopt.solvers.base import Outcome
 from tvopt.solvers.choice import choose
-from tvopt.splitting.block import Block
+from tvopt.splitting.block import Block, NoOptimumError
 from tvopt.splitting.certificate import pull
 from tvopt.splitting.layout import Layout, Part
 from tvopt.splitting.points import Point
@@ -82,6 +82,8 @@ def mend(host: Block, seam: Seam, point: Point, tol: float, deadline: float) -> 
     composite: Composite = load(seam.part.composite)
     cost = -pull(composite, list(point.duals.values())) * seam.ends
     primal = dual = solve(_priced(composite, cost, point.x))
+    if dual.status == "infeasible" or (dual.status == "unbounded" and not seam.ends.any()):
+        raise NoOptimumError(dual.status)
     if dual.bound is not None:
         point = replace(point, duals=Point.of(seam.part, composite, dual).duals)
     if seam.ends.any():
