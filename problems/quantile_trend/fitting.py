@@ -56,7 +56,7 @@ def fit(
     """
     check_solve_options(options)
     tau, degree = read_quantiles(quantiles), check_count(degree, "degree", 0, HIGHEST_DEGREE)
-    search = {
+    search: dict[str, Any] = {
         "criterion": check_choice(criterion, "criterion", CRITERIA),
         "scale": None if scale is None else check_number(scale, "scale", positive=True),
         "grid": None if grid is None else read_grid(grid),

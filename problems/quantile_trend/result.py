@@ -81,7 +81,7 @@ class QuantileTrendFit(Fit, stored_as="quantile_trend.fit"):
         low = min(np.nanmin(y), trend.min())
         height = max(np.nanpercentile(y, 95), trend.max()) - low
         is_cut = 0 < HEADROOM * height < np.nanmax(y) - low
-        plots.draw_data(ax, x, y, f"data (peaks up to {np.nanmax(y):.3g})" if is_cut else "data")
+        plots.draw_data(ax, x, y, f"data (peaks up to {np.nanmax(y):.5g})" if is_cut else "data")
         for level, column in zip(self.quantiles, trend.T):
             style = "steps-post" if self.degree == 0 else "default"
             ax.plot(x[order], column[order], lw=1.2, drawstyle=style, label=f"quantile {level:g}")

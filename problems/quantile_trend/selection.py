@@ -14,7 +14,7 @@ from tvopt.problems.quantile_trend.criteria import Criterion
 from tvopt.problems.quantile_trend.trials import HOLD_OUT_EVERY, Trials
 
 PILOT_POINTS = 2_500  # A series of twice this or more is scanned on a copy thinned to about this.
-POINTS_PER_KNOT = 100  # What a thinned copy must keep for its choice to stand.
+POINTS_PER_KNOT = 30  # What a thinned copy must keep for its choice to stand.
 SPREADS = 1.5  # The paper's scale of 1 is about this many standard deviations of its simulations.
 ROUND = 4  # Fits between looks at the scores: fixed, so that the cores cannot change the choice.
 

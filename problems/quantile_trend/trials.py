@@ -16,6 +16,8 @@ from tvopt.problems.quantile_trend.criteria import Criterion, check_loss
 from tvopt.progress import counted
 
 HOLD_OUT_EVERY = 5
+# The last doubtful knot is settled only at a small gap, and an estimate has no use for that.
+WHOLE_TOL, THINNED_TOL = 1e-9, 1e-6
 
 
 class Trials:
@@ -71,7 +73,8 @@ class Trials:
         """Fit at these steps of the grid, on all cores."""
         steps = list(steps)
         settings = ({self._lam: self.grid[k] / self.thinning**self._order} for k in steps)
-        results = zip(steps, sweep(self._problem, settings))
+        tol = THINNED_TOL if self.thinning > 1 else WHOLE_TOL
+        results = zip(steps, sweep(self._problem, settings, tol=tol, quiet=True))
         text = "choosing lam" + (f" on 1 point in {self.thinning}" if self.thinning > 1 else "")
         for k, solution in counted(results, len(steps), text, progress):
             trend = solved_trend(self._problem, solution)

@@ -137,7 +137,7 @@ class Validator:
         stacks = list(_stacks(trials, [pairs[k][1] for k, _ in trials], timeline.size))
         built = (self._stacked([(*pairs[k], f) for k, f in stack], timeline) for stack in stacks)
         problems, solving = tee(built)
-        solutions = solve_each(solving, tol=TRIAL_TOL)
+        solutions = solve_each(solving, tol=TRIAL_TOL, quiet=True)
         errors = np.full((len(pairs), self.folds), np.nan)
         results = zip(stacks, problems, solutions)
         for stack, problem, solution in counted(

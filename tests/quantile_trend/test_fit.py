@@ -1,5 +1,7 @@
 """The quantile trend filter's answers: known values, other solvers, and awkward data."""
 
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -15,10 +17,9 @@ Y = quantile_trend.simulate(400, seed=0).y
 def test_the_authors_saved_fit(data_file):
     saved = pd.read_csv(data_file("peaks_authors_fit.csv"))
     lam = 1000 ** np.array([0.8, 1, 1.1])
-    assert quantile_trend.fit(saved["y"], LOW, lam).solution.objective == pytest.approx(
-        94.2003958, rel=1e-7
-    )
-    tight = quantile_trend.fit(saved["y"], LOW, lam, tol=1e-9)
+    fit = quantile_trend.fit(saved["y"], LOW, lam)
+    assert fit.solution.objective == pytest.approx(94.2003958, rel=1e-7)
+    tight = quantile_trend.fit(saved["y"], LOW, lam, tol=1e-9)  # A gap bounds only the objective.
     np.testing.assert_allclose(tight.trend, saved.filter(like="authors_trend"), atol=1e-6, rtol=0)
 
 
@@ -88,6 +89,20 @@ def test_lam_has_no_unit(method, unit):
     np.testing.assert_allclose(
         scaled.trend / unit, quantile_trend.fit(Y, LOW, 100).trend, atol=1e-3
     )
+
+
+def test_memory_is_linear_in_the_length():
+    def bytes_a_point(n):
+        y = quantile_trend.simulate(n, seed=0).y
+        tracemalloc.start()
+        with pytest.warns(tvopt.AccuracyWarning):
+            quantile_trend.fit(y, LOW, 1000, max_iter=2)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak / n
+
+    quantile_trend.fit(Y, LOW, 1000)  # Loads the kernels.
+    assert bytes_a_point(50_000) < min(1.2 * bytes_a_point(5000), 4e9 / 604_800)
 
 
 def test_outliers_at_the_ends_do_not_lift_the_trend():

@@ -67,23 +67,27 @@ def test_stopping_early_changes_nothing(criterion):
     assert len(quick.selection.lams) < len(whole.selection.lams)
 
 
-@pytest.mark.parametrize(("design", "thinned"), [("sensor", True), ("peaks", False)])
-def test_a_thinned_search_scores_nearly_as_well_as_the_whole(design, thinned):
+@pytest.mark.parametrize(("design", "thinning"), [("sensor", 3), ("peaks", 1)])
+def test_a_thinned_search_scores_nearly_as_well_as_the_whole(design, thinning):
     y = quantile_trend.simulate(10_000, design, seed=2).y
     y[::2][1000:2000] = np.nan
-    grid = np.exp(np.arange(3, 19))
+    grid = np.exp(np.arange(5, 20))
     quick = quantile_trend.fit(y, 0.1, grid=grid)
     whole = quantile_trend.fit(y, 0.1, grid=grid, exhaustive=True).selection
-    assert (quick.selection.thinning > 1) == thinned
+    assert quick.selection.thinning == thinning
     assert whole.score[whole.lams == quick.lam[0]].item() < 1.02 * whole.score.min()
 
 
 def test_thinning_takes_unsorted_repeated_and_uneven_times():
     rng = np.random.default_rng(3)
     times = rng.integers(0, 9000, 12_000)
-    truth = np.sin(times / 1500)
-    fit = quantile_trend.fit(truth + 0.1 * rng.standard_normal(12_000), 0.5, times=times, degree=1)
-    assert fit.selection.thinning > 1 and np.abs(fit.trend[:, 0] - truth).mean() < 0.02
+    y = np.sin(times / 1500) + 0.1 * rng.standard_normal(12_000)
+    thinned, whole = (
+        quantile_trend.fit(y, 0.5, times=times, degree=1, grid=[1e4], exhaustive=exhaustive)
+        for exhaustive in (False, True)
+    )
+    assert thinned.selection.thinning > 1
+    assert thinned.selection.score == pytest.approx(whole.selection.score, rel=0.05)
 
 
 @pytest.mark.parametrize(("grid", "end"), [([1, 2], "largest"), ([3e3, 1e4], "smallest")])

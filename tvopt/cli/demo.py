@@ -11,7 +11,7 @@ from tvopt.cli.commands import FELL_SHORT, app, plain_messages
 from tvopt.errors import InputError
 
 QUANTILES = (0.01, 0.05, 0.1)
-SLICE = 1_500
+SLICE, SLICE_LAM = 1_000, 100
 
 
 @app.command("demo")
@@ -37,7 +37,7 @@ def demo_command(
 def _demonstrate(folder: Path, samples: int) -> bool:
     import pandas as pd
 
-    from tvopt.cli.quantile_trend import result_columns
+    from tvopt.cli.quantile_trend import draw, result_columns
     from tvopt.cli.run import save_picture
     from tvopt.io import writing
     from tvopt.problems import quantile_trend
@@ -45,7 +45,7 @@ def _demonstrate(folder: Path, samples: int) -> bool:
     if samples < 100:
         raise InputError(f"--samples must be 100 or more, not {samples}.")
     folder.mkdir(parents=True, exist_ok=True)
-    day = quantile_trend.simulate(samples, "sensor", seed=1)
+    day = quantile_trend.simulate(samples, "sensor", seed=5)
     clock = pd.date_range("2026-06-01", periods=samples, freq="s", name="time")
     y = pd.Series(day.y, clock, name="reading")
     print(f"Simulated {samples:,} one-second readings: a drifting baseline, plumes and noise.")
@@ -61,11 +61,11 @@ def _demonstrate(folder: Path, samples: int) -> bool:
 
     part = y.iloc[:SLICE]
     print(f"\nChecking the first {len(part):,} readings against the reference path.\n", flush=True)
-    report = tvopt.verify(quantile_trend.build(part, QUANTILES, len(part) / 5))
+    report = tvopt.verify(quantile_trend.build(part, QUANTILES, SLICE_LAM))
     print(report)
 
     table, picture = folder / "sensor_day.csv", folder / "sensor_day.png"
     writing.write(pd.DataFrame({y.name: y, **result_columns(fit)}).reset_index(), table)
-    save_picture(fit.plot, picture)
+    save_picture(lambda: draw(fit), picture)
     print(f"\nWrote {table} and {picture}.")
     return fit.solution.status == "optimal" and report.agrees

@@ -74,6 +74,7 @@ def quantile_trend_command(
         problem=lambda: quantile_trend.build(part, levels, fit.lam, degree=degree, **settings),
         scope=scope,
         facts=facts,
+        draw=lambda: draw(fit),
     )
 
 
@@ -81,3 +82,17 @@ def result_columns(fit: "QuantileTrendFit") -> dict[str, Any]:
     """A column for each quantile of a fit to a Series, and the data minus the middle one."""
     trends = {f"trend_{level:g}": values for level, values in fit.trend.items()}
     return {**trends, "detrended": fit.detrended()}
+
+
+def draw(fit: "QuantileTrendFit") -> Any:
+    """The fit to a Series, and under it what is left above the middle quantile."""
+    from tvopt.problems.common import plots
+
+    top, bottom = plots.axes(rows=2, sharex=True, height_ratios=(2, 1))
+    fit.plot(top).set_xlabel("")
+    rest = fit.detrended().sort_index(kind="stable")
+    bottom.plot(
+        plots.time_axis(bottom, rest.index, len(rest)), rest.to_numpy(), lw=0.5, color="0.3"
+    )
+    bottom.set_ylabel("detrended")
+    return top

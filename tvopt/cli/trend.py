@@ -45,7 +45,7 @@ def trend_command(
     if isinstance(chosen, list) and y.ndim == 1:
         raise InputError(f"--lam takes one number for one series, not {lam!r}.")
     w = read_weights(run, weights)
-    search = {"folds": folds, "fold_length": fold_length, "rule": rule}
+    search: dict[str, Any] = {"folds": folds, "fold_length": fold_length, "rule": rule}
     fit = trend.fit(
         y, chosen, degree=degree, times=times_of(y), weights=w, **search, **run.solve_options
     )
