@@ -141,3 +141,24 @@ def test_likelihoods_in_any_units(unit):
     ]:
         tvopt.solve(minimise(cp.sum(loss) + 1e3 * cp.tv(x)), tol=1e-9)
         assert x.value == pytest.approx(level, rel=1e-3)
+
+
+@pytest.mark.parametrize("lam", [1, 100])
+def test_nearly_collinear_features_do_not_stop_it_early(lam):
+    y = 1000 + np.cumsum(np.random.default_rng(0).normal(0, 0.1, 600))
+    features, coef = np.column_stack([y[1:-1], y[:-2], np.ones(598)]), cp.Variable((598, 3))
+    loss = cp.sum_squares(cp.sum(cp.multiply(features, coef), axis=1) - y[2:])
+    problem = minimise(loss + lam * cp.sum(cp.norm(cp.diff(coef, axis=0), 2, axis=1)))
+    best = tvopt.solve(problem, "active_set").objective
+    solution = tvopt.solve(problem, "interior_point", tol=1e-6)
+    assert solution.objective == pytest.approx(best, rel=1e-6) and solution.bound <= best * (
+        1 + 1e-9
+    )
+
+
+def test_a_direction_that_nothing_determines_does_not_drift():
+    _, y, x, _ = series(3000)
+    level = cp.Variable()
+    plain = tvopt.solve(minimise(cp.norm1(y - x) + 1e6 * bends(x))).objective
+    solution = tvopt.solve(minimise(cp.norm1(y - x - level) + 1e6 * bends(x)))
+    assert solution.objective == pytest.approx(plain, rel=2e-7) and abs(level.value) < 100

@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 from collections import Counter
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -123,6 +124,7 @@ def _delimiter(lines: list[str], settings: Settings) -> str:
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):
         return declared[1]
     used = [line.strip(" ") for line in lines if line.strip() and not line.startswith("#")][-100:]
+    titles = list(takewhile(lambda line: not looks_like_number(line.strip('"')), lines))[-1:]
     numeric = [line for line in used if re.search(r"\d", line)] or used
     alone = [looks_like_number(x.strip('"')) or looks_like_time(x.strip('"')) for x in numeric]
     for mark in NAMES:
@@ -130,7 +132,7 @@ def _delimiter(lines: list[str], settings: Settings) -> str:
         if 2 * sum(n for fields, n in counts.items() if fields > 1) <= len(numeric):
             continue
         # 1,5 under a header of one field is a number, as is 1 500, and a date may hold either.
-        headed = any(mark in line and not looks_like_number(line) for line in used[:1] + lines[:1])
+        headed = any(mark in line for line in titles)
         headless = looks_like_number(lines[0]) and settings.decimal != ","
         if (
             mark in ", "

@@ -152,6 +152,10 @@ class NewtonSystem:
         self._lanes = [Lane(layout, prior) for layout in layouts]
         self._seam = _Seam(self._lanes, prior) if len(layouts) > 1 else None
 
+    def set_prior(self, prior: Array) -> None:
+        for lane in self._lanes + ([self._seam.top] if self._seam else []):
+            givens.gather(prior, lane.layout.columns, lane.prior)
+
     def factor(self) -> None:
         """Factorise for `theta`, and take in `g` and `pull`."""
 

@@ -7,9 +7,7 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.solution import relative_gap
 from tvopt.solvers.interior_point.blocks import Block
-from tvopt.solvers.interior_point.iterate import Iterate
-
-ROUNDING = 16 * np.finfo(float).eps
+from tvopt.solvers.interior_point.iterate import ROUNDING, Iterate
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +28,8 @@ def certify(iterate: Iterate, x: Array, tol: float) -> Certificate:
     """For any v in the conjugates' domains, the optimum is at least L(x, v) + (x* - x).residual.
 
     The residual cost + A'v must be within `tol`. Its part above rounding is charged to the bound,
-    as if x* were as far from x as the data vary and x has travelled.
+    as if x* were as far from x as the data vary and x has travelled. That distance is an estimate,
+    so no bound is given unless the charge is within `tol` too.
     """
     model, scales = iterate.model, iterate.scales
     r, v = np.empty(len(iterate.r)), iterate.v.copy()
@@ -44,14 +43,14 @@ def certify(iterate: Iterate, x: Array, tol: float) -> Certificate:
     objective, lagrangian = linear + sums[:, :2].sum(axis=0)
 
     unit = model.structure.column_unit
-    residual, size = np.empty(len(x)), np.abs(model.cost) + scales.force / unit
-    model.dual_residual(v, residual, size)
+    residual = np.empty(len(x))
+    size = iterate.residual_size(v, residual)
     excess = np.abs(residual) - ROUNDING * size
     at = np.flatnonzero(~(excess <= 0))
     bound = None
-    if np.all(excess[at] <= tol * size[at]):
-        distance = scales.length * unit[at] + np.abs(x[at] - iterate.origin[at])
-        bound = float(lagrangian - np.sum(excess[at] * distance))
+    charge = np.sum(excess[at] * (scales.length * unit[at] + np.abs(x[at] - iterate.origin[at])))
+    if np.all(excess[at] <= tol * size[at]) and charge <= tol * max(abs(objective), iterate.floor):
+        bound = float(lagrangian - charge)
 
     violation = sums[:, 2].max(initial=0)
     allowed = 1e-2 * tol * scales.length + ROUNDING * float(np.abs(x / unit).max())

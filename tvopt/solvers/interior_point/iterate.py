@@ -27,21 +27,23 @@ from tvopt.threads import parallel_map
 
 Value = TypeVar("Value")
 
-PRIOR = 1e11  # The variance of the prior on dx, in the problem's units.
-REFRESH = 4  # Iterations between recomputations of the dual residual.
+ROUNDING = 16 * np.finfo(float).eps
+PRIOR = 1e11  # The least variance of the prior on dx, in the problem's units.
+NEGLIGIBLE = 1e-6  # Of the objective's natural size: the floor under a gap that rounding limits.
+REFRESH = 5  # Iterations between recomputations of the dual residual.
 FIRST_MU = 0.05
 SAFE, BOLD = 0.9, 0.995  # The parts of the way to the boundary for a short and a full step.
 
 
 class Iterate:
-    def __init__(self, model: RowModel, scales: Scales) -> None:
+    def __init__(self, model: RowModel, scales: Scales, boldness: float = 1.0) -> None:
         structure = model.structure
         self.model, self.scales = model, scales
         rows, columns = structure.matrix.shape
         link_unit = model.row_unit[structure.ordering.links]
         units = np.concatenate([structure.column_unit, np.zeros(structure.groups), link_unit])
         compliance = scales.length / scales.force
-        prior = PRIOR * compliance * units**2
+        prior = self._prior = PRIOR * compliance * units**2
         members, group_columns = structure.group_entries
         prior[group_columns] = PRIOR**2 * compliance * model.row_unit[members] ** 2
         self.system = NewtonSystem(structure.layouts, prior, structure.group_entries)
@@ -54,17 +56,17 @@ class Iterate:
         self.degree = sum(block.degree for block in self.blocks)
         self._curved = any(block.curved for block in self.blocks)
         self._has_cost = bool(model.cost.any())
-        self.count, self.infeasibility = 0, 1.0
-        self._start()
+        self.floor = NEGLIGIBLE * scales.energy * columns
+        self.count, self._age, self.infeasibility = 0, 0, 1.0
+        self._start(boldness * FIRST_MU * scales.energy)
 
     def each(self, action: Callable[[Block], Value]) -> list[Value]:
         """Apply `action` to every block, a thread for each lane."""
         results = parallel_map(lambda lane: [action(block) for block in lane], self._lanes)
         return [result for lane in results for result in lane]
 
-    def _start(self) -> None:
+    def _start(self, mu: float) -> None:
         """Least squares with the weights that the barrier has at a large mu."""
-        mu = FIRST_MU * self.scales.energy
         if any(block.needs_trial for block in self.blocks):
             # A convexity constraint on n points needs multipliers near n^2. Growing to that from
             # the data's scale takes a hundred iterations, and shrinking to it only a few.
@@ -112,12 +114,31 @@ class Iterate:
             return block.linearise()
 
         self._summarise(self.each(advance))
-        self.count += 1
+        self.count, self._age = self.count + 1, self._age + 1
         self.infeasibility *= 1 - min(primal, dual)
-        if self.count % REFRESH:
-            self.pull *= 1 - dual
+        if self._age % REFRESH == 1:
+            self.refresh()
         else:
-            self.model.dual_residual(self.v, self.pull)
+            self.pull *= 1 - dual
+
+    def refresh(self) -> None:
+        """Recompute the dual residual, and weaken the prior until its force is mere rounding.
+
+        A firmer prior would hold x back along nearly flat directions, as with collinear features.
+        A weaker one would let rounding drive x along flat ones.
+        """
+        unit = self.model.structure.column_unit
+        size = self.residual_size(self.v, self.pull)
+        reach = self.scales.length + float(np.abs(self.dx / unit).max())
+        prior = self._prior.copy()
+        np.maximum(prior[: len(unit)], reach / ROUNDING * unit / size, out=prior[: len(unit)])
+        self.system.set_prior(prior)
+
+    def residual_size(self, v: Array, residual: Array) -> Array:
+        """Fill `residual` with -(cost + A'v), and return the size of what was added up in it."""
+        size = np.abs(self.model.cost) + self.scales.force / self.model.structure.column_unit
+        self.model.dual_residual(v, residual, size)
+        return size
 
     def _target(self, affine: Forecast) -> float:
         """Mehrotra's mu, held up while the smooth rows lag behind the others."""

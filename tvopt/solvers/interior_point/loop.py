@@ -21,8 +21,8 @@ from tvopt.solvers.interior_point.structure import Kind
 MAX_ITER = 500
 PATIENCE = 25  # Iterations in which the gap or the residuals must halve.
 MOST_CHECKS = 10
+RESTARTS = (1e4, 1e8)  # A stall mostly means a first mu too small for how far x had to go.
 MARGIN = 0.9  # Leaves room for the user's own objective to round differently.
-NEGLIGIBLE = 1e-6  # Of the objective's natural size: the floor under a gap that rounding limits.
 
 Diagnosis = Callable[[RowModel, Scales], Status | None]
 
@@ -32,12 +32,14 @@ def run(model: RowModel, tol: float, options: Options, diagnose: Diagnosis | Non
         scales = measure(model)
         search = _Search(Iterate(model, scales), tol, options)
         ending = search.proceed()
-        if ending == "stalled" and diagnose is not None:
-            if verdict := diagnose(model, scales):
-                return Outcome(
-                    verdict, None, np.nan, None, search.iterate.count, message=_PROOFS[verdict]
-                )
-            ending = search.proceed()
+        if ending == "stalled" and diagnose and (verdict := diagnose(model, scales)):
+            return Outcome(
+                verdict, None, np.nan, None, search.iterate.count, message=_PROOFS[verdict]
+            )
+        for boldness in RESTARTS:
+            if ending == "stalled":
+                search.restart(boldness)
+                ending = search.proceed()
         return search.outcome(ending)
 
 
@@ -67,7 +69,14 @@ class _Search:
 
     @property
     def floor(self) -> float:
-        return NEGLIGIBLE * self.iterate.scales.energy * len(self.iterate.x)
+        return self.iterate.floor
+
+    def restart(self, boldness: float) -> None:
+        model, scales, count = self.iterate.model, self.iterate.scales, self.iterate.count
+        del self.iterate  # Free its buffers first.
+        self.iterate = Iterate(model, scales, boldness)
+        self.iterate.count = count
+        self.history.clear()
 
     def proceed(self) -> str:
         point, tol = self.iterate, self.tol
@@ -76,7 +85,7 @@ class _Search:
         while np.isfinite(point.gap + point.estimate):
             size = abs(point.estimate)
             wanted = tol * max(size, self.floor)
-            if point.count and point.gap <= wanted:
+            if self.history and point.gap <= wanted:
                 gap = self._check()
                 if gap <= MARGIN * tol:
                     return "optimal"
@@ -112,7 +121,7 @@ class _Search:
                 if found.gap() <= MARGIN * self.tol:
                     break
         if found.bound is None or found.gap() > MARGIN * self.tol:
-            point.model.dual_residual(point.v, point.pull)
+            point.refresh()
         self._last = found
         if self.best is None or found.gap(self.floor) <= self.best.gap(self.floor):
             # One step is too short to judge by: its primal and dual lengths can differ widely.
@@ -138,7 +147,8 @@ class _Search:
         status: Status = ending if ending in ("iteration_limit", "time_limit") else "inaccurate"  # type: ignore[assignment]
         if best is None:
             return Outcome(status, None, np.nan, None, point.count, message=_ADVICE[ending])
-        floor = self.floor if ending in ("rounding", "stalled") else 0.0
+        vanishes = ending == "optimal" and abs(best.objective) <= 1e-3 * self.tol * self.floor
+        floor = self.floor if vanishes or ending in ("rounding", "stalled") else 0.0
         if best.gap(floor) <= self.tol:
             status = "optimal"
         terms = range(len(model.composite.terms))

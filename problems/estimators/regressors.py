@@ -1,0 +1,118 @@
+"""The models that predict y from X. Each keeps the model's own result as `result_`."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from tvopt.arrays import Array
+from tvopt.problems import graph_regression, trend, varying_regression
+
+
+class TrendRegressor(RegressorMixin, BaseEstimator):
+    """A trend of y over the first column of X, which is the time. Other columns are not used.
+
+    Between and beyond the times it has seen, it follows the polynomial through the nearest ones.
+    """
+
+    def __init__(self, lam: Any = "auto", *, degree: int = 1) -> None:
+        self.lam, self.degree = lam, degree
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(self, X, y, dtype=float, y_numeric=True)
+        self.result_ = trend.fit(y, self.lam, degree=self.degree, times=X[:, 0])
+        self.times_, first = np.unique(X[:, 0], return_index=True)
+        self.levels_ = self.result_.trend[first]
+        return self
+
+    def predict(self, X: Any) -> Array:
+        check_is_fitted(self)
+        at = validate_data(self, X, reset=False, dtype=float)[:, 0]
+        count = min(self.degree + 1, len(self.times_))
+        before = np.searchsorted(self.times_, at, "right") - (count + 1) // 2
+        nearest = np.clip(before, 0, len(self.times_) - count)[:, None] + np.arange(count)
+        times, table = self.times_[nearest], self.levels_[nearest]
+        for k in range(1, count):  # Neville's scheme, on every point at once.
+            left, right = at[:, None] - times[:, :-k], times[:, k:] - at[:, None]
+            table = table[:, :-1] + np.diff(table) * left / (left + right)
+        return table[:, 0]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # On data whose signal is in the other columns.
+        return tags
+
+
+class VaryingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A regression whose coefficients change at a few rows. It predicts with the latest ones."""
+
+    def __init__(
+        self,
+        lam: Any = "auto",
+        *,
+        ridge: float = 0,
+        polish: bool = False,
+        fit_intercept: bool = True,
+    ) -> None:
+        self.lam, self.ridge, self.polish, self.fit_intercept = lam, ridge, polish, fit_intercept
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(
+            self, X, y, dtype=float, y_numeric=True, multi_output=True, ensure_min_samples=2
+        )
+        self.result_ = varying_regression.fit(
+            self._features(X), y, self.lam, ridge=self.ridge, polish=self.polish
+        )
+        self.change_points_ = self.result_.change_points
+        return self
+
+    def predict(self, X: Any) -> Array:
+        check_is_fitted(self)
+        return self.result_.predict(
+            self._features(validate_data(self, X, reset=False, dtype=float))
+        )
+
+    def _features(self, X: Array) -> Array:
+        return np.column_stack([X, np.ones(len(X))]) if self.fit_intercept else X
+
+
+class GraphRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A regression for each column of y, smoothed over a graph of the columns (by default none)."""
+
+    def __init__(
+        self,
+        adjacency: Any = None,
+        ridge: Any = "auto",
+        smooth: Any = "auto",
+        *,
+        family: str = "gaussian",
+        fit_intercept: bool = True,
+    ) -> None:
+        self.adjacency, self.ridge, self.smooth = adjacency, ridge, smooth
+        self.family, self.fit_intercept = family, fit_intercept
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, values = validate_data(
+            self, X, y, dtype=float, y_numeric=True, multi_output=True, ensure_min_samples=2
+        )
+        self._shape = values.shape[1:]
+        # A DataFrame goes in as it is, so that its columns are matched to the nodes by name.
+        panel = y if hasattr(y, "columns") else values.reshape(len(values), -1)
+        alone = self.adjacency is None
+        self.result_ = graph_regression.fit(
+            X,
+            panel,
+            sp.csr_array((panel.shape[1],) * 2) if alone else self.adjacency,
+            self.ridge,
+            0 if alone else self.smooth,
+            family=self.family,
+            intercept=self.fit_intercept,
+        )
+        return self
+
+    def predict(self, X: Any) -> Array:
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, dtype=float)
+        return np.asarray(self.result_.predict(X)).reshape(len(X), *self._shape)
