@@ -15,6 +15,7 @@ from tvopt.problems.graph_regression.data import Panel
 from tvopt.problems.graph_regression.names import aligned, positions, real_names
 
 ROUNDING = 1e-12
+FARTHEST = 200  # In the exponent, so that no edge underflows and the graph stays connected.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class GraphFamily:
     dissimilarity: Array
 
     def at(self, decay: float) -> Graph:
-        weights = np.exp(-check_number(decay, "decay") * self.dissimilarity)
+        weights = np.exp(-np.minimum(check_number(decay, "decay") * self.dissimilarity, FARTHEST))
         return Graph.of(sp.csr_array(weights), self.nodes)
 
 
@@ -88,7 +89,7 @@ def check_determined(data: Panel, graph: Graph | None, needs_level: bool) -> Non
     if needs_level:
         remedy = "A penalty on differences cannot set its intercept. Penalise the levels"
     elif graph is not None:
-        usable = data.covariates.known.any(axis=0)[graph.ends].all(axis=1)
+        usable = data.covariates.known.sum(axis=0)[graph.ends].all(axis=1)
         links = replace(graph, weights=graph.weights * usable).to_sparse()
         _, component = connected_components(links > 0, directed=False)
         seen = np.isin(component, component[seen])

@@ -6,13 +6,12 @@ Tayewo, Septier, Nevat and Peters (2023), equation (15).
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from tvopt.problems.common.inputs import read_weight
 from tvopt.problems.graph_regression.adjacency import check_determined, read_graph
 from tvopt.problems.graph_regression.data import Panel
-from tvopt.problems.graph_regression.laplacians import laplacian_root
-from tvopt.problems.graph_regression.losses import loss, weighted_squares
+from tvopt.problems.graph_regression.laplacians import roughness
+from tvopt.problems.graph_regression.losses import loss
 
 
 def build(
@@ -54,13 +53,15 @@ def build(
     if intercept:
         parts.append(cp.Variable(n, name="intercept")[None, :])
     predictor = sum(parts[1:], parts[0])
-    objective = loss(data, predictor).set_label("loss")
-    objective += ridge * cp.sum_squares(coef).set_label("ridge")
 
     signal = predictor if tangent is None else cp.multiply(tangent[0], predictor) + tangent[1]
-    root, weights = laplacian_root(graph, data.covariates.known, differences)
-    if root.shape[1] and np.any(weights):
-        contrasts = (cp.diff(signal, axis=0) if differences else signal) @ root
-        roughness = weighted_squares(contrasts, weights)
-        objective += smooth * roughness.set_label("roughness")
+    known = data.covariates.known
+    if differences:
+        signal, known = signal[1:] - signal[:-1], known[1:] & known[:-1]
+
+    objective = (
+        loss(data, predictor).set_label("loss")
+        + ridge * cp.sum_squares(coef).set_label("ridge")
+        + smooth * roughness(signal, graph, known).set_label("roughness")
+    )
     return cp.Problem(cp.Minimize(objective))

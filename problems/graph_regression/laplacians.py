@@ -1,32 +1,44 @@
-"""Write the Laplacian's quadratic form as a sum of squares."""
+"""The Laplacian's quadratic form, as sums of squares in cvxpy."""
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.arrays import Array, collapse
+from tvopt.arrays import Array
 from tvopt.operators.matrices import Matrix
 from tvopt.problems.graph_regression.adjacency import Graph
+from tvopt.problems.graph_regression.losses import weighted_squares
 
 DENSE = 0.1  # The share of all pairs of nodes from which a square root beats the list of edges.
+UNDERFLOW = 1e-200  # A Gaussian kernel gives weights too small to divide by.
 
 
-def laplacian_root(graph: Graph, known: Array, differences: bool) -> tuple[Matrix, Array]:
-    """R and w with s_t' L_t s_t = the sum of w[t] * (s_t @ R)^2, each edge counted once.
-
-    R has a column for each edge, or for each node if that is far fewer. An edge is left out of a
-    step at which one of its ends lacks a feature.
-    """
-    known = collapse(known[1:] & known[:-1] if differences else known)
-    size, count = len(graph.nodes), len(graph.ends)
+def roughness(signal: cp.Expression, graph: Graph, known: Array) -> cp.Expression:
+    """The sum over steps and edges of weight * (signal_i - signal_j)^2, where both are `known`."""
+    count, weights = len(graph.ends), graph.weights * (graph.weights > UNDERFLOW)
     places = graph.ends.ravel(), np.repeat(np.arange(count), 2)
-    incidence = sp.csr_array((np.tile([1.0, -1.0], count), places), (size, count))
-    usable = known if known.shape[1] == 1 else known[:, graph.ends].all(axis=2)
-    if graph.weights.ndim == 2 or known.shape[1] > 1:
-        return incidence, graph.weights * usable
+    incidence = sp.csr_array((np.tile([1.0, -1.0], count), places), (len(graph.nodes), count))
+    whole = np.asarray(known.all(axis=1, keepdims=True)) & (weights.ndim == 1)
+    terms = []
+    if whole.any() and weights.any():
+        terms.append(weighted_squares(signal @ _root(incidence * np.sqrt(weights)), whole))
 
-    root = sp.csr_array(incidence * np.sqrt(graph.weights))
-    if count > max(2 * size, DENSE * size**2 / 2):
-        values, vectors = np.linalg.eigh((root @ root.T).toarray())
-        kept = values > size * np.finfo(float).eps * values[-1]
-        return vectors[:, kept] * np.sqrt(values[kept]), usable
-    return root, usable
+    # A step with a graph of its own, or with an unknown node, needs a weight for each edge.
+    others = np.flatnonzero(~whole[:, 0] & known.any(axis=1))
+    if len(others) and weights.any():
+        usable = known[others][:, graph.ends].all(axis=2)
+        weights = usable * (weights if weights.ndim == 1 else weights[others])
+        if len(others) < len(known):
+            signal = sp.eye_array(len(known), format="csr")[others] @ signal
+        terms.append(weighted_squares(signal @ incidence, weights))
+    return sum(terms[1:], terms[0]) if terms else cp.Constant(0.0)
+
+
+def _root(edges: sp.sparray) -> Matrix:
+    """R with R R' = edges edges' = L: a column for each edge, or each node if that is far fewer."""
+    size, count = edges.shape
+    if count <= max(2 * size, DENSE * size**2 / 2):
+        return sp.csr_array(edges)
+    values, vectors = np.linalg.eigh((edges @ edges.T).toarray())
+    kept = values > size * np.finfo(float).eps * values[-1]
+    return vectors[:, kept] * np.sqrt(values[kept])

@@ -45,7 +45,7 @@ def _mahalanobis(residual: cp.Expression, seen: Array, covariance: Array | None)
     if len(covariance) == seen.size:
         return cp.sum_squares(_whitener(covariance, seen.ravel()) @ residual[np.nonzero(seen)])
 
-    whole = seen.all(axis=1, keepdims=True)
+    whole = np.asarray(seen.all(axis=1, keepdims=True))
     total = weighted_squares(
         residual @ _whitener(covariance, np.ones(seen.shape[1], bool)).T, whole
     )

@@ -262,3 +262,17 @@ def test_the_smallest_shapes(panel, steps, nodes, features):
     expected = equation_16(design(p.x, p.z), p.y, adjacency, 1, 1)
     fit = gr.fit(p.x, p.y, adjacency, 1, 1, node_features=p.z)
     np.testing.assert_allclose(fit.coef, expected, atol=1e-7)
+
+
+def test_weights_that_all_but_underflow_count_as_nothing(panel):
+    p = panel()
+    p.z[0, 0] = np.nan
+    tiny = np.where(p.adjacency, p.adjacency, 1e-320)
+    first, second = (gr.fit(p.x, p.y, a, 1, 1, node_features=p.z) for a in (p.adjacency, tiny))
+    np.testing.assert_allclose(first.coef, second.coef, atol=1e-9)
+
+
+def test_one_step_has_no_differences_to_smooth(panel):
+    p = panel(steps=1)
+    fit = gr.fit(p.x, p.y, p.adjacency, 1, 1, differences=True)
+    np.testing.assert_allclose(fit.coef, p.y.T @ p.x / (1 + np.sum(p.x**2)), atol=1e-7)

@@ -206,3 +206,14 @@ def test_fits_on_threads_give_the_serial_answer(panel):
 
     with ThreadPoolExecutor(8) as pool:
         np.testing.assert_array_equal(list(pool.map(fit, range(8))), list(map(fit, range(8))))
+
+
+@pytest.mark.filterwarnings("ignore::tvopt.errors.AccuracyWarning")
+@pytest.mark.parametrize("distance", [1e-4, 1e-6, 1e-8, 1e-10, 1e-12])
+def test_nearly_equal_features_never_give_a_false_bound(panel, distance):
+    p = panel()
+    twin = p.x[:, 0] + distance * p.random.normal(size=30)
+    solution = gr.fit(np.c_[p.x, twin], p.y, p.adjacency, 0, 0).solution
+    optimum = np.linalg.lstsq(np.c_[p.x, (twin - p.x[:, 0]) / distance], p.y)[1].sum()
+    assert solution.status == "optimal" or (distance < 1e-6 and "ridge" in solution.message)
+    assert solution.bound is None or solution.bound <= optimum * (1 + 1e-9)

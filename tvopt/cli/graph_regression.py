@@ -103,7 +103,7 @@ def graph_regression_command(
     terms["node_features"] = np.dstack([np.empty((*y.shape, 0)), *own.values()])
 
     weights = number_or_auto(ridge, "--ridge"), number_or_auto(smooth, "--smooth")
-    choices = {"penalty": penalty, "train": share, "search": search}
+    choices: dict[str, Any] = {"penalty": penalty, "train": share, "search": search}
     fit = model.fit(shared, y, graph, *weights, **terms, **choices, **run.solve_options)
     if coefficients is not None:
         table = fit.coef.set_axis([*shared.columns, *own], axis=1).rename_axis("node")
@@ -117,7 +117,7 @@ def graph_regression_command(
 
     def problem() -> Any:
         whole = graph if fit.decay is None else graph.at(fit.decay)
-        corner = {
+        corner: dict[str, Any] = {
             name: np.broadcast_to(value, y.shape + value.shape[2:])[rows, kept]
             for name, value in terms.items()
             if isinstance(value, np.ndarray)

@@ -26,16 +26,17 @@ def conjugate_gradients(
 ) -> tuple[Array, float]:
     """Solve H x = rhs until r' M^-1 r <= target, given direction = M^-1 rhs.
 
-    Also return the longest step length, which estimates by how much M overstates H.
+    Also return the most by which M was seen to overstate H.
     """
     x, residual, longest = np.zeros_like(rhs), rhs.copy(), 0.0
-    energy = float(np.vdot(residual, direction))
+    energy = first = float(np.vdot(residual, direction))
     for _ in range(MOST_ITERATIONS):
         pushed = system.product(direction)
         curvature = float(np.vdot(direction, pushed))
         if not curvature * LONGEST_STEP > energy:
             # The objective is linear this way: follow it, and let the gradient there decide.
-            return x + direction, longest
+            x += direction
+            break
         length = energy / curvature
         longest = max(longest, length)
         x += length * direction
@@ -45,4 +46,4 @@ def conjugate_gradients(
         if energy <= target or not options.seconds_left:
             break
         direction = preconditioned + energy / before * direction
-    return x, longest
+    return x, max(longest, float(np.vdot(rhs, x)) / (first or 1.0))

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
@@ -33,10 +32,21 @@ def inverse_roots(matrices: Array) -> Array:
     unit = np.sqrt(positive(np.einsum("nii->ni", matrices)))
     scaled = matrices / unit[:, :, None] / unit[:, None, :]
     scaled[:, range(size), range(size)] = 1 + SHIFT
-    roots = np.linalg.cholesky(scaled)
-    for root in roots:
-        root[...] = la.lapack.dtrtri(root, lower=True)[0]
-    return roots / unit[:, None, :]
+    return invert_lower(np.linalg.cholesky(scaled)) / unit[:, None, :]
+
+
+def invert_lower(lower: Array) -> Array:
+    """Invert a triangular matrix, or a stack of them, in place and by halves.
+
+    SciPy has a routine, but its BLAS has threads of its own, which fight NumPy's for the cores.
+    """
+    half = lower.shape[-1] // 2
+    if half < 6:
+        lower[...] = np.tril(np.linalg.inv(lower))
+        return lower
+    top, bottom = invert_lower(lower[..., :half, :half]), invert_lower(lower[..., half:, half:])
+    lower[..., half:, :half] = -(bottom @ lower[..., half:, :half] @ top)
+    return lower
 
 
 def factors_sparsely(matrix: sp.sparray) -> bool:

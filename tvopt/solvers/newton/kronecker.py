@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 
 from tvopt.arrays import Array
@@ -17,6 +16,7 @@ from tvopt.solvers.newton.factors import (
     Solve,
     common_basis,
     factors_sparsely,
+    invert_lower,
     positive,
     shifted,
     sparse_solver,
@@ -81,13 +81,13 @@ class Bordered:
         border /= self.root
         self.border = border.reshape(count * own, -1)
         np.fill_diagonal(corner, positive(np.diag(corner)))
-        self.factor = la.cho_factor(shifted(corner) - self.border @ self.border.T)
+        self.schur = invert_lower(np.linalg.cholesky(shifted(corner) - self.border @ self.border.T))
 
     def solve(self, shared: Array, own: Array) -> tuple[Array, Array]:
         u, v = self.inner.u, self.inner.v
         assert u is not None
         half = (u.T @ shared @ v / self.root).ravel()
-        solved = la.cho_solve(self.factor, own.ravel() - self.border @ half, check_finite=False)
+        solved = self.schur @ (own.ravel() - self.border @ half) @ self.schur
         half = (half - solved @ self.border).reshape(shared.shape)
         return u @ (half / self.root) @ v.T, solved.reshape(own.shape)
 
@@ -102,7 +102,8 @@ def _two_products(products: Sequence[Product]) -> tuple[bool, tuple[Product, Pro
     exact = [(one, rest) for one, rest in splits if any(map(_proportional, zip(*rest)))]
     one, rest = exact[0] if exact else max(splits, key=lambda split: _coupling(split[0]))
     nodes = sum(p.nodes * np.trace(p.features) for p in rest)
-    return bool(exact), (one, Product(nodes, sum(p.features * p.nodes.trace() for p in rest)))
+    features = np.sum([p.features * p.nodes.trace() for p in rest], axis=0)
+    return bool(exact), (one, Product(nodes, features))
 
 
 def _proportional(matrices: Sequence[Matrix]) -> bool:
@@ -130,7 +131,7 @@ def _sparse_systems(matrices: Sequence[sp.csr_array], weights: Sequence[Array]) 
 
 def _iterate(matrices: Sequence[sp.csr_array], weights: Sequence[Array], table: Array) -> Array:
     """Conjugate gradients on all columns at once. A graph with no narrow band mixes quickly."""
-    diagonal = positive(sum(np.outer(m.diagonal(), w) for m, w in zip(matrices, weights)))
+    diagonal = positive(np.column_stack([m.diagonal() for m in matrices]) @ np.stack(weights))
     x, residual, direction = np.zeros_like(table), table.copy(), table / diagonal
     energy = np.einsum("ij,ij->j", residual, direction)
     target = 1e-24 * energy.sum()

@@ -3,11 +3,9 @@
 The slopes v_j = f_j'(r_j) are a dual point whose residual is the gradient g, so the optimum is at
 least f(x) + g . (x* - x). With M the preconditioner, the decrement is g' M^-1 g. The loop drives
 it to the square of the tolerance, and then charges the bound as if x* were `SAFETY` times farther
-from x than the longest Newton step that so small a gradient can give.
+from x than the next Newton step, allowing for the most that M has overstated the Hessian so far.
 """
 
-from dataclasses import replace
-from functools import partial
 from itertools import count
 
 import numpy as np
@@ -26,6 +24,11 @@ SAFETY = 1e4
 FARTHEST = 1e120  # Beyond it a curvature such as 1 / x^2 underflows.
 ROUNDING = 16 * np.finfo(float).eps
 LEAST_DECREMENT = 1e-20  # As a share of the objective. Below it, a singular system is all noise.
+NEAR = 1e-4
+STALLED = (
+    "The gradient stopped falling. There may be no minimum, or the terms are too badly scaled: "
+    "add a small ridge term, or loosen `tol`."
+)
 
 
 def run(
@@ -33,8 +36,9 @@ def run(
 ) -> Outcome:
     if objective.has_free_descent():
         return Outcome("unbounded", None, -np.inf, None, 0)
-    origin, stretch, previous, idle = point.x, 1.0, np.inf, 0
+    origin, lowest, stretch, previous, idle = point.x, point.value, 1.0, np.inf, 0
     goal = max((tol / 100) ** 2, LEAST_DECREMENT)
+    proven: Outcome | None = None
     for iteration in count():
         if iteration == 0 or not objective.is_quadratic:
             hessian.update(objective.curvatures(point))
@@ -47,8 +51,14 @@ def run(
         gap = relative_gap(point.value, bound, floor)
         options.report(iteration, gap if gap <= tol else np.inf)
         stalled = decrement > previous / 2
-        if gap <= tol and (decrement <= goal * scale or stalled):
-            return Outcome("optimal", point.x, point.value, bound, iteration, floor)
+        if gap <= tol:
+            proven = Outcome("optimal", point.x, point.value, bound, iteration, floor)
+            if decrement <= goal * scale or stalled:
+                return proven
+        elif proven is not None and point.value >= (proven.bound or 0.0):
+            return proven  # One more step only found rounding, and did not refute the bound.
+        else:
+            proven = None
 
         status: Status = "inaccurate"
         if iteration >= (options.max_iter or MOST_STEPS) or not options.seconds_left:
@@ -58,34 +68,22 @@ def run(
         forcing = 0.0 if objective.is_quadratic else min(1e-2, decrement / max(scale, decrement))
         target = max(forcing * decrement, goal / 100 * scale)
         step, longest = conjugate_gradients(hessian, -point.gradient, direction, target, options)
-        stretch = max(longest, stretch if objective.is_quadratic else 1.0)
         length = 1.0 if objective.is_quadratic else step_length(objective, point, step)
         following = objective.at(point.x + length * step)
 
-        gained = point.value - following.value > ROUNDING * point.size
-        idle = 0 if gained or not stalled else idle + 1
-        if (
-            idle > MOST_IDLE_STEPS
-            or not following.is_finite
-            or np.abs(following.x).max() > FARTHEST
-        ):
+        gained = following.value < lowest - ROUNDING * point.size
+        idle = 0 if gained else idle + stalled
+        if idle > MOST_IDLE_STEPS or not following.is_finite or abs(following.x).max() > FARTHEST:
             break
         point, previous = following, decrement
+        lowest, stretch = min(lowest, point.value), max(stretch, longest)
 
     if _is_endless_descent(objective, point.x - origin):
         return Outcome("unbounded", None, -np.inf, None, iteration)
-    outcome = partial(Outcome, x=point.x, objective=point.value, iterations=iteration, floor=floor)
-    if gap <= tol:
-        return outcome("optimal", bound=bound)
-    if status != "inaccurate":
-        return outcome(status, bound=None, message="Raise the limit, or loosen `tol`.")
-    message = (
-        "The gradient stopped falling. There may be no minimum, or the terms are too badly "
-        "scaled: add a small ridge term, or loosen `tol`."
-    )
+    message = STALLED if status == "inaccurate" else "Raise the limit, or loosen `tol`."
     # Far from a minimum the curvature says nothing of the distance to it.
-    near = outcome(status, bound=bound, message=message)
-    return near if gap <= 1e-4 else replace(near, bound=None)
+    near = bound if gap <= NEAR else None
+    return proven or Outcome(status, point.x, point.value, near, iteration, floor, message=message)
 
 
 def _is_endless_descent(objective: Objective, ray: Array) -> bool:

@@ -44,7 +44,7 @@ def _walls(term: Term, share: float) -> list[tuple[Term, float]]:
     lo, hi = f.atom.domain
     used, walls = np.asarray(f.weight > 0, float), []
     for end, side in ((lo, -1.0), (hi, 1.0)):
-        hinge = Piecewise.of(*sorted((0.0, side * np.inf)), 1.0).times(used)
+        hinge = Piecewise.of(min(0, side * np.inf), max(0, side * np.inf), 1).times(used)
         if np.isfinite(end):
             margin = share * min(float(np.abs(term.offset + end).mean()) or 1.0, (hi - lo) / 4)
             wall, worst = end - side * margin, term.operator.rows * margin**2
