@@ -199,6 +199,17 @@ def test_a_problem_without_an_optimum_is_never_optimal(fault, method):
         assert tvopt.solve(problem, method, max_iter=500).status != "optimal"
 
 
+@pytest.mark.parametrize("fault", ["columns of many sizes", "nearly equal columns"])
+def test_a_slow_direction_gives_no_false_bound(fault):
+    design = DESIGN * 10.0 ** np.arange(-4, 4)
+    if fault == "nearly equal columns":
+        design = np.column_stack([DESIGN[:, 0] + 1e-4 * DESIGN[:, 1], DESIGN[:, 0]])
+    b = cp.Variable(design.shape[1])
+    with pytest.warns(AccuracyWarning):
+        solution = tvopt.solve(minimise(cp.norm1(design @ b - TARGET)), METHODS[1], max_iter=2000)
+    assert solution.bound is None
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_an_optimum_of_zero(method):
     problem = denoise(np.full((6, 5), 3.0))

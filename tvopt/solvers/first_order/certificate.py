@@ -15,12 +15,13 @@ from tvopt.arrays import Array
 from tvopt.composite import Term
 from tvopt.functions import Smooth
 from tvopt.functions.exponential import Exp, NegativeLog
-from tvopt.solvers.first_order.iterate import Iterate, map_quietly
+from tvopt.solvers.first_order.iterate import Iterate, Metric, map_quietly
 from tvopt.solvers.first_order.rows import Rows, Sums, within
 from tvopt.solvers.first_order.start import Scales
 
 NEGLIGIBLE = 1e-6  # Of the objective's natural size: the floor under a gap at an optimum of zero.
 STRICTER = 0.1  # Constraints are held to this part of the tolerance.
+CAUTION = 1e-3  # And the residual to this, if a linearised matrix may hide a nearly flat direction.
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Certificate:
     """The relative gap, or the relative residual or violation where that is larger."""
 
 
-def certify(point: Iterate, scales: Scales, tol: float) -> Certificate:
+def certify(point: Iterate, metric: Metric, scales: Scales, tol: float) -> Certificate:
     absorbing = _absorbing(point)
     sums: list[list[Sums]] = [[] for _ in point.terms]
     for j, (rows, y) in enumerate(zip(point.terms, point.y)):
@@ -51,13 +52,13 @@ def certify(point: Iterate, scales: Scales, tol: float) -> Certificate:
                 y = rows.on(part).clip_dual(wanted)
                 residual = rows.multiple * (y - wanted)
                 found[j] = rows.measure(point.x, part, y)
-        travel = np.abs(x - scales.origins[variable])
-        travel += max(float(travel.mean()), scales.length)
-        left = np.abs(residual)
+        unit = within(scales.units, slab)
+        travel = np.abs(x - scales.origins[variable]) / unit
+        left = np.abs(residual) * unit
+        total = left.sum()
+        charge = np.einsum("i,i", left, travel) + total * max(travel.mean(), scales.length)
         linear = np.sum(within(point.cost, slab) * x)
-        return np.array(
-            [linear, np.einsum("i,i", left, travel), left.sum(), np.abs(x).max()]
-        ), found
+        return np.array([linear, charge, total, travel.max()]), found
 
     slabs = point.map_pull(on_slab)
     for _, found in slabs:
@@ -76,9 +77,11 @@ def certify(point: Iterate, scales: Scales, tol: float) -> Certificate:
     stolen = sum(part.stolen for parts in sums for part in parts)
     gap = (abs(objective - bound) + stolen) / max(size, floor)
     infeasibility = residual * scales.length / max(scales.energy, size)
+    if any(not point.terms[j].runs for j in metric.linearised):
+        infeasibility /= CAUTION
     violations = (max(p.violation for p in s) / unit for s, unit in zip(sums, scales.row_norms))
     worst = np.max([gap, infeasibility, max(violations, default=0.0) / reach / STRICTER])
-    valid = np.isfinite(bound) and (infeasibility <= max(tol, gap))
+    valid = np.isfinite(bound) and infeasibility <= tol
     return Certificate(
         objective, bound if valid else None, floor, float(worst) if np.isfinite(worst) else np.inf
     )

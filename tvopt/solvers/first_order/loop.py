@@ -100,7 +100,7 @@ class _Search:
             while self.count < due - 1 and options.seconds_left > 0:
                 self._step(RELAX)
             self._step(1.0)
-            found = certify(point, self.scales, self.tol)
+            found = certify(point, self.metric, self.scales, self.tol)
             options.report(self.count, found.gap)
             if found.gap <= MARGIN * self.tol:
                 return "optimal", found

@@ -1,7 +1,5 @@
 """The x steps that need no grid: a sparse factor, conjugate gradients, and a diagonal."""
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -15,7 +13,7 @@ from tvopt.solvers.first_order.rows import Rows
 DAMPING = 1e-11  # Of M's diagonal: makes it definite.
 MOST_PRODUCTS, MOST_OPERATIONS, MOST_FILL = 1e8, 1e10, 5e7
 BYTES_PER_FILL = 30
-PROBES, CG_TOL, CG_STEPS = 8, 1e-2, 200
+CG_TOL, CG_STEPS = 1e-2, 200
 
 
 class SparseFactor(Metric):
@@ -66,20 +64,12 @@ class ConjugateGradients(Metric):
     reason = "the linear step is solved by conjugate gradients, with no matrix"
 
     def __init__(self, size: int, terms: list[Rows]) -> None:
-        self.size, self.operators = size, [rows.operator for rows in terms]
+        self.size, self.terms = size, terms
+        self.operators = [rows.operator for rows in terms]
         self.memory = 8.0 * (len(terms) + 8) * size
 
-    @cached_property
-    def diagonals(self) -> Array:
-        """The diagonal of each A'A, as the mean square of A' times random numbers."""
-        random, squares = np.random.default_rng(0), np.zeros((len(self.operators), self.size))
-        for square, operator in zip(squares, self.operators):
-            for _ in range(PROBES):
-                square += operator.adjoint(random.uniform(-1, 1, operator.shape)) ** 2
-        return squares * (3 / PROBES)
-
     def update(self, rho: Array) -> None:
-        diagonal = rho @ self.diagonals
+        diagonal = sum((r * rows.diagonal for r, rows in zip(rho, self.terms)), np.zeros(self.size))
         damping, shape = _damping(diagonal), (self.size, self.size)
 
         def product(x: Array) -> Array:

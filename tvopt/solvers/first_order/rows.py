@@ -16,7 +16,7 @@ from tvopt.solvers.first_order.layout import AxisForm, Runs, axis_form, multiple
 
 SPARSE = 0.25  # A fuller matrix is applied faster by BLAS than by runs.
 SAMPLE = 20_000  # Rows enough to judge an order of magnitude.
-POWER_STEPS, POWER_MARGIN = 40, 1.05
+POWER_STEPS, POWER_MARGIN, PROBES = 40, 1.05, 8
 
 
 class Sums(NamedTuple):
@@ -91,6 +91,13 @@ class Rows:
             vector = adjoint(apply(vector / (np.linalg.norm(vector) or 1.0)))
             size = float(np.linalg.norm(vector))
         return POWER_MARGIN * size
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """An estimate of the diagonal of A'A: the mean square of A' times random numbers."""
+        random, shape = np.random.default_rng(0), self.operator.shape
+        squares = (self.operator.adjoint(random.uniform(-1, 1, shape)) ** 2 for _ in range(PROBES))
+        return sum(squares, np.zeros(())) * (3 / PROBES)
 
     @property
     def is_curved(self) -> bool:

@@ -22,6 +22,9 @@ class Scales:
     length: float
     """How far x is expected to vary."""
 
+    units: Array
+    """How much further than that each unknown varies, being weakly held; or one for all."""
+
     energy: float
     """How much the objective changes over that length."""
 
@@ -45,7 +48,7 @@ def measure(point: Iterate) -> Scales:
     energy = energy or float(energies.sum()) or 1.0
     typical = energy / len(point.x) / length**2
     rho = np.where(rho > 0, rho, typical / np.square(norms))  # A constraint has no scale.
-    return Scales(origins, length, energy, norms, rho)
+    return Scales(origins, length, _units(terms, rho), energy, norms, rho)
 
 
 def start(point: Iterate, scales: Scales) -> None:
@@ -58,15 +61,27 @@ def start(point: Iterate, scales: Scales) -> None:
     point.rho = scales.rho.copy()
 
 
+def _units(terms: list[Rows], rho: Array) -> Array:
+    if all(rows.runs for rows in terms):
+        return np.ones(1)
+    diagonal = np.sum([r * rows.diagonal for r, rows in zip(rho, terms)], axis=0)
+    return np.sqrt(np.divide(diagonal.mean(), diagonal, np.ones(len(diagonal)), where=diagonal > 0))
+
+
 def _smooth_term(point: Iterate, variable: Variable) -> int | None:
     own = (j for j, rows in enumerate(point.terms) if rows.variable == variable)
     return next((j for j in own if isinstance(point.terms[j].function, Smooth)), None)
 
 
 def _origin(point: Iterate, variable: Variable) -> float:
-    """The constant at which a smooth term's slope balances the cost, or else zero."""
+    """The constant at which a smooth term's slope balances the cost, or else the data's mean."""
     if (j := _smooth_term(point, variable)) is None:
-        return 0.0
+        own = (
+            r
+            for r in point.terms
+            if r.variable == variable and r.group == 1 and not r.term.is_constraint
+        )
+        return next((_mean_offset(r) / r.multiple for r in own if r.offset.any()), 0.0)
     rows = point.terms[j]
     assert isinstance(rows.function, Smooth)
     atom, weight = rows.function.atom, rows.function.weight.mean()
@@ -78,6 +93,14 @@ def _origin(point: Iterate, variable: Variable) -> float:
         )
     argument = interior_point(argument, atom.domain)
     return float(argument[0] + rows.offset.mean()) / rows.multiple
+
+
+def _mean_offset(rows: Rows) -> float:
+    """Rows of weight zero hold only a stand-in."""
+    offset, function = sample(rows.offset), rows.function.map_parameters(sample)
+    counts = function.lo < function.hi if isinstance(function, Piecewise) else np.ones(1, bool)
+    offset, counts = np.broadcast_arrays(offset, counts)
+    return float(offset[counts].mean()) if counts.any() else 0.0
 
 
 def _row_norm(rows: Rows) -> float:
