@@ -24,7 +24,7 @@ class QuantileTrendFit(Fit, stored_as="quantile_trend.fit"):
     quantiles: Array
     lam: Array
     df: Array | None
-    """The knots of each trend. None after the reference path or an ADMM, which count none."""
+    """The knots of each trend. None after a method that counts none, as the reference path."""
 
     degree: int
     y: Any

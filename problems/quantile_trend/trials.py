@@ -1,6 +1,7 @@
 """Fit all quantiles at one lam after another, on a series or on a thinned copy of it."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -35,29 +36,21 @@ class Trials:
         self.gaps: list[float | None] = []
         self._data, self._criterion, self._order = data, criterion, degree + 1
 
-        timeline, training = data.timeline, data.seen
+        used = np.flatnonzero(data.seen)
+        held_out = used[HOLD_OUT_EVERY - 1 :: HOLD_OUT_EVERY]
         if criterion.name == "validation":
-            training[np.flatnonzero(training)[HOLD_OUT_EVERY - 1 :: HOLD_OUT_EVERY]] = False
-        self._held_out = data.weights * ~timeline.at_rows(training)
-        self._kept = _thin(np.flatnonzero(training), thinning) if thinning > 1 else None
-        values, weights = data.values, data.weights - self._held_out
-        if self._kept is not None:
-            slot = np.full(timeline.size, -1)
-            slot[self._kept] = np.arange(len(self._kept))
-            slots = timeline.at_rows(slot)
-            weights = weights * (slots >= 0)
-            rows = np.flatnonzero(slots >= 0)
-            positions = timeline.positions[self._kept] / thinning
-            timeline = Timeline(
-                len(positions), positions, None if timeline.slots is None else slots[rows]
-            )
-            fitted = Observations(values[rows], weights[rows], timeline)
-        else:
-            fitted = Observations(values, weights, timeline)
-        self._training = weights
+            used = np.setdiff1d(used, held_out, assume_unique=True)
+        if thinning > 1:
+            used = _thin(used, thinning)
+        self._used = used
+        self._training, self._held_out = _weights_at(data, used), _weights_at(data, held_out)
+
+        series = replace(data, weights=self._training)
+        if thinning > 1:
+            series = _only_at(series, used, thinning)
         self._lam = cp.Parameter(nonneg=True)
         self._problem = build(
-            fitted.values, criterion.tau, self._lam, degree=degree, **fitted.keywords()
+            series.values, criterion.tau, self._lam, degree=degree, **series.keywords()
         )
 
     @property
@@ -86,9 +79,9 @@ class Trials:
 
     def _record(self, step: int, trend: Array) -> None:
         data, criterion, m = self._data, self._criterion, self.thinning
-        if self._kept is not None:
+        if m > 1:
             at = data.timeline.positions
-            trend = np.column_stack([np.interp(at, at[self._kept], column) for column in trend.T])
+            trend = np.column_stack([np.interp(at, at[self._used], column) for column in trend.T])
         residual = data.values[:, None] - data.timeline.at_rows(trend)
 
         def loss(weights: Array) -> Array:
@@ -112,3 +105,17 @@ def _thin(times: Array, thinning: int) -> Array:
     """One from each run of `thinning`, at a seeded random place, so that no period is aliased."""
     starts = np.arange(0, len(times) - thinning + 1, thinning)
     return times[starts + np.random.default_rng(0).integers(thinning, size=len(starts))]
+
+
+def _weights_at(data: Observations, times: Array) -> Array:
+    """The weights of the rows at these distinct times, and zero elsewhere."""
+    return data.weights * data.timeline.at_rows(np.isin(np.arange(data.timeline.size), times))
+
+
+def _only_at(data: Observations, times: Array, step: int) -> Observations:
+    """The rows at these distinct times, with `step` as the new unit of time."""
+    slots = data.timeline.at_rows(np.arange(data.timeline.size))
+    rows = np.flatnonzero(np.isin(slots, times))
+    places = None if data.timeline.slots is None else np.searchsorted(times, slots[rows])
+    timeline = Timeline(len(times), data.timeline.positions[times] / step, places)
+    return Observations(data.values[rows], data.weights[rows], timeline)

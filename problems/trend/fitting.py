@@ -21,7 +21,7 @@ from tvopt.problems.common.observations import (
 from tvopt.problems.common.search import read_grid
 from tvopt.problems.common.trend_solves import check_solve_options, knots_of, solved_trend
 from tvopt.problems.trend.builder import build
-from tvopt.problems.trend.polynomial import largest_lam
+from tvopt.problems.trend.polynomial import JUST_ABOVE, largest_lam
 from tvopt.problems.trend.result import TrendFit
 from tvopt.problems.trend.validation import RULES, CrossValidation, Validator
 from tvopt.progress import counted
@@ -105,14 +105,14 @@ def path(
 ) -> list[TrendFit]:
     """Fit one series at each of `lams`, in that order, on all cores.
 
-    By default they are 15 values from `largest_lam` down to a hundred-thousandth of it.
+    By default they are 15 values from just above `largest_lam` to a hundred-thousandth of it.
     """
     check_solve_options(options)
     degree = check_count(degree, "degree", 0, HIGHEST_DEGREE)
     data = Observations.read_numbers(y, times, weights)
     if lams is None:
         largest = largest_lam(data.values, degree=degree, **data.keywords())
-        lams = largest * np.geomspace(1, PATH_RANGE, PATH_LENGTH)
+        lams = largest * np.geomspace(JUST_ABOVE, PATH_RANGE, PATH_LENGTH)
     else:
         read_grid(lams, "lams")
     values = np.asarray(lams, float).ravel().tolist()

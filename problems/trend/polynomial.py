@@ -9,6 +9,7 @@ from tvopt.problems.common.inputs import check_count
 from tvopt.problems.common.observations import HIGHEST_DEGREE, Observations
 
 ROUNDING = 64 * np.finfo(float).eps
+JUST_ABOVE = 1.02  # At the largest lam itself, one row is on the verge of being a knot.
 
 
 def largest_lam(y: Any, *, degree: int = 1, times: Any = None, weights: Any = None) -> Any:

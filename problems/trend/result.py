@@ -66,7 +66,7 @@ class TrendFit(Fit, stored_as="trend.fit"):
     def knots(self) -> Any:
         """The rows at which a new piece begins; for many series, a list of such arrays in C order.
 
-        None after a method that cannot tell a knot from rounding: the reference path or an ADMM.
+        None after a method that cannot tell a knot from rounding, such as the reference path.
         """
         marks = self._is_knot
         if marks is None:

@@ -10,13 +10,13 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.batches import solve_each
-from tvopt.errors import warn
+from tvopt.errors import InputError, warn
 from tvopt.problems.common.observations import Observations
 from tvopt.problems.common.search import halfway, warn_of_rough_trials
 from tvopt.problems.common.storage import Stored
 from tvopt.problems.common.timeline import Timeline
 from tvopt.problems.trend.builder import build
-from tvopt.problems.trend.polynomial import largest_multiplier, residuals
+from tvopt.problems.trend.polynomial import JUST_ABOVE, largest_multiplier, residuals
 from tvopt.progress import counted
 
 RULES = ("min", "1se")
@@ -65,6 +65,11 @@ class Validator:
 
     def choose(self, data: Observations) -> tuple[Array, CrossValidation]:
         """A lam for each series in C order, NaN for one without values, and the curves."""
+        if self.fold_length > (longest := max(data.timeline.size // self.folds, 1)):
+            raise InputError(
+                f"`fold_length` can be at most {longest:,} for {self.folds} folds of "
+                f"{data.timeline.size:,} times, not {self.fold_length:,}. Lower it, or `folds`."
+            )
         chosen, size = (
             np.full(data.count, np.nan),
             GRID_SIZE if self.grid is None else len(self.grid),
@@ -77,7 +82,8 @@ class Validator:
             if seen.sum() < 3:
                 chosen[index] = 0.0
             elif not residual.any():  # Every lam gives the same polynomial.
-                chosen[index] = np.ptp(series.values[seen]) * series.weights[seen].mean()
+                magnitude = np.ptp(series.values[seen]) or abs(series.values[seen][0]) or 1.0
+                chosen[index] = magnitude * series.weights[seen].mean()
             else:
                 candidates[index] = self._prepare(series, residual)
                 lams[:, index] = candidates[index].lams
@@ -105,7 +111,7 @@ class Validator:
             bends = np.abs(np.diff(residual[seen], self.degree + 1))
             noise = max(np.median(bends), bends.mean() / 100) / 2**self.degree
             least = np.clip(weight_unit * noise, 1e-30 * largest, 1e-2 * largest)
-            lams = np.geomspace(least, largest, GRID_SIZE)
+            lams = np.geomspace(least, JUST_ABOVE * largest, GRID_SIZE)
         scaled = residual / value_unit, series.weights / weight_unit
         return _Candidate(*scaled, fold, lams, value_unit, weight_unit, largest)
 

@@ -120,7 +120,7 @@ def test_the_largest_lam_is_where_the_last_knot_goes(degree):
 
 def test_a_path_is_the_separate_fits():
     fits = trend.path(V)
-    assert len(fits) == 15 and fits[0].lam == trend.largest_lam(V)
+    assert len(fits) == 15 and len(fits[0].knots) == 0 < len(fits[1].knots)
     for fit in fits[1::6]:
         np.testing.assert_allclose(fit.trend, trend.fit(V, fit.lam).trend, atol=1e-6)
 
@@ -138,7 +138,7 @@ def test_nan_under_a_zero_weight_is_missing():
 def test_a_constant_with_gaps_comes_back(degree, lam):
     y = np.where(T % 7 == 0, np.nan, 3.7)
     fit = trend.fit(y, lam, degree=degree)
-    assert fit.solution.status == "optimal"
+    assert fit.solution.status == "optimal" and (lam == 0 or not len(fit.knots))
     np.testing.assert_allclose(fit.trend, 3.7, rtol=1e-9)
 
 

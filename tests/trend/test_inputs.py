@@ -111,6 +111,7 @@ def test_a_saved_fit_comes_back_whole(tmp_path):
         ({"times": pd.to_datetime([None] + ["2020"] * 199, utc=True)}, "`times`.*row 0"),
         ({"times": ["noon"] * 200}, "`times`.*to_datetime"),
         ({"folds": 1}, "`folds`"),
+        ({"fold_length": 41}, "`fold_length` can be at most 40"),
         ({"rule": "1sd"}, "Did you mean '1se'"),
         ({"grid": [0, 1]}, "`grid`"),
         ({"tol": 2}, "`tol`"),

@@ -49,7 +49,7 @@ def test_the_choice_follows_the_units_of_values_and_weights():
 def test_many_series_each_get_their_own_choice():
     y = np.column_stack([V, np.sin(T / 5) + V, np.full(200, np.nan), np.full(200, 2.0)])
     fit = trend.fit(y)
-    np.testing.assert_allclose(fit.lam, [trend.fit(V).lam, trend.fit(y[:, 1]).lam, np.nan, 0])
+    np.testing.assert_allclose(fit.lam, [trend.fit(V).lam, trend.fit(y[:, 1]).lam, np.nan, 2])
     np.testing.assert_allclose(fit.trend[:, 3], 2.0)
 
 
