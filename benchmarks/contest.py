@@ -112,7 +112,7 @@ def _time(case: Case, build: Any, solver: str) -> tuple[float, cp.Problem, str]:
 
 
 def judge(problem: cp.Problem, values: dict[str, Any]) -> dict[str, float]:
-    """The objective, and the violation relative to the point's size, by cvxpy's evaluation alone."""
+    """The objective, and the violation relative to the point's size, as cvxpy evaluates them."""
     point = [values.get(variable.name()) for variable in problem.variables()]
     if any(value is None for value in point):
         return {}

@@ -84,7 +84,8 @@ def _verdict(record: Record) -> str:
     target = f" The target is {record['target']:g}x." if record["target"] else ""
     if record["ratio"] is None:
         return f"No peer was accurate.{target}"
-    return f"{record['ratio']:.3g}x over {record['fastest_accurate_peer']}, the fastest accurate peer.{target}"
+    rival = record["fastest_accurate_peer"]
+    return f"{record['ratio']:.3g}x over {rival}, the fastest accurate peer.{target}"
 
 
 def medians(records: list[Record]) -> list[str]:

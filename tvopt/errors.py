@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
 from importlib import import_module
 from types import FrameType, ModuleType
@@ -37,14 +37,18 @@ def warn(message: str, category: type[Warning] = TvoptWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def listed(names: Sequence[str], spell: Callable[[str], str] = repr) -> str:
+    """Names for a message: the first thirty."""
+    return ", ".join(map(spell, names[:30])) + ", ..." * (len(names) > 30)
+
+
 def unknown_name(what: str, given: object, choices: Iterable[str]) -> InputError:
     """The error for a name that is not among the choices, with the nearest one."""
     names = list(choices)
     folded = {name.casefold(): name for name in names}
     near = get_close_matches(str(given).casefold(), folded, n=1)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
-    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
-    return InputError(f"Unknown {what} {given!r}.{hint} Choose from: {listed}.")
+    return InputError(f"Unknown {what} {given!r}.{hint} Choose from: {listed(names, str)}.")
 
 
 def optional_module(name: str, extra: str, purpose: str) -> ModuleType:

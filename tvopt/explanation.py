@@ -42,7 +42,7 @@ def explain(problem: cp.Problem, method: str = "auto", **options: Any) -> Explan
     ]
     variables = (*shapes[:10], *[f"and {len(shapes) - 10:,} more"] * (len(shapes) > 10))
     try:
-        job = prepare(problem, method, Options(**{**options, "progress": None}))
+        job = prepare(problem, method, Options(**options))
     except TooLargeError as refusal:
         return Explanation(None, f"t{str(refusal)[1:-1]}", refusal.needed, variables, ())
     terms = tuple(

@@ -52,7 +52,7 @@ def solve(
     tol
         The relative duality gap to reach: by default 1e-7, or 1e-4 for the ADMMs and consensus.
     max_iter, time_limit
-        Limits, the second in seconds for the whole call. Reaching one warns and shows in the status.
+        Limits, the second in seconds for the whole call. Reaching one warns and sets the status.
     solver
         The cvxpy solver for the reference path: Clarabel by default, SCIP with integers.
     blocks, overlap, executor

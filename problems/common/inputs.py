@@ -119,7 +119,7 @@ def _as_floats(data: Any, argument: str) -> Array:
                     raise TypeError(f"{name!r} holds {dtype}")
             return data.to_numpy(dtype=float, na_value=np.nan)
         if np.ma.isMaskedArray(data):
-            return data.astype(float).filled(np.nan)
+            return np.ma.filled(data.astype(float), np.nan)
         array = np.asarray(data)
         if data is None or array.dtype.kind in "MmcSUV":
             raise TypeError("it is None" if data is None else f"it holds {array.dtype}")
@@ -128,7 +128,7 @@ def _as_floats(data: Any, argument: str) -> Array:
         return array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"`{argument}` must be an array of real numbers, with NaN where one is missing: {error}."
+            f"`{argument}` must be an array of real numbers, with NaN for a gap: {error}."
         ) from error
 
 

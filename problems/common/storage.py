@@ -6,6 +6,7 @@ The archive's content is the fit as nested plain data. Anything else stands as a
 
 import dataclasses
 import datetime as dt
+import re
 from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
@@ -151,7 +152,8 @@ def _dates(utc: Any, zone: str | None, freq: str | None, name: Any) -> pd.Dateti
     index = pd.DatetimeIndex(utc, name=name)
     if zone is not None:
         # dateutil spells a zone as tzfile('/usr/share/zoneinfo/Europe/Paris') or tzutc().
-        zone = "UTC" if zone == "tzutc()" else zone.rpartition("zoneinfo/")[2].removesuffix("')")
+        zone = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"dateutil/\1", zone)
+        zone = "dateutil/UTC" if zone == "tzutc()" else zone
         index = index.tz_localize("UTC").tz_convert(zone)
     try:
         return pd.DatetimeIndex(index, freq=freq) if freq else index

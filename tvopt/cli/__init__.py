@@ -1,4 +1,4 @@
-"""The command line: a thin layer over the models. Nothing heavy is imported until a command runs."""
+"""The command line: a thin layer over the models. It imports nothing heavy until it must."""
 
 
 def main() -> None:

@@ -1,7 +1,6 @@
 """The `tvopt` command, with its subcommands in the order of its help."""
 
 from importlib import import_module
-from importlib.util import find_spec
 
 from tvopt.cli.commands import app
 
@@ -16,5 +15,4 @@ for _name in (
     "varying_regression",
     "graph_regression",
 ):
-    if find_spec(f"tvopt.cli.{_name}"):
-        import_module(f"tvopt.cli.{_name}")
+    import_module(f"tvopt.cli.{_name}")

@@ -46,7 +46,7 @@ class Run(Source):
                 self.claim(given[name])
 
     def claim(self, path: PathLike) -> None:
-        """Check, before any work, that a file can be written without harming another of this run."""
+        """Check, before any work, that a file can be written and is no other of this run."""
         writing.check_apart(path, self._taken)
         self._taken.append(path)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tvopt.errors import InputError, unknown_name
+from tvopt.errors import InputError, listed, unknown_name
 from tvopt.io.cubes import choose_variable
 from tvopt.io.reading import open_file
 from tvopt.io.settings import Settings
@@ -68,7 +68,7 @@ class Source:
         frame = self.frame(None if column is None else [column], even=even)
         if frame.shape[1] > 1:
             raise InputError(
-                f"{self.path} holds {frame.shape[1]:,} series, and this takes one. Select one first."
+                f"{self.path} holds {frame.shape[1]:,} series, and this takes one. Select it."
             )
         return frame.iloc[:, 0]
 
@@ -77,12 +77,7 @@ class Source:
     ) -> pd.DataFrame:
         """Like `series`, for a list of columns, a comma-separated one, or all that hold numbers."""
         if self.is_cube:
-            name = columns if columns is None or isinstance(columns, str) else columns[0]
-            cube = self.cube(name)
-            values = np.asarray(cube.transpose(self._time_of(cube), ...), float)
-            values = values.reshape(len(values), -1)
-            names = [cube.name] if values.shape[1] == 1 else None
-            return pd.DataFrame(values, cube.indexes.get(self._time_of(cube)), names)
+            return self._cube_as_frame(columns if isinstance(columns, str | None) else columns[0])
         table = self.table
         names = (
             table.find_all(columns) if isinstance(columns, str) else columns or table.value_columns
@@ -142,6 +137,13 @@ class Source:
         frame = frame.rename(columns={name: f"{name} (input)" for name in added})
         return pd.concat([frame, pd.DataFrame(added)], axis=1)
 
+    def _cube_as_frame(self, variable: str | None) -> pd.DataFrame:
+        cube = self.cube(variable)
+        values = np.asarray(cube.transpose(self._time_of(cube), ...), float)
+        values = values.reshape(len(values), -1)
+        names = [cube.name] if values.shape[1] == 1 else None
+        return pd.DataFrame(values, cube.indexes.get(self._time_of(cube)), names)
+
     def _typed_rows(self) -> pd.DataFrame:
         """Times and text stay as the file has them, and numbers become plain numbers."""
         table = self.table
@@ -184,11 +186,10 @@ class Source:
         names = table.value_columns
         if not names:
             raise InputError(
-                f"{table.source} has no column of numbers among {', '.join(map(repr, table.names[:30]))}. "
+                f"{table.source} has no column of numbers among {listed(table.names)}. "
                 "Try --delimiter, --header or --missing."
             )
         if len(names) > 1:
-            listed = ", ".join(map(repr, names[:30])) + ", ..." * (len(names) > 30)
-            raise InputError(f"Choose a column of {table.source} with --column: {listed}.")
+            raise InputError(f"Choose a column of {table.source} with --column: {listed(names)}.")
         table.note(f"values from the column {names[0]!r}")
         return names[0]

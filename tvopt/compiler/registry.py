@@ -1,7 +1,5 @@
 """Which smooth function stands for which cvxpy atom."""
 
-from collections.abc import Hashable
-
 import cvxpy as cp
 
 from tvopt.compiler.nodes import Node, constant, kind
@@ -9,7 +7,7 @@ from tvopt.errors import InputError
 from tvopt.functions.exponential import Exp, Logistic, NegativeEntropy, NegativeLog
 from tvopt.functions.smooth import SmoothFunction
 
-_FUNCTIONS: dict[Hashable, tuple[SmoothFunction, float]] = {}
+_FUNCTIONS: dict[tuple[object, ...], tuple[SmoothFunction, float]] = {}
 
 
 def register_function(function: SmoothFunction) -> None:
@@ -42,7 +40,7 @@ def look_up(node: Node) -> tuple[SmoothFunction, float] | None:
     return _FUNCTIONS.get(_signature(node))
 
 
-def _signature(node: Node) -> Hashable:
+def _signature(node: Node) -> tuple[object, ...]:
     """The atom's class with its settings, so that power 3 is not taken for power 4."""
     settings = [*node.args[1:], *(node.get_data() or ())]
     spelled = (constant(s).tobytes() if isinstance(s, cp.Expression) else repr(s) for s in settings)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tvopt.errors import InputError, optional_module, unknown_name
+from tvopt.errors import InputError, listed, optional_module, unknown_name
 from tvopt.io.layout import HEAD, TAIL, find_layout
 from tvopt.io.limits import check_limit, check_table_size
 from tvopt.io.settings import Settings
@@ -54,7 +54,7 @@ def _choose_sheet(book: Any, source: str, settings: Settings, notes: list[str]) 
     filled = [title for title, sheet in sheets.items() if has_numbers(sheet)] or list(sheets)[:1]
     if len(filled) > 1:
         raise InputError(
-            f"{source} has data on the sheets {', '.join(map(repr, filled))}. Choose one with --sheet."
+            f"{source} has data on the sheets {listed(filled)}. Choose one with --sheet."
         )
     if len(sheets) > 1:
         notes.append(f"read the sheet {filled[0]!r}")

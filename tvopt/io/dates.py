@@ -12,11 +12,13 @@ _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[ap]\.?m\.?)?"
 _ZONE = r"(?:\s*(?:z|[a-z]{3,4})?(?:[-+]\d\d(?::?\d\d)?)?)"
 _DAY = (
     r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.]) ?\d\d?\2 ?(?:\d{4}|\d\d)|\d{4}[-/]\d\d|\d\d?/\d{4}"
-    rf"|(?:[a-z]+,? )?(?:\d\d?(?:st|nd|rd|th|\.)?[- /]?)?{_MONTH}[- /]?(?:\d\d?(?:st|nd|rd|th)?,? )?(?:\d{{4}}|\d\d)"
+    rf"|(?:[a-z]+,? )?(?:\d\d?(?:st|nd|rd|th|\.)?[- /]?)?{_MONTH}[- /]?"
+    r"(?:\d\d?(?:st|nd|rd|th)?,? )?(?:\d{4}|\d\d)"
     rf"|\d{{4}}[- ]{_MONTH}(?:[- ]\d\d?)?|\d{{4}}-?q[1-4])"
 )
 _TIME = re.compile(
-    rf"{_DAY}(?:(?:t|,? +|_)(?:{_CLOCK}|\d\d){_ZONE})?|{_CLOCK}{_ZONE}|\d{{8}}[t_ -](?:\d{{4,6}}|{_CLOCK}){_ZONE}",
+    rf"{_DAY}(?:(?:t|,? +|_)(?:{_CLOCK}|\d\d){_ZONE})?|{_CLOCK}{_ZONE}"
+    rf"|\d{{8}}[t_ -](?:\d{{4,6}}|{_CLOCK}){_ZONE}",
     re.IGNORECASE,
 )
 CLOCK = re.compile(_CLOCK + _ZONE, re.IGNORECASE)
@@ -107,7 +109,8 @@ def _uniform(texts: pd.Series) -> pd.Series:
 
 def _read_in_order(texts: pd.Series, order: str) -> pd.DatetimeIndex | None:
     """Spreadsheets drop zero seconds and midnight, so the clock may differ from row to row."""
-    parts, pending = [], texts
+    parts: list[pd.Series] = []
+    pending = texts
     for day, clock, zone in _formats(order):
         if (
             len(pending)

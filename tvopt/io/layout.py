@@ -82,7 +82,7 @@ def find_layout(rows: Sequence[Row], source: str, settings: Settings, notes: lis
     if names and any(_filled(row[len(names) :]) for row in body):
         raise InputError(
             f"The header of {source} has {len(names)} fields and its rows have more. If commas "
-            "are both delimiter and decimal mark, export it again; else try --delimiter or --header."
+            "are both delimiter and decimal mark, export it anew; else try --delimiter or --header."
         )
     names += [""] * (width - len(names))
     return Layout(

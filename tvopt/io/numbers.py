@@ -18,7 +18,8 @@ _CURRENCY = "[$\N{EURO SIGN}\N{POUND SIGN}\N{YEN SIGN}]"
 def _pattern(decimal: str) -> str:
     point, other = (r"\.", ",") if decimal == "." else (",", r"\.")
     grouped = rf"[1-9]\d{{0,2}}(?:(?:{other}\d{{2}})*(?:{other}\d{{3}})+|(?:{_SPACES}\d{{3}})+)"
-    return rf"[-+]?(?:(?:\d+|{grouped})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|[-+]?(?i:inf(?:inity)?)"
+    digits = rf"(?:\d+|{grouped})(?:{point}\d*)?|{point}\d+"
+    return rf"[-+]?(?:(?:{digits})(?:[eE][-+]?\d+)?|(?i:inf(?:inity)?))"
 
 
 PATTERNS = {mark: _pattern(mark) for mark in ".,"}

@@ -80,8 +80,8 @@ def _on_grid(table: Table, times: pd.Index) -> tuple[pd.Index, Array]:
         at = int(np.argmax(uneven) if uneven.any() else np.argmax(counts))
         example = "1min" if times.dtype.kind in "Mm" else f"{step:g}"
         raise InputError(
-            f"This model needs evenly spaced times, and in {table.source} {ordered[at]} is followed "
-            f"by {ordered[at + 1]}. Average into periods with --resample, such as --resample "
+            f"This model needs evenly spaced times, and in {table.source} {ordered[at]} "
+            f"precedes {ordered[at + 1]}. Average into periods with --resample, such as --resample "
             f"{example}, or take the rows as they come with --time none."
         )
     position = np.concatenate([[0], np.cumsum(counts)])

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
@@ -104,7 +105,7 @@ class Table:
         """What most of a column looks like: "number", "date", "clock", "text" or "empty"."""
         if name not in self._shapes:
             sample, kind = self.sample(name), self.raw[name].dtype.kind
-            tests = {
+            tests: dict[str, Callable[[str], object]] = {
                 "clock": dates.CLOCK.fullmatch,
                 "date": dates.looks_like_time,
                 "number": numbers.looks_like_number,
@@ -143,7 +144,7 @@ class Table:
         lowest = np.fmin.reduce(values)
         if lowest in SENTINELS and not np.any((values > lowest) & (values < lowest / 2)):
             self.note(
-                f"{name!r} holds {lowest:g}, taken as a value; --missing={lowest:g} makes it missing"
+                f"{name!r} holds {lowest:g}, taken as a value; --missing={lowest:g} makes it a gap"
             )
         return values
 
@@ -175,7 +176,7 @@ class Table:
         self.refuse_rows(
             name,
             bad,
-            "is not a number like the others. Mend it, or if it marks a gap, name it with --missing",
+            "is not a number like the others. Mend it or, if it marks a gap, give it to --missing",
         )
         if mark == "," and not self.settings.decimal:
             self.note("decimal commas")
@@ -188,11 +189,11 @@ class Table:
         doubtful = texts[texts.str.contains("[.,]") & numbers.readable(texts, ".")]
         if doubtful.empty:
             return "."
-        for other in self.names:
-            if other != name and self.shape_of(other) == "number":
-                if shown := numbers.mark_shown(self.sample(other).astype(str)):
-                    if self.raw[other].dtype.kind != "f" or (self.sample(other) % 1).any():
-                        return shown
+        for other in (n for n in self.names if n != name and self.shape_of(n) == "number"):
+            sample = self.sample(other)
+            whole = sample.dtype.kind == "f" and not (sample % 1).any()  # Its ".0" is our own.
+            if not whole and (shown := numbers.mark_shown(sample.astype(str))):
+                return shown
         if self._point_is_decimal and not doubtful.str.contains(",").any():
             return "."
         raise InputError(

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from tvopt.io.table import Table
 
 _TIME_NAME = re.compile(
-    r"(t|time|times|date|datetime|date ?time|time ?stamp|ts|epoch|unix|seconds|year|day)( .*)?|.* (time|date|timestamp)"
+    r"(t|time|times|date|datetime|date ?time|time ?stamp|ts|epoch|unix|seconds|year|day)( .*)?"
+    r"|.* (time|date|timestamp)"
 )
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 
@@ -80,7 +81,7 @@ def _read_column(table: "Table", name: str) -> pd.Index:
         return pd.Index(column)
     if shape == "clock":
         clock = _clock(table, name)
-        midnights = np.cumsum(pd.Series(clock).ffill().diff() < -pd.Timedelta(hours=12)).to_numpy()
+        midnights = (pd.Series(clock).ffill().diff() < -pd.Timedelta(hours=12)).cumsum().to_numpy()
         if midnights[-1]:
             table.note(f"the clock in {name!r} passes midnight {midnights[-1]} times")
         return clock + pd.to_timedelta(midnights, "D")
@@ -107,7 +108,7 @@ def _read_dates(table: "Table", name: str) -> pd.DatetimeIndex:
             key=np.sum,
             default=np.ones(len(texts), bool),
         )
-        reason = "is not a time like the others. Mend it, or give --dates a format such as '%d.%m.%Y %H:%M'"
+        reason = "is not a time like the others. Mend it, or give --dates a format such as %d.%m.%Y"
         table.refuse_rows(name, np.isin(np.arange(len(table.raw)), texts.index[failed]), reason)
     order = next(iter(whole)) if len(whole) == 1 else _settle(table, name, whole)
     if order not in ("ISO 8601", "year-first", table.settings.dates):
@@ -169,7 +170,7 @@ def _in_zone(table: "Table", times: pd.Index) -> pd.Index:
         back = steps[steps < 0]
         if times.tz is None and 0 < len(back) <= len(steps) / 20 and back.min() >= -1:
             table.note(
-                "the clock goes back, as at the end of daylight saving; --timezone places those rows"
+                "the clock goes back, as when daylight saving ends; --timezone places those rows"
             )
         return times
     try:

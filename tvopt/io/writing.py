@@ -27,7 +27,7 @@ def format_of(path: PathLike) -> str:
     suffix = Path(re.sub(r"(?i)(\.[ct]sv)\.gz$", r"\1", str(path))).suffix.casefold()
     if suffix not in (*TABLES, *CUBES):
         raise InputError(
-            f"Cannot tell what to write to {path}. End its name in one of {', '.join(TABLES + CUBES)}."
+            f"Cannot tell the format of {path}. End it in one of {', '.join(TABLES + CUBES)}."
         )
     if suffix in _LIBRARIES:
         optional_module(

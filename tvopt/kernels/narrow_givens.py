@@ -47,7 +47,9 @@ def _splat(builder: Any, value: Any, length: int) -> Any:
 @intrinsic
 def _load(_: Any, array: Any, at: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args[:2], len(lanes)), align=8)
+        return builder.load(
+            _address(context, builder, array, args[0], args[1], len(lanes)), align=8
+        )
 
     return Vector(len(lanes))(array, types.uint64, lanes), emit
 
@@ -55,7 +57,9 @@ def _load(_: Any, array: Any, at: Any, lanes: Any) -> Any:
 @intrinsic
 def _store(_: Any, array: Any, at: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, *args[:2], vector.length), align=8)
+        builder.store(
+            args[2], _address(context, builder, array, args[0], args[1], vector.length), align=8
+        )
 
     return types.void(array, types.uint64, vector), emit
 
@@ -96,7 +100,7 @@ def _pop(_: Any, vector: Any) -> Any:
         first = builder.extract_element(args[0], _INDEX(0))
         return context.make_tuple(builder, signature.return_type, (first, rest))
 
-    return types.Tuple((types.float64, vector))(vector), emit
+    return types.BaseTuple.from_types((types.float64, vector))(vector), emit
 
 
 @kernel

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 from tvopt.arrays import Array, Shape
 from tvopt.operators.base import Operator
 
-Matrix = Array | sp.csr_array
+Matrix = Any  # A dense array or a csr_array.
 
 
 @dataclass(frozen=True, eq=False)

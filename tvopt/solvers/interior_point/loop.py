@@ -147,8 +147,10 @@ class _Search:
         status: Status = ending if ending in ("iteration_limit", "time_limit") else "inaccurate"  # type: ignore[assignment]
         if best is None:
             return Outcome(status, None, np.nan, None, point.count, message=_ADVICE[ending])
-        vanishes = ending == "optimal" and abs(best.objective) <= 1e-3 * self.tol * self.floor
-        floor = self.floor if vanishes or ending in ("rounding", "stalled") else 0.0
+        floor = self.floor if ending in ("rounding", "stalled") else 0.0
+        at_level = self.floor * point.scales.level / point.scales.length
+        if abs(best.objective) <= 1e-9 * at_level:  # Zero, to a few ulps of the data a row.
+            floor = at_level
         if best.gap(floor) <= self.tol:
             status = "optimal"
         terms = range(len(model.composite.terms))

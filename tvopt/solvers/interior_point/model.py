@@ -69,4 +69,4 @@ class RowModel:
 
 
 def _pick(values: Array, shape: Shape, run: Run) -> Array:
-    return np.require(spread(values, shape)[run.chosen], float, "CW")
+    return np.require(spread(values, shape)[run.chosen], float, ["C", "W"])

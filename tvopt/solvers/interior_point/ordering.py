@@ -41,7 +41,8 @@ class Ordering:
     def of(cls, matrix: sp.csr_array, band: Array, border: Array, links: Array) -> "Ordering":
         place = np.empty(matrix.shape[1], np.int32)
         place[np.concatenate([band, border])] = np.arange(len(place), dtype=np.int32)
-        return cls(matrix, place, len(band), *row_ranges(csr(matrix), place, len(band)), links)
+        first, stop = row_ranges(csr(matrix), place, len(band))
+        return cls(matrix, place, len(band), first, stop, links)
 
     @property
     def dense(self) -> int:

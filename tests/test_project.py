@@ -1,0 +1,57 @@
+"""The package list, the notebooks and the benchmarks."""
+
+import json
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parent.parent
+
+
+def test_every_package_is_shipped():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {
+        ".".join(path.parent.relative_to(ROOT).parts).replace("problems", "tvopt.problems", 1)
+        for folder in ("tvopt", "problems")
+        for path in (ROOT / folder).rglob("__init__.py")
+    }
+    assert set(listed) == found
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+
+
+def benchmarks(tmp_path, *arguments):
+    command = [sys.executable, "-m", "benchmarks", "--output", tmp_path, *arguments]
+    finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stdout + finished.stderr
+    return json.loads((tmp_path / "results.json").read_text())["benchmarks"]
+
+
+@pytest.mark.parametrize("suite", ["speed", "scaling", "agreement", "papers"])
+def test_the_quick_benchmarks_run(suite, tmp_path, monkeypatch):
+    monkeypatch.delenv("TVOPT_DATA", raising=False)
+    records = benchmarks(tmp_path, "--quick", suite)
+    assert records and all(record["runs"][0]["accurate"] for record in records if "runs" in record)
+
+
+def test_a_case_of_ones_own_runs_in_fresh_processes(tmp_path):
+    manual = (ROOT / "docs/benchmarks.md").read_text()
+    (tmp_path / "mine.py").write_text(
+        manual.split("```py\n")[1].split("```")[0].replace("100_000", "300")
+    )
+    (record,) = benchmarks(tmp_path, "--file", tmp_path / "mine.py")
+    assert [run["solver"] for run in record["runs"]] == ["tvopt", "CLARABEL"]
+    assert all(run["accurate"] and run["peak_bytes"] > 0 for run in record["runs"])
