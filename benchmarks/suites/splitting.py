@@ -89,7 +89,7 @@ def solve_seconds(n: int, windows: int) -> dict[str, Any]:
 @study("scaling", "quantile_trend: memory by window on a month of seconds")
 def memory_by_window(context: Context) -> pd.DataFrame:
     """On one thread, so that one window is in memory at a time."""
-    month = [(30 * DAY, windows) for windows in (120, 30, 8)]
+    month = [(30 * DAY, windows) for windows in (30, 8)]
     rows = []
     for n, windows in context.size([(DAY, 1), *month], quick=[(4000, 4)]):
         run = context.measure(

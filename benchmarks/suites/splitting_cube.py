@@ -3,19 +3,21 @@
 import logging
 import time
 from logging.handlers import BufferingHandler
-from math import prod
 
 import numpy as np
 import pandas as pd
 
 import tvopt
 from benchmarks.registry import Context, study
-from tvopt.composite import Variable
+from tvopt.arrays import Shape
+from tvopt.composite import Composite, Variable
 from tvopt.problems import volatility
-from tvopt.splitting.grid import Grid, boxes
+from tvopt.splitting.agreement import Agreement
+from tvopt.splitting.layout import Layout, Sharing
 
 LAM_TIME, LAM_SPACE = 4, 2
 HEMISPHERE = (2661, 90, 360)
+ROUNDS = 2
 
 
 @study("scaling", "volatility: rounds by number of sub-cubes")
@@ -41,35 +43,41 @@ def rounds_by_blocks(context: Context) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def shared_copies(shape: tuple[int, ...], blocks: tuple[int, ...], overlap: tuple[int, ...]) -> int:
-    """The shared cells, each counted once for every block that holds it."""
-    grid = Grid((Variable("h", shape, 0),), blocks)
-    intervals, uncut = grid.intervals(grid.overlaps(overlap)), prod(shape) // prod(grid.lengths)
-    held = sum(prod(stop - start for start, stop in box) for box in boxes(intervals))
-    own = prod(int(np.sum(np.append(a[1:], b[-1]) - np.append(0, b[:-1]))) for a, b in intervals)
-    return (held - own) * uncut
+def sharing_of(shape: Shape, blocks: Shape, overlap: Shape) -> Sharing:
+    return Layout(Composite((Variable("h", shape, 0),), ()), blocks, overlap).sharing
 
 
 @study("scaling", "volatility: bytes exchanged in a round")
 def bytes_by_round(context: Context) -> dict[str, pd.DataFrame]:
-    """Measured on a two-process cluster, and counted for the hemisphere on 100 machines."""
-    counted = [
-        {
-            "blocks": str(blocks),
-            "overlap": str(overlap),
-            "MB a round": 16e-6 * shared_copies(HEMISPHERE, blocks, overlap),
-        }
-        for blocks, overlap in [((1, 5, 20), (0, 2, 2)), ((20, 5, 1), (8, 2, 0))]
-    ]
-    tables = {"counted for the hemisphere": pd.DataFrame(counted)}
-    if not context.quick:
-        tables["measured"] = measured_bytes((156, 20, 28), (1, 2, 2), (0, 2, 2))
-    return tables
+    """Measured on a two-process cluster; and the coordinator's part of the hemisphere's round."""
+    if context.quick:
+        return {"the coordinator": coordinator_round((200, 10, 10), (4, 2, 1), (8, 2, 0))}
+    return {
+        "on a cluster": measured_bytes((156, 20, 28), (1, 2, 2), (0, 2, 2)),
+        "the coordinator": coordinator_round(HEMISPHERE, (20, 5, 1), (8, 2, 0)),
+    }
 
 
-def measured_bytes(
-    shape: tuple[int, int, int], blocks: tuple[int, ...], overlap: tuple[int, ...]
-) -> pd.DataFrame:
+def coordinator_round(shape: Shape, blocks: Shape, overlap: Shape) -> pd.DataFrame:
+    """The arithmetic of one round on the shared cells, with random replies in place of blocks."""
+    sharing, random = sharing_of(shape, blocks, overlap), np.random.default_rng(0)
+    replies = [random.random(len(slots)) for slots in sharing.slots]
+    agreement = Agreement.blank(sharing)
+    agreement.restart(np.ones(1))
+    began = time.process_time()
+    for _ in range(ROUNDS):
+        agreement.step(sharing, replies)
+        sent = sum(agreement.coupling(sharing, k)[0].nbytes for k in range(len(replies)))
+    row = {
+        "blocks": len(replies),
+        "shared copies": int(sharing.copies.sum()),
+        "MB a round": (sent + sum(reply.nbytes for reply in replies)) / 1e6,
+        "CPU seconds a round": (time.process_time() - began) / ROUNDS,
+    }
+    return pd.DataFrame([row])
+
+
+def measured_bytes(shape: Shape, blocks: Shape, overlap: Shape) -> pd.DataFrame:
     from distributed import Client
 
     problem = volatility.build(volatility.simulate(shape)[0], LAM_TIME, LAM_SPACE)
@@ -85,5 +93,5 @@ def measured_bytes(
     calls = pd.DataFrame([record.args for record in handler.buffer], columns=["call", "bytes"])
     calls.loc[0, "call"] = "first solve, with the data"
     table = calls.groupby("call", sort=False)["bytes"].agg(["count", "median"]).reset_index()
-    table["bytes a shared copy"] = table["median"] / shared_copies(shape, blocks, overlap)
+    table["bytes a shared copy"] = table["median"] / sharing_of(shape, blocks, overlap).copies.sum()
     return table.rename(columns={"count": "times", "median": "bytes"})
