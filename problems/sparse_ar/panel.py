@@ -10,7 +10,7 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
-from tvopt.kernels.gram import EPS, solve_boxed
+from tvopt.kernels.gram import EPS, solve_boxed, solve_interior
 from tvopt.kernels.lagged_products import sum_products
 from tvopt.problems.common.inputs import Labels
 from tvopt.problems.sparse_ar.results import PanelFit
@@ -18,7 +18,7 @@ from tvopt.problems.sparse_ar.rules import Rules
 from tvopt.problems.sparse_ar.segments import Segments, read_segments
 from tvopt.problems.sparse_ar.series import check_order, no_complete_rows
 from tvopt.problems.sparse_ar.steps import read_step
-from tvopt.problems.sparse_ar.support import Selected, Selector, as_heuristic, warn_if_capped
+from tvopt.problems.sparse_ar.support import Selector, as_heuristic, warn_if_capped
 from tvopt.problems.sparse_ar.tiles import Panel, Tile
 
 NOTE = "The two stages are a heuristic: the lags were chosen for one set of weights for all series."
@@ -53,8 +53,8 @@ def fit_panel(
     sparsity = selector.check(sparsity)
 
     pooled = selector.select([_square_root(_pool(panel, cuts, order))], sparsity, segmented=False)
-    coef, objective, fitted = _fit_each(panel, cuts, pooled, rules)
-    warn_if_capped(coef, rules)
+    coef, objective, fitted = _fit_each(panel, cuts, pooled.lags, rules)
+    warn_if_capped(coef, rules.max_weight)
     seconds = time.perf_counter() - began
     return PanelFit(
         solution=replace(as_heuristic(pooled.solution, NOTE), objective=objective, seconds=seconds),
@@ -110,14 +110,13 @@ def _square_root(gram: Array) -> Array:
     return np.sqrt(values)[:, None] * vectors.T * norms
 
 
-def _fit_each(
-    panel: Panel, cuts: Segments, pooled: Selected, rules: Rules
-) -> tuple[Array, float, int]:
+def _fit_each(panel: Panel, cuts: Segments, lags: Array, rules: Rules) -> tuple[Array, float, int]:
     """Equation (15): the weights, their sum of squared errors, and how many series have any."""
-    size, columns = len(pooled.lags), np.append(pooled.lags, 0)
+    size, columns = len(lags), np.append(lags, 0)
     pairs, layout = _distinct_pairs(columns)
-    upper = np.full((1, size), rules.max_weight or np.inf)
-    lower = np.zeros((1, size)) if rules.nonnegative else -upper
+    upper = rules.max_weight or np.inf
+    lower = 0.0 if rules.nonnegative else -upper
+    box = np.full((1, size), lower), np.full((1, size), upper)
     coef, allowed = np.empty((len(cuts.starts), *panel.shape, size)), np.ones(size, bool)
 
     def fit_tile(tile: Tile) -> tuple[float, int]:
@@ -128,11 +127,12 @@ def _fit_each(
         fitted = np.zeros(count, bool)
         for g, span in enumerate(cuts.spans):
             sum_products(x[span], begin, end, rules.order, pairs, layout, sums, rows, unwanted)
-            weights, errors = np.repeat(pooled.coef, count, axis=0), np.full(count, np.nan)
-            solve_boxed(moments, lower, upper, allowed, weights, errors, np.inf)
+            weights, errors = np.empty((count, size)), np.empty(count)
+            solve_interior(moments, lower, upper, weights, errors)
+            solve_boxed(moments, *box, allowed, weights, errors, np.inf)
             solved = (rows > 0) & ~np.isnan(errors)
             weights[~solved] = np.nan
-            coef[g, *place] = weights.reshape(coef[g, *place].shape)
+            coef[g][place] = weights.reshape(coef[g][place].shape)
             total += np.maximum(errors[solved], 0).sum()
             fitted |= solved
         return total, int(fitted.sum())

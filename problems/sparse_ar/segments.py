@@ -12,6 +12,8 @@ from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.inputs import Labels, check_choice, check_count
 
+MONDAY = pd.Timestamp("2001-01-01")
+
 # A number that changes exactly where a new period begins.
 CALENDAR: dict[str, Callable[[Any], Any]] = {
     "day": lambda dates: dates.day + 31 * (12 * dates.year + dates.month),
@@ -21,7 +23,6 @@ CALENDAR: dict[str, Callable[[Any], Any]] = {
     "year": lambda dates: dates.year,
     "decade": lambda dates: dates.year // 10,
 }
-MONDAY = pd.Timestamp("2001-01-01")
 
 
 @dataclass(frozen=True, eq=False)

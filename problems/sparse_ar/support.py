@@ -13,10 +13,11 @@ from tvopt.errors import InputError, warn
 from tvopt.problems.common.inputs import check_count
 from tvopt.problems.sparse_ar import builder
 from tvopt.problems.sparse_ar.rules import Rules
-from tvopt.solution import Solution
+from tvopt.solution import Solution, relative_gap
 from tvopt.solvers.base import Options
 from tvopt.solving import prepare, solve
 
+HUGE = 1e3
 NEGLIGIBLE = 1e-7  # A lag that adds less than this share to the fit is a solver's rounding.
 
 
@@ -38,7 +39,8 @@ class Selector:
     began: float = field(default_factory=time.perf_counter)
 
     def __post_init__(self) -> None:
-        Options(*map(self.options.get, ("tol", "max_iter", "time_limit")))  # Checks them early.
+        given = self.options.get
+        Options(given("tol"), given("max_iter"), given("time_limit"))  # Checks them early.
         for name in ("max_changes", "max_weight"):
             if isinstance(getattr(self.rules, name), cp.Expression):
                 raise InputError(f"`{name}` must be a number here. Parameters belong to `build`.")
@@ -53,15 +55,20 @@ class Selector:
         began = time.perf_counter()
         rules = self.rules if self.prune is None else self._pruned(samples)
         problem = builder.formulate(samples, sparsity, rules, segmented)
-        options = dict(self.options)
+        options, bound = dict(self.options), -np.inf
         if rules.allows_changes and len(samples) > 1:
             # Only SCIP takes this model, so reaching it is no fallback to warn of.
             if options.get("method", "auto") == "auto":
                 options["method"] = "reference"
-            self._start_from_shared_support(problem, samples, sparsity, rules)
-        solution = solve(problem, **options | {"time_limit": self._seconds_left()})
+            bound = self._start_from_shared_support(problem, samples, sparsity, rules)
+        options["time_limit"] = self._seconds_left()
+        solution = solve(problem, **options)
         if problem.var_dict["coef"].value is None:
             raise InputError(f"The solve found no weights at all: {solution}")
+        if solution.status != "optimal" and bound > (solution.bound or -np.inf):
+            solution = replace(
+                solution, bound=bound, gap=relative_gap(solution.objective, bound, 0)
+            )
         if rules.exclude != self.rules.exclude:
             kept = rules.order - len(rules.exclude)
             note = f"Pruning is a heuristic: only {kept} of the {rules.order} lags were searched."
@@ -85,16 +92,23 @@ class Selector:
 
     def _start_from_shared_support(
         self, problem: cp.Problem, samples: Sequence[Array], sparsity: int, rules: Rules
-    ) -> None:
-        """Leave a greedy answer in the variables, for SCIP to fall back on at a limit."""
+    ) -> float:
+        """Leave a greedy answer in the variables, for SCIP to fall back on at a limit.
+
+        Return the bound of the search's root, which has every lag and so holds for any supports.
+        """
         if self._seconds_left() is None and self.options.get("max_iter") is None:
-            return
+            return -np.inf
         shared = builder.formulate(samples, sparsity, replace(rules, max_changes=0), True)
         job = prepare(shared, "auto", Options(time_limit=0))
-        if job.compiled and (x := job.plan.run().x) is not None:
-            for placed in job.compiled.composite.variables:
-                variable = problem.var_dict[placed.name]
-                variable.value = np.broadcast_to(placed.take(x), variable.shape)
+        if job.compiled is None:
+            return -np.inf
+        greedy = job.plan.run()
+        assert greedy.x is not None and greedy.bound is not None
+        for placed in job.compiled.composite.variables:
+            variable = problem.var_dict[placed.name]
+            variable.value = np.broadcast_to(placed.take(greedy.x), variable.shape)
+        return greedy.bound
 
     def _read(
         self, problem: cp.Problem, samples: Sequence[Array], rules: Rules
@@ -106,16 +120,15 @@ class Selector:
             shares = np.abs(weights[used]) * np.linalg.norm(sample[:, used + 1], axis=0)
             weights[used[shares <= NEGLIGIBLE * np.linalg.norm(sample[:, 0])]] = 0
         lags = np.union1d(np.flatnonzero(coef.any(axis=0)) + 1, rules.include).astype(int)
-        warn_if_capped(coef, rules)
+        # The derived limit can bind only where lags are dependent, and it is then huge.
+        if rules.max_weight is not None or np.abs(coef).max() > HUGE:
+            warn_if_capped(coef, rules.weight_limit(samples))
         return lags, coef[:, lags - 1]
 
 
-def warn_if_capped(coef: Array, rules: Rules) -> None:
-    if rules.max_weight is not None and np.any(np.abs(coef) >= (1 - 1e-6) * rules.max_weight):
-        warn(
-            f"A weight is held at max_weight={rules.max_weight:g}. Raise it, or leave it out to "
-            "have a limit that does not bind."
-        )
+def warn_if_capped(coef: Array, limit: float | None) -> None:
+    if limit is not None and np.any(np.abs(coef) >= (1 - 1e-6) * limit):
+        warn(f"A weight is held at max_weight={limit:g}. A larger `max_weight` would fit better.")
 
 
 def as_heuristic(solution: Solution, note: str) -> Solution:

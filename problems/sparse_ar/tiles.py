@@ -17,7 +17,7 @@ from tvopt.problems.common.inputs import Labels, read_array
 from tvopt.problems.common.labels import is_xarray, split_labels
 from tvopt.threads import parallel_map
 
-TILE_VALUES = 2**19
+TILE_VALUES = 2**20
 RESULT_BYTES = 2**26  # For the results of tiles that wait to be added up.
 
 Place = tuple[slice, ...]

@@ -103,7 +103,8 @@ def test_changing_supports_fall_back_on_a_shared_one_at_a_limit():
     with pytest.warns(tvopt.AccuracyWarning):
         fit = sparse_ar.fit(changing_series(), 5, 2, segments=3, max_changes=2, time_limit=0)
     greedy = sparse_ar.fit(changing_series(), 5, 2, segments=3, method="subspace_pursuit")
-    assert fit.solution.status == "time_limit"
+    free = sum(fit_on(complete_rows(x, 5), range(1, 6))[1] for x in np.split(changing_series(), 3))
+    assert (fit.solution.status, fit.solution.bound) == ("time_limit", pytest.approx(free))
     assert fit.solution.objective <= greedy.solution.objective * (1 + 1e-12)
 
 

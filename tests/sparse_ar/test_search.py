@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import tvopt
 from tests.sparse_ar.oracle import complete_rows, enumerate_supports, fit_on, noisy_cycles
-from tvopt.kernels.gram import bound_additions, solve_boxed, toeplitz_gram
+from tvopt.kernels.gram import bound_additions, solve_boxed, toeplitz_moments
 from tvopt.problems import sparse_ar
 
 
@@ -165,12 +165,11 @@ def test_kernels_against_scipy(seed):
         assert bound <= fit_on(rows, {2, 5, j + 1}, lower, upper)[1] + 1e-12
 
 
-def test_toeplitz_gram_is_exact_entry_by_entry_and_checks_its_matrix():
-    design = np.ascontiguousarray(complete_rows(1.5 ** np.arange(90.0), 30))
-    gram = np.empty((31, 31))
-    assert not toeplitz_gram(design, gram)
-    design = np.ascontiguousarray(complete_rows(1.5 ** np.arange(120.0), 30))
-    assert toeplitz_gram(design, gram)
-    np.testing.assert_allclose(gram, design.T @ design, rtol=1e-14)
+def test_toeplitz_moments_are_exact_entry_by_entry_and_check_their_matrix():
+    rows = complete_rows(1.5 ** np.arange(120.0) * (9 + noisy_cycles(0)), 30)
+    design, target, moments = rows[:, 1:].copy(), rows[:, 0].copy(), np.empty((31, 31))
+    assert toeplitz_moments(design, target, moments)
+    np.testing.assert_allclose(moments[:, :-1], np.c_[design, target].T @ design, rtol=1e-14)
+    assert not toeplitz_moments(design[:40], target[:40], moments)
     design[-1, -1] *= 1 + 1e-15
-    assert not toeplitz_gram(design, gram)
+    assert not toeplitz_moments(design, target, moments)

@@ -68,6 +68,6 @@ def _triangle(matrix: sp.csr_array, shift: Array) -> Array:
     for start in range(0, len(shift), ROWS_AT_ONCE):
         rows = slice(start, start + ROWS_AT_ONCE)
         more = np.column_stack([matrix[rows].toarray(), shift[rows]])
-        factor = np.linalg.qr(np.concatenate([factor, more]), "r")
+        factor = np.asarray(np.linalg.qr(np.concatenate([factor, more]), "r"))
     # Dependent columns leave rounding where zeros belong, which would pass for data.
     return np.where(np.abs(factor) > 1e-14 * np.linalg.norm(factor, axis=0), factor, 0.0)

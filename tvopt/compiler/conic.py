@@ -88,7 +88,7 @@ class ConicForm:
     def multipliers(self, answer: Any) -> Array | None:
         """The multipliers of all rows in order, from a solver whose own result we do not know."""
         order = [*self.inverse[-1]["eq_constr"], *self.inverse[-1]["other_constr"]]
-        parts = [(answer.dual_vars or {}).get(constraint.id) for constraint in order]
+        parts: list[Any] = [(answer.dual_vars or {}).get(constraint.id) for constraint in order]
         if any(part is None for part in parts):
             return None
         return np.concatenate([np.zeros(0), *(np.ravel(part, "F") for part in parts)])

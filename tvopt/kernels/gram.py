@@ -11,6 +11,7 @@ from tvopt.kernels.jit import kernel, vector_kernel
 
 EPS = 2.0**-52
 DEPENDENT = 16 * EPS  # A pivot below this share of its diagonal entry is rounding.
+TOGETHER = 128
 
 
 @kernel
@@ -121,11 +122,6 @@ def solve_boxed(
                 moved = weights[b, j] + length * step[i]
                 weights[b, j] = min(max(moved, lower[box, j]), upper[box, j])
             settled = blocking < 0
-            if settled and count == size and iteration == 0:  # Nothing is left to enter.
-                value = moments[b, size, size]
-                for j in range(size):
-                    value -= weights[b, j] * moments[b, size, j]
-                break
             if not settled:
                 j = free[blocking]
                 weights[b, j], movable[j] = wall, True
@@ -139,6 +135,43 @@ def solve_boxed(
         values[b] = value
         if total > cutoff:
             return
+
+
+@kernel
+def solve_interior(
+    moments: Array, lower: float, upper: float, weights: Array, values: Array
+) -> None:
+    """Solve the blocks in which no bound binds, and leave the others ready for `solve_boxed`.
+
+    For very many tiny blocks: this eliminates without branches, in loops across the blocks.
+    """
+    blocks, size = weights.shape
+    work = np.empty((size + 1, size + 1, TOGETHER))
+    for start in range(0, blocks, TOGETHER):
+        count = min(TOGETHER, blocks - start)
+        for i in range(size + 1):
+            for j in range(i + 1):
+                for s in range(count):
+                    work[i, j, s] = moments[np.uint64(start + s), i, j]
+        for k in range(size):  # L goes above the diagonal, transposed.
+            for i in range(k + 1, size + 1):
+                for s in range(count):
+                    work[k, i, s] = work[i, k, s] / work[k, k, s]
+                for j in range(k + 1, i + 1):
+                    for s in range(count):
+                        work[i, j, s] -= work[k, i, s] * work[j, k, s]
+        for k in range(size - 1, 0, -1):
+            for i in range(k):
+                for s in range(count):
+                    work[i, size, s] -= work[i, k, s] * work[k, size, s]
+        for s in range(count):
+            b, regular, inside = start + s, True, True
+            for k in range(size):
+                regular &= work[k, k, s] > DEPENDENT * moments[b, k, k]
+                inside &= (lower <= work[k, size, s]) & (work[k, size, s] <= upper)
+            for k in range(size):
+                weights[b, k] = min(max(work[k, size, s], lower), upper) if regular else 0.0
+            values[b] = work[size, size, s] if regular & inside else np.nan
 
 
 @kernel
@@ -184,8 +217,8 @@ def bound_additions(moments: Array, lower: Array, upper: Array, chosen: Array) -
 
 
 @vector_kernel
-def toeplitz_gram(design: Array, gram: Array) -> bool:
-    """Fill `gram` with A'A and return True if A is tall and constant along its diagonals.
+def toeplitz_moments(design: Array, target: Array, gram: Array) -> bool:
+    """Fill in G and q and return True, if A is tall and constant along its diagonals.
 
     That takes a pass over A where a product takes one for each column. Entries along a diagonal
     of A'A share all but their first and last terms, and nothing is subtracted.
@@ -210,6 +243,10 @@ def toeplitz_gram(design: Array, gram: Array) -> bool:
         early, late = series[last:rows], series[last + lag : rows + lag]
         for s in range(rows - last):
             shared += early[s] * late[s]
+        column, along = series[last : last + rows], 0.0
+        for t in range(rows):
+            along += column[t] * target[t]
+        gram[size, lag] = gram[lag, size] = along
         for i in range(last + 1):
             gram[i, i + lag] = shared
             if i < last:

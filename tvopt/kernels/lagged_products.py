@@ -19,6 +19,7 @@ from tvopt.kernels.jit import kernel, vector_kernel
 
 LANES = 128
 BLOCK = 8  # Times that are added up in registers before a sum goes back to memory.
+AHEAD = 6  # Times that are on their way from memory.
 ECHO = BLOCK + 2  # Rows that the ring repeats past its end, so that a block lies in one piece.
 
 
@@ -50,7 +51,10 @@ def sum_products(
             gaps = t >= length
             if not gaps:
                 # The rows are too many and too far apart for the processor to foresee.
-                ahead = np.int64(x.ctypes.data) + t * x.strides[0] + (start + LANES) * x.itemsize
+                row, column = t + AHEAD, start
+                if row >= length:
+                    row, column = row - length, start + LANES
+                ahead = np.int64(x.ctypes.data) + row * x.strides[0] + column * x.itemsize
                 for line in range(0, LANES * x.itemsize, 64):
                     _prefetch(ahead + line)
                 for s in range(lanes):
@@ -87,13 +91,13 @@ def sum_products(
 
 @intrinsic
 def _prefetch(typing_context: Any, address: Any) -> Any:
-    """Start loading an address into the second cache. It need not be a valid one."""
+    """Start loading an address into the cache. It need not be a valid one."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer, word = builder.inttoptr(arguments[0], cgutils.voidptr_t), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [pointer, word(0), word(2), word(1)])
+        builder.call(hint, [pointer, word(0), word(3), word(1)])
 
     return types.void(types.int64), emit
 

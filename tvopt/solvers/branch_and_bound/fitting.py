@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt.arrays import Array
-from tvopt.kernels.gram import EPS, bound_additions, solve_boxed, toeplitz_gram
+from tvopt.kernels.gram import EPS, bound_additions, solve_boxed, toeplitz_moments
 from tvopt.solvers.branch_and_bound.form import SparseLeastSquares, Squares
 
 Support = tuple[int, ...]
@@ -120,11 +120,11 @@ class FactorFitter(GramFitter):
 def _moments(part: Squares) -> Array:
     design, target, size = part.design, part.target, len(part.unknowns)
     moments = np.empty((size + 1, size + 1))
-    if sp.issparse(design):
-        moments[:-1, :-1] = (design.T @ design).toarray()  # type: ignore[union-attr]
-    elif not (design.flags.c_contiguous and toeplitz_gram(design, moments)):
-        moments[:-1, :-1] = design.T @ design
-    moments[-1, :-1] = moments[:-1, -1] = target @ design
+    in_rows = isinstance(design, np.ndarray) and design.flags.c_contiguous
+    if not (in_rows and toeplitz_moments(design, target, moments)):
+        gram = design.T @ design
+        moments[:-1, :-1] = gram if isinstance(gram, np.ndarray) else gram.toarray()
+        moments[-1, :-1] = moments[:-1, -1] = target @ design
     moments[-1, -1] = target @ target
     moments *= part.weight
     return moments

@@ -107,7 +107,10 @@ def _dense_product(operator: Operator) -> tuple[Array, Array, float] | None:
         factor = parts.pop().taps[0].weight.item()  # type: ignore[attr-defined]
     if len(parts) < 2 or not isinstance(product := parts[-1], AxisMatrix):
         return None
-    if not isinstance(product.matrix, np.ndarray) or product.columns != product.matrix.shape[1]:
+    if (
+        not isinstance(product.matrix, np.ndarray)
+        or product.columns != product.input_shape[product.axis]
+    ):
         return None
     rows, unknowns, values = Chain.of(*parts[:-1]).triplets()
     picks = np.array_equal(rows, np.arange(product.columns)) and np.all(values == 1)

@@ -1,5 +1,6 @@
 """SCIP on cvxpy's conic data: scaled, on the caller's clock, and with its answer made exact."""
 
+import time
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ SCIP_SHARE = 0.9  # Of the time left. The rest is for polishing and checking.
 
 FEASIBILITY = 1e-7  # SCIP's LP solver is asked for 1000 times less at times, and can do 1e-10.
 LARGEST_M, STRICT_M = 1e3, 0.0
+PATIENCE = 20  # The time for a second attempt, in first attempts.
+FINISHED = ("optimal", "gaplimit")
 SETTINGS = {
     "numerics/feastol": FEASIBILITY,
     "constraints/nonlinear/tightenlpfeastol": False,  # Past what the LP solver can do.
@@ -44,14 +47,24 @@ def solve(data: dict[str, Any], offset: float, tol: float, options: Options) -> 
     sizes = program.sizes()
     typical = float(program.P.diagonal() @ sizes**2 / 2 + np.abs(program.c) @ sizes) or 1.0
     floor = 1e-9 * typical
+    began = time.perf_counter()
     found = _attempt(program, sizes, typical / OBJECTIVE_SIZE, LARGEST_M, tol, options)
-    finished = found.ending in ("optimal", "gaplimit")
-    if finished and not relative_gap(found.objective, found.bound, floor) <= tol / 2:
+    if (
+        found.ending in FINISHED
+        and not relative_gap(found.objective, found.bound, floor) <= tol / 2
+    ):
+        # Finer units can defeat SCIP's arithmetic, and it would then branch without end.
+        patience = PATIENCE * max(time.perf_counter() - began, 1.0)
+        seconds = min(patience, options.seconds_left)
+        clock = replace(options, time_limit=seconds, began=time.perf_counter())
         smaller = np.clip(abs(found.objective), 1e-6 * typical, typical)
-        second = _attempt(program, sizes, smaller / OBJECTIVE_SIZE, STRICT_M, tol, options)
-        if second.x is None and second.ending != "infeasible":
-            second = found._replace(ending=second.ending, nodes=second.nodes)
-        found = second._replace(nodes=found.nodes + second.nodes)
+        second = _attempt(program, sizes, smaller / OBJECTIVE_SIZE, STRICT_M, tol, clock)
+        nodes = found.nodes + second.nodes
+        if second.ending in (*FINISHED, "infeasible"):
+            found = second
+        elif second.ending == "nodelimit" or seconds < patience:
+            found = found._replace(ending=second.ending)
+        found = found._replace(nodes=nodes)
     return found._replace(floor=floor)
 
 

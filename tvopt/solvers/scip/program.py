@@ -65,7 +65,7 @@ class Program:
         holds = np.where(equal, self.b == 0, self.b >= 0)
         kept = ~single & ~(linear & ((counts == 0) & holds | (self.b == np.inf)))
         left = {"A": self.A[kept], "b": self.b[kept], "equalities": int((kept & equal).sum())}
-        return replace(self, lower=lower, upper=upper, **left)  # type: ignore[arg-type]
+        return replace(self, lower=lower, upper=upper, **left)
 
     def sizes(self) -> Array:
         """A typical size of each unknown, spreading from the data through the rows.
