@@ -26,8 +26,9 @@ FIRST_TRIAL, SCAN_STRIDE = (8.0, 0.25), 4
 FOLDS = 5
 ENOUGH_HELD_OUT = 10_000  # Further folds are fitted only until this many cells have been scored.
 MOST_CELLS, LEAST_SIDE = 250_000, 6  # A larger grid is judged on a box of it.
-TRIAL_TOL, TRIAL_ITERATIONS, ROUGH_GAP = 1e-3, 2_000, 1e-2
+TRIAL_TOL, TRIAL_ITERATIONS, ROUGH_GAP = 1e-3, 1_000, 1e-2
 NEGLIGIBLE = 1e-5  # A gain in the score, for each cell, that is not worth another step.
+CHANCE = 10.0  # Over the root of the number of cells: a rise in the score that is surely real.
 PAPER_WEIGHT = 2.0  # The authors' code doubles the penalty of the rule that the paper prints.
 
 Pair = tuple[float, float]
@@ -59,7 +60,7 @@ def select(
         for pair in counted(pairs, len(pairs), "choosing lam", progress):
             score(pair)
     else:
-        _descend(grids, score)
+        _descend(grids, score, CHANCE / np.sqrt(field.counts.sum()))
     columns = ["lam_time", "lam_space", "score", "gap"]
     table = pd.DataFrame([(*pair, *result) for pair, result in results.items()], columns=columns)
     table = table.sort_values("score", kind="stable", ignore_index=True)
@@ -112,16 +113,20 @@ def _paper_rule(field: Field, yearly: dict[str, Any]) -> cp.Problem:
     return build(field, PAPER_WEIGHT, lam_space, lam_year=lam_year, period=yearly["period"])
 
 
-def _descend(grids: Sequence[Array], score: Callable[[Pair], float]) -> None:
+def _descend(grids: Sequence[Array], score: Callable[[Pair], float], noise: float) -> None:
     """Scan lam_time coarsely, then walk downhill an axis at a time, first in strides of two."""
     place = [int(np.abs(grid - lam).argmin()) for grid, lam in zip(grids, FIRST_TRIAL)]
 
     def value(at: list[int]) -> float:
         return score((float(grids[0][at[0]]), float(grids[1][at[1]])))
 
-    # A season, or chance, makes a dip in lam_time that a walk would not leave.
-    place = min(([k, place[1]] for k in range(place[0], len(grids[0]), SCAN_STRIDE)), key=value)
     best = value(place)
+    for k in range(place[0] + SCAN_STRIDE, len(grids[0]), SCAN_STRIDE):
+        found = value([k, place[1]])
+        if found < best:
+            place[0], best = k, found
+        elif found > best + noise:  # A smaller rise may be chance, with a deeper dip behind it.
+            break
     for stride in (2, 1):
         moved = True
         while moved:

@@ -37,9 +37,9 @@ MAPS = {
     "diagonal neighbours": (lambda x: x[1:, 1:] - x[:-1, :-1], None),
     "part of the grid": (lambda x: cp.diff(x[:, :2], axis=0), None),
     "across rows": (lambda x: cp.diff(cp.vec(x, order="C")), None),
-    "every other step": (lambda x: x[::2] - x[1::2], None),
-    "reversed": (lambda x: x[::-1] - 2 * x, None),
-    "broadcast": (lambda x: x - x[:1], None),
+    "every other step": (lambda x: x[::2] - x[1::2], 0),
+    "reversed": (lambda x: x[::-1] - 2 * x, 0),
+    "broadcast": (lambda x: x - x[:1], 0),
     "weighted": (lambda x: cp.multiply(WEIGHTS, cp.diff(x, axis=0)), None),
 }
 

@@ -1,6 +1,5 @@
 """Find the structure in a linear map: contiguous runs for the kernels, and a single axis."""
 
-from dataclasses import replace
 from functools import reduce
 from math import prod
 from operator import add, matmul
@@ -92,19 +91,22 @@ def _middle_factor(operator: Operator, before: int, after: int) -> sp.csr_array 
         return sp.csr_array(operator.matrix, dtype=float) if sides == (before, after) else None
     if not isinstance(operator, Stencil) or operator.rows % (before * after):
         return None
-    unweighted = tuple(tap._replace(weight=np.ones(())) for tap in operator.taps)
-    runs, block = stencil_runs(replace(operator, taps=unweighted)), operator.columns // before
-    if runs is None or np.any(runs.offsets % after):
+    folded = operator.viewed(lambda array: np.reshape(array, (before, -1, after), copy=False))
+    if folded is None or not folded.taps:
         return None
-    if runs.length == operator.columns:  # A diagonal map is one long run.
-        runs = runs._replace(length=block, pitch=block)
-    in_step = runs.length * before == operator.rows and (before == 1 or runs.pitch == block)
-    if not in_step or runs.offsets.max() + runs.length > block:
-        return None
-    shape, diagonals = (runs.length // after, block // after), []
-    for tap in operator.taps:
-        weight = np.broadcast_to(tap.weight, operator.shape).reshape(before, -1, after)
-        if (weight := collapse(weight)).size != weight.shape[1]:
+    block, rows = operator.columns // before, np.arange(folded.shape[1])
+    columns, values = [], []
+    for offset, (outer, middle, inner), weight in folded.taps:
+        at = offset + middle * rows
+        in_step = (before == 1 or outer == block) and (after == 1 or inner == 1)
+        if not in_step or np.any(at % after) or at.max() >= block:
             return None
-        diagonals.append(spread(weight.ravel(), shape[:1]))
-    return sp.diags_array(diagonals, offsets=runs.offsets // after, shape=shape, format="csr")
+        weight = collapse(np.broadcast_to(weight, folded.shape))
+        if weight.size != weight.shape[1]:
+            return None
+        columns.append(at // after)
+        values.append(spread(weight.ravel(), rows.shape))
+    places = np.tile(rows, len(columns)), np.concatenate(columns)
+    matrix = sp.csr_array((np.concatenate(values), places), (len(rows), block // after))
+    matrix.eliminate_zeros()
+    return matrix
