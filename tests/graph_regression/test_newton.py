@@ -191,6 +191,7 @@ def test_what_is_read_from_an_operator_is_the_operator(seed):
     for operator, design in zip(operators, found.designs):
         if design is not None:
             read = np.einsum("ntk,nk->tn", design.at_nodes(slice(None)), x[found.index])
+            np.testing.assert_allclose(design.apply(x[found.index]).T, read, atol=1e-9)
             read = read if design.mix is None else read @ design.mix.T
             read = read.T if design.reading.time else read
             read = read if design.reading.tail is None else design.reading.tail.apply(read)

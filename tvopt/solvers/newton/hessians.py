@@ -38,6 +38,7 @@ class Hessian(ABC):
     def update(self, curvatures: list[Array]) -> None:
         """Move to the point at which the rows have these curvatures."""
         self.matrix_free = list(zip(self.operators, curvatures))
+        self._inverse: Solve = np.copy  # Frees the old factors before the new ones are made.
         self._inverse = self._factor(curvatures)
 
     def product(self, direction: Array) -> Array:
@@ -103,8 +104,8 @@ class PanelHessian(Hessian):
 
     def product(self, direction: Array) -> Array:
         total, index = super().product(direction), self.panel.index
-        for nodes, features in self.condensed:
-            total[index] += nodes @ direction[index] @ features
+        for term in self.condensed:
+            total[index] += term.times(direction[index])
         return total
 
     def _factor(self, curvatures: list[Array]) -> Solve:
@@ -119,8 +120,8 @@ class PanelHessian(Hessian):
                 continue
             terms.append(term := Weighted(design, curvature))
             exact = exact and term.exact
-            if term.exact and design.mix is not None and not design.scaled:
-                self.condensed.append(term.product())  # No need to visit each edge at each step.
+            if term.skips_edges:
+                self.condensed.append(term)
             else:
                 self.matrix_free.append((operator, curvature))
         solve = self._table_solver(terms, ridge, exact and bool((ridge == ridge[0]).all()))

@@ -23,11 +23,14 @@ def step_length(objective: Objective, point: Point, step: Array) -> float:
     for term, square, r in zip(objective.terms, objective.squares, point.residuals):
         move = term.operator.apply(step)
         if r is None:
-            bend += float(np.vdot(move, square * move))
+            move *= move
+            move *= square
+            bend += float(move.sum())
         else:
             value, v = value_and_slope(term.function, r)
             tilt, base = tilt - float(np.vdot(v, move)), base + value
             rows.append((term.function, r, move))
+        del move
 
     def change_and_slope(t: float) -> tuple[float, float]:
         change, slope = t * (tilt + t * bend / 2) - base, tilt + t * bend

@@ -49,9 +49,27 @@ class Design:
 
     @cached_property
     def scaled(self) -> list[tuple[Array, Array, Array]]:
-        """The columns, features and scale of each part that differs by node."""
-        pairs = zip(self.reading.parts, self.columns)
-        return [(at, dense(p.features), p.scale) for p, at in pairs if p.scale is not None]
+        """The columns, features and scale (nodes by steps) of each part that differs by node."""
+        return [
+            (at, dense(part.features), np.ascontiguousarray(part.scale.T))
+            for part, at in zip(self.reading.parts, self.columns)
+            if part.scale is not None
+        ]
+
+    def apply(self, coefficients: Array) -> Array:
+        """The output before the mix: nodes by steps."""
+        table = coefficients @ self.shared.T
+        for at, features, scale in self.scaled:
+            own = np.dot(coefficients[:, at], features.T)
+            own *= scale
+            table += own
+        return table
+
+    def adjoint(self, table: Array) -> Array:
+        pulled = table @ self.shared
+        for at, features, scale in self.scaled:
+            pulled[:, at] += (table * scale) @ features
+        return pulled
 
     def at_nodes(self, nodes: slice, columns: Array | None = None) -> Array:
         """The features of some nodes, in all columns or only some: nodes by steps by columns."""
@@ -60,7 +78,7 @@ class Design:
         table = np.repeat(shared[None], count, axis=0)
         for at, features, scale in self.scaled:
             at = at if columns is None else np.searchsorted(columns, at)
-            table[:, :, _span(at)] += scale.T[nodes, :, None] * features
+            table[:, :, _span(at)] += scale[nodes, :, None] * features
         return table
 
     def gram(self, step_weights: Array, own: Array) -> Array:

@@ -53,6 +53,24 @@ class Weighted:
             return mix.T * self.outputs @ mix
         return sp.csr_array(mix.T @ (mix * self.outputs[:, None]))
 
+    @property
+    def skips_edges(self) -> bool:
+        """Whether `times` can stand in for the term's operator."""
+        return self.exact or (self.design.mix is None and self.design.reading.tail is None)
+
+    def times(self, direction: Array) -> Array:
+        """The term's Hessian times a table of coefficients, with the mix folded into `nodes`."""
+        design = self.design
+        if design.mix is not None and not design.scaled:
+            return self.nodes @ direction @ self.product().features
+        table = design.apply(direction)
+        if design.mix is None:
+            table *= self.weights.T
+        else:
+            table = self.nodes @ table
+            table *= self.steps
+        return design.adjoint(table)
+
     def product(self, own: Array = NO_COLUMNS) -> Product:
         """The term as a Kronecker product, with the `own` columns of each node after the others."""
         return Product(self.nodes, self.design.gram(self.steps, own))
@@ -62,10 +80,10 @@ class Weighted:
         wide = [part for part in self.design.scaled if len(part[0]) > 1]
         if not wide:
             return self.product()
-        by_node = np.sqrt(np.mean(wide[0][2] ** 2, axis=0))
+        by_node = np.sqrt(np.mean(wide[0][2] ** 2, axis=1))
         table = self.design.shared.copy()
         for columns, features, scale in wide:
-            table[:, columns] += features * (scale @ by_node / (by_node @ by_node))[:, None]
+            table[:, columns] += features * (by_node @ scale / (by_node @ by_node))[:, None]
         sides = sp.diags_array(by_node)
         return Product(sides @ self.nodes @ sides, table.T * self.steps @ table)
 
