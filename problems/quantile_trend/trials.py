@@ -18,7 +18,7 @@ from tvopt.progress import counted
 
 HOLD_OUT_EVERY = 5
 # The last doubtful knot is settled only at a small gap, and an estimate has no use for that.
-WHOLE_TOL, THINNED_TOL = 1e-9, 1e-6
+WHOLE_TOL, THINNED_TOL = 1e-9, 1e-7
 
 
 class Trials:
