@@ -23,12 +23,13 @@ def overview(fit: "VolatilityFit", ax: Any, at: Any) -> Any:
         import matplotlib.pyplot as plt
 
         maps = ["mean", "change"] if len(h) >= 2 * fit.period else ["mean"]
-        mosaic = [["series"] * len(maps), maps]
+        mosaic: Any = [["series"] * len(maps), maps]
         panels = plt.subplot_mosaic(mosaic, figsize=(11, 7), layout="constrained")[1]
         for what in maps:
             draw_map(fit, what, panels[what])
         ax = panels["series"]
-    ax, column = plots.axes(ax), (slice(None), *place)
+    ax = plots.axes(ax)
+    column: Any = slice(None), *place
     x, sd = plots.time_axis(ax, fit._labels, len(h)), np.exp(h[column] / 2)
     if fit.y is not None:
         plots.draw_data(ax, x, fit._labels.unwrap(fit.y)[column])

@@ -71,7 +71,7 @@ def curved_rows(composite: Composite) -> list[Rows]:
 
 def slabs_of(composite: Composite) -> list[slice]:
     """Ranges of x, each of whole steps along the first axis of one variable."""
-    slabs = []
+    slabs: list[slice] = []
     for variable in composite.variables:
         step = prod(variable.shape[1:])
         steps = variable.size // step

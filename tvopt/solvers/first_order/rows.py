@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvopt.arrays import Array, Shape, collapse, spread
-from tvopt.composite import Composite
+from tvopt.composite import Composite, Variable
 from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
 from tvopt.functions.exponential import Exp
 from tvopt.kernels import dual_steps
@@ -42,6 +42,7 @@ class Rows:
         self.variables = composite.variables
         self.group = self.operator.shape[-1] if isinstance(self.term.function, GroupNorm) else 1
         multiples = ((v, multiple_of(self.operator, v)) for v in self.variables)
+        self.variable: Variable | None
         self.variable, self.multiple = next(((v, s) for v, s in multiples if s), (None, 0.0))
         """The variable of which the map is a multiple, if it is one."""
 
@@ -189,7 +190,9 @@ class Rows:
 def flat(values: Array, shape: Shape) -> Array:
     """One value if all are alike, or else one for each row, as the kernels take them."""
     values = collapse(np.asarray(values))
-    return np.require(values.ravel() if values.size == 1 else spread(values, shape), float, "CW")
+    return np.require(
+        values.ravel() if values.size == 1 else spread(values, shape), float, ["C", "W"]
+    )
 
 
 def within(values: Array, rows: slice) -> Array:
