@@ -66,7 +66,8 @@ class Covariates:
     @cached_property
     def known(self) -> Array:
         """Steps by nodes: whether the cell has all its features."""
-        return ~(np.isnan(self.shared).any(axis=1, keepdims=True) | np.isnan(self.own).any(axis=2))
+        absent = np.isnan(self.shared).any(axis=1, keepdims=True) | np.isnan(self.own).any(axis=2)
+        return np.asarray(~absent)
 
     @property
     def multiplier(self) -> Array | float:

@@ -102,9 +102,10 @@ def graph_regression_command(
     shared, own = _features(layout, covariates, calendar, history, past, training)
     terms["node_features"] = np.dstack([np.empty((*y.shape, 0)), *own.values()])
 
-    weights = number_or_auto(ridge, "--ridge"), number_or_auto(smooth, "--smooth")
     choices: dict[str, Any] = {"penalty": penalty, "train": share, "search": search}
-    fit = model.fit(shared, y, graph, *weights, **terms, **choices, **run.solve_options)
+    choices["ridge"] = number_or_auto(ridge, "--ridge")
+    choices["smooth"] = number_or_auto(smooth, "--smooth")
+    fit = model.fit(shared, y, graph, **terms, **choices, **run.solve_options)
     if coefficients is not None:
         table = fit.coef.set_axis([*shared.columns, *own], axis=1).rename_axis("node")
         writing.write(table.assign(intercept=fit.intercept).reset_index(), coefficients)
