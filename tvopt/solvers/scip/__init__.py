@@ -22,7 +22,6 @@ PATIENCE = 20  # The time for a second attempt, in first attempts.
 FINISHED = ("optimal", "gaplimit")
 SETTINGS = {
     "numerics/feastol": FEASIBILITY,
-    "constraints/nonlinear/tightenlpfeastol": False,  # Past what the LP solver can do.
     # These three took three quarters of the time on dense least squares.
     "heuristics/rens/freq": -1,
     "heuristics/alns/freq": -1,
