@@ -102,7 +102,8 @@ def _compare(
 
     apart = max((abs(a - b).max() for a, b in zip(fast.values, reference.values)), default=0)
     size = max([fast.outcome.unit, 1e-300, *(abs(value).max() for value in reference.values)])
-    difference = relative_gap(ours.objective, theirs.objective, fast.outcome.floor)
+    floor = fast.outcome.floor and max(fast.outcome.floor, reference.outcome.floor)
+    difference = relative_gap(ours.objective, theirs.objective, floor)
     if difference <= AGREEMENT * tol and fast.feasible and reference.feasible:
         verdict = f"The paths agree: their objectives differ by {difference:.1e}."
         return True, float(apart / size), verdict

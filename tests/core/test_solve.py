@@ -96,6 +96,7 @@ def hopeless():
     yield "infeasible", loss, [0 * x[0] >= 1]
     yield "infeasible", cp.sum(x[1:]), [x[0] >= 1, x[0] <= 0]
     yield "unbounded", cp.sum(x) + cp.tv(x), [x <= y]
+    yield "infeasible", 0, [cp.sum(x) == 1, cp.sum(x) == 2]
     yield "unbounded", cp.sum(x), []
     yield "unbounded", cp.sum_squares(cp.diff(x)) + x[3], []
     yield "unbounded", cp.sum(cp.exp(x) + x), []

@@ -19,10 +19,12 @@ def read_constraint(read: LinearReader, node: Node) -> Iterator[Piece]:
     owner = ((node, slice(None)),)
     if kind(node) in ("Equality", "Zero"):
         yield Piece(Piecewise.of(-np.inf, np.inf), read(node.expr), node, node.label, owner)
-    elif kind(node) == "NonNeg":
-        yield _at_most_zero(read(node.expr).scaled(-1.0), node, owner)
+    elif kind(node) in ("NonNeg", "NonPos"):
+        sign = -1.0 if kind(node) == "NonNeg" else 1.0
+        yield _at_most_zero(read(node.expr).scaled(sign), node, owner)
     elif kind(node) == "Inequality":
-        lower, upper = _sides(read, node.args[0], True), _sides(read, node.args[1], False)
+        small, large = node.args
+        lower, upper = _sides(read, small, True, large), _sides(read, large, False, small)
         for left in lower:
             for right in upper:
                 plain = all(map(read.is_affine, node.args))
@@ -46,18 +48,26 @@ def read_attributes(read: LinearReader, variable: Node) -> Iterator[Piece]:
             yield _at_most_zero(read(variable).shifted(-value).scaled(sign), variable)
 
 
-def _sides(read: LinearReader, node: Node, smaller: bool) -> list[Affine]:
+def _sides(read: LinearReader, node: Node, smaller: bool, other: Node) -> list[Affine]:
     """The affine functions whose maximum (on the smaller side) or minimum is `node`."""
     name = kind(node)
-    whole = name in ("max", "min", "norm_inf") and node.axis is None
+    # Every entry must then be compared with the whole of the other side, so that is one number.
+    lone = other.size == 1 and read.is_affine(other)
+    whole = name in ("max", "min", "norm_inf") and node.axis is None and lone
     if read.is_affine(node):
         return [read(node)]
+    if name == "multiply" and node.args[0].is_constant() and constant(node.args[0]).min() > 0:
+        factor = constant(node.args[0])
+        if factor.size == 1:
+            return [
+                side.scaled(factor.item()) for side in _sides(read, node.args[1], smaller, other)
+            ]
     if smaller and (name == "abs" or (whole and name == "norm_inf")):
         return [read(node.args[0]), read(node.args[0]).scaled(-1.0)]
     if name == ("maximum" if smaller else "minimum") or (
         whole and name == ("max" if smaller else "min")
     ):
-        return [side for arg in node.args for side in _sides(read, arg, smaller)]
+        return [side for arg in node.args for side in _sides(read, arg, smaller, other)]
     raise unsupported(node, "is in a constraint, where the fast path takes linear maps and boxes")
 
 

@@ -205,10 +205,15 @@ def _extremum(read: LinearReader, node: Node, weight: Array) -> Pieces:
 
 def _smooth(node: Node, weight: Array, atom: SmoothFunction, argument: Affine) -> Pieces:
     yield Piece(Smooth(atom, _convex(node, weight)), argument, node)
-    # In cvxpy a weight of zero keeps the domain: 0 * log(x) still asks for x >= 0.
     for end, side in zip(atom.domain, (Piecewise.of(-np.inf, 0), Piecewise.of(0, np.inf))):
-        if np.isfinite(end) and not weight.all():
-            yield Piece(side.times(as_array(weight == 0, float)), argument.shifted(-end), node)
+        if not np.isfinite(end):
+            continue
+        # The domain is a constraint of its own where the function does not keep x from its end:
+        # where its value there is finite, as for entropy, or under a weight of zero.
+        with np.errstate(all="ignore"):
+            unguarded = np.isfinite(atom.value(np.array([end]))).item() | (weight == 0)
+        if unguarded.any():
+            yield Piece(side.times(as_array(unguarded, float)), argument.shifted(-end), node)
 
 
 def _registered(read: LinearReader, node: Node, weight: Array) -> Pieces:

@@ -77,7 +77,7 @@ class Piecewise(Function):
         return np.clip(v, self.lo, self.hi)
 
     def times(self, weight: Array) -> Self:
-        on = weight > 0
+        on = weight > 1e-300  # q over a smaller one overflows.
         safe = np.where(on, weight, 1.0)
         return self.of(
             np.where(on, self.lo * safe, 0), np.where(on, self.hi * safe, 0), self.q / safe

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.core import types
+from numba.core.types import Tuple
 from numba.extending import intrinsic, models, register_model
 
 from tvopt.arrays import Array
@@ -100,7 +101,7 @@ def _pop(_: Any, vector: Any) -> Any:
         first = builder.extract_element(args[0], _INDEX(0))
         return context.make_tuple(builder, signature.return_type, (first, rest))
 
-    return types.BaseTuple.from_types((types.float64, vector))(vector), emit
+    return Tuple((types.float64, vector))(vector), emit
 
 
 @kernel

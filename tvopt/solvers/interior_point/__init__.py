@@ -14,7 +14,7 @@ from tvopt.solvers.interior_point.model import RowModel
 from tvopt.solvers.interior_point.structure import Structure
 
 # Operations in one factorisation: always cheap, cheap for each unknown, and out of reach.
-CHEAP, CHEAP_EACH, HOPELESS = 4e8, 20_000, 2e11
+CHEAP, CHEAP_EACH, HOPELESS = 5e9, 20_000, 2e11
 BYTES_PER_ROTATION, BYTES_PER_ENTRY, BYTES_PER_ROW, BYTES_PER_COLUMN = 32, 30, 200, 160
 
 

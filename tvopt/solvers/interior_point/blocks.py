@@ -17,7 +17,8 @@ from tvopt.solvers.interior_point.scales import Scales
 from tvopt.solvers.interior_point.structure import Kind
 
 STIFFEST = 1e-22  # theta of an equality, in the problem's units. Zero fails on repeated rows.
-FLATTEST = 1e-12  # The least curvature that a smooth row is given, likewise.
+SLIGHT = 1e-6  # A change of slope, likewise, for which no row is held back.
+FLATTEST = 1e-26  # The least curvature that a smooth row is given, likewise.
 
 
 class Frame(NamedTuple):
@@ -197,6 +198,8 @@ class IntervalBlock(Block):
 
     def evaluate(self, r: Array, v: Array) -> tuple[float, float, float]:
         f = self.function
+        for sign, (_, slack, _) in self.sides:  # Near an end at zero, the slack has v's digits.
+            np.multiply(slack, -sign, out=v, where=(f.hi if sign > 0 else f.lo) == 0)
         return interval_barrier.evaluate(f.lo, f.hi, f.q, r, v, self.unit)
 
 
@@ -273,6 +276,7 @@ class SmoothBlock(Block):
         self.flattest = (
             FLATTEST * self.scales.force / self.scales.length / self.unit**2 / self.weight
         )
+        self.slight = SLIGHT * self.scales.force / self.unit / self.weight
         self.slope = self.atom.derivative(self.u)
 
     def guess(self, mu: float) -> None:
@@ -307,7 +311,7 @@ class SmoothBlock(Block):
                 np.abs(slope - before[pending]),
                 np.abs(self.curvature * move)[pending],
             )
-            noise = 1e-12 * np.abs(before[pending]) + np.abs(self.flattest * move)[pending]
+            noise = 1e-12 * np.abs(before[pending]) + self.slight[pending]
             pending = pending[
                 ~((actual <= 4 * modelled + noise) & (actual + noise >= modelled / 4))
             ]
@@ -324,5 +328,5 @@ class SmoothBlock(Block):
         if lost.any():
             v[lost] = (self.weight * self.slope)[lost]
             conjugate = f.conjugate(v)
-        violation = float(np.max(f.violation(r) / self.unit))
+        violation = np.inf if f.violation(r).any() else 0.0  # Outside its domain, f has no value.
         return float(f.value(r).sum()), float(np.sum(v * r - conjugate)), violation

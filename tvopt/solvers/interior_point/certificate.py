@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.functions import GroupNorm, Piecewise
+from tvopt.kernels.sparse_rows import largest_in_rows
 from tvopt.solution import relative_gap
 from tvopt.solvers.interior_point.blocks import Block
 from tvopt.solvers.interior_point.iterate import ROUNDING, Iterate
@@ -17,11 +19,13 @@ class Certificate:
     objective: float
     bound: float | None
     feasible: bool
+    floor: float
+    """What the gap is divided by if the objective is zero to rounding, and otherwise 0."""
 
-    def gap(self, floor: float = 0.0) -> float:
+    def gap(self) -> float:
         if self.bound is None or not self.feasible or not np.isfinite(self.objective):
             return np.inf
-        return relative_gap(self.objective, self.bound, floor)
+        return relative_gap(self.objective, self.bound, self.floor)
 
 
 def certify(iterate: Iterate, x: Array, tol: float) -> Certificate:
@@ -43,15 +47,35 @@ def certify(iterate: Iterate, x: Array, tol: float) -> Certificate:
     objective, lagrangian = linear + sums[:, :2].sum(axis=0)
 
     unit = model.structure.column_unit
+    floor = 0.0
+    if abs(objective) <= iterate.negligible:
+        zero = min(iterate.negligible, _resolution(iterate, x, r, v) if objective else np.inf)
+        floor = zero / tol if abs(objective) <= zero else 0.0
     residual = np.empty(len(x))
     size = iterate.residual_size(v, residual)
     excess = np.abs(residual) - ROUNDING * size
     at = np.flatnonzero(~(excess <= 0))
     bound = None
     charge = np.sum(excess[at] * (scales.length * unit[at] + np.abs(x[at] - iterate.origin[at])))
-    if np.all(excess[at] <= tol * size[at]) and charge <= tol * max(abs(objective), iterate.floor):
+    if np.all(excess[at] <= tol * size[at]) and charge <= tol * max(abs(objective), floor):
         bound = float(lagrangian - charge)
 
     violation = sums[:, 2].max(initial=0)
     allowed = 1e-2 * tol * scales.length + ROUNDING * float(np.abs(x / unit).max())
-    return Certificate(x.copy(), v, float(objective), bound, bool(violation <= allowed))
+    return Certificate(x.copy(), v, float(objective), bound, bool(violation <= allowed), floor)
+
+
+def _resolution(iterate: Iterate, x: Array, r: Array, v: Array) -> float:
+    """How much the objective can change when x moves by some hundred ulps."""
+    model = iterate.model
+    move = 30 * ROUNDING * (np.abs(x) + 1e-6 * iterate.scales.length * model.structure.column_unit)
+    shift = largest_in_rows(model.rows_of(slice(0, len(r))), move)
+    total = np.sum(np.abs(model.cost) * move) + np.sum(np.abs(v) * shift)
+    for run, function in zip(model.runs, model.functions):
+        if isinstance(function, Piecewise | GroupNorm):
+            at, step = r[run.rows], shift[run.rows]
+            if isinstance(function, GroupNorm):
+                at, step = at.reshape(-1, run.group_size), step.reshape(-1, run.group_size)
+            total += np.maximum(function.value(at + step), function.value(at - step)).sum()
+            total -= function.value(at).sum()
+    return float(total)

@@ -26,7 +26,9 @@ def diagnose(model: RowModel, scales: Scales, options: Options) -> Status | None
     if violation is not None and (violation.bound or 0.0) > CLEARLY * scales.level:
         return "infeasible"
     slope = _steepest_ray(model, options)
-    if slope.status == "optimal" and slope.objective < -100 * CLEARLY * scales.force:
+    pulls = np.abs(model.cost * model.structure.column_unit)
+    weakest = pulls.min(initial=scales.force, where=pulls > CLEARLY * pulls.max())
+    if slope.status == "optimal" and slope.objective < -100 * CLEARLY * weakest:
         return "unbounded"
     return None
 

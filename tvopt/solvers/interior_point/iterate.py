@@ -29,7 +29,7 @@ Value = TypeVar("Value")
 
 ROUNDING = 16 * np.finfo(float).eps
 PRIOR = 1e11  # The least variance of the prior on dx, in the problem's units.
-NEGLIGIBLE = 1e-6  # Of the objective's natural size: the floor under a gap that rounding limits.
+NEGLIGIBLE = 1e-13  # Of the objective's natural size. Only a smaller one can count as zero.
 REFRESH = 5  # Iterations between recomputations of the dual residual.
 FIRST_MU = 0.05
 SAFE, BOLD = 0.9, 0.995  # The parts of the way to the boundary for a short and a full step.
@@ -45,7 +45,8 @@ class Iterate:
         compliance = scales.length / scales.force
         prior = self._prior = PRIOR * compliance * units**2
         members, group_columns = structure.group_entries
-        prior[group_columns] = PRIOR**2 * compliance * model.row_unit[members] ** 2
+        prior[group_columns] = PRIOR * compliance * model.row_unit[members] ** 2
+        prior[columns:] *= PRIOR**2  # Their own rows determine the added columns.
         self.system = NewtonSystem(structure.layouts, prior, structure.group_entries)
         self.system.theta[rows + structure.groups :] = STIFFEST * compliance * link_unit**2
         self.pull, self.dx = self.system.pull[:columns], self.system.dx[:columns]
@@ -56,7 +57,7 @@ class Iterate:
         self.degree = sum(block.degree for block in self.blocks)
         self._curved = any(block.curved for block in self.blocks)
         self._has_cost = bool(model.cost.any())
-        self.floor = NEGLIGIBLE * scales.energy * columns
+        self.negligible = NEGLIGIBLE * scales.force * scales.level * columns
         self.count, self._age, self.infeasibility = 0, 0, 1.0
         self._start(boldness * FIRST_MU * scales.energy)
 

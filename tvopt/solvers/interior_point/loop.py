@@ -32,17 +32,17 @@ def run(model: RowModel, tol: float, options: Options, diagnose: Diagnosis | Non
         scales = measure(model)
         search = _Search(Iterate(model, scales), tol, options)
         ending = search.proceed()
-        if ending == "stalled" and diagnose and (verdict := diagnose(model, scales)):
-            return Outcome(
-                verdict, None, np.nan, None, search.iterate.count, message=_PROOFS[verdict]
-            )
         for boldness in RESTARTS:
             if ending == "stalled":
                 search.restart(boldness)
                 ending = search.proceed()
+        if ending == "stalled" and diagnose and (verdict := diagnose(model, scales)):
+            count = search.iterate.count
+            return Outcome(verdict, None, np.nan, None, count, message=_PROOFS[verdict])
         return search.outcome(ending)
 
 
+_LIMITS: dict[str, Status] = {"iteration_limit": "iteration_limit", "time_limit": "time_limit"}
 _PROOFS = {
     "infeasible": "The least total violation of the constraints is provably above zero.",
     "unbounded": "The objective improves without end along a feasible direction.",
@@ -67,10 +67,6 @@ class _Search:
     history: deque[tuple[float, Array]] = field(default_factory=lambda: deque(maxlen=4))
     """The gap and the rows' looseness at each tenfold fall of the gap."""
 
-    @property
-    def floor(self) -> float:
-        return self.iterate.floor
-
     def restart(self, boldness: float) -> None:
         model, scales, count = self.iterate.model, self.iterate.scales, self.iterate.count
         del self.iterate  # Free its buffers first.
@@ -80,23 +76,29 @@ class _Search:
 
     def proceed(self) -> str:
         point, tol = self.iterate, self.tol
-        first_gap = max(point.gap, self.floor)
-        record, since, checks = np.inf, 0, 0
+        first_gap = max(point.gap, point.scales.energy)
+        record, lowest, since, checks = np.inf, np.inf, 0, 0
         while np.isfinite(point.gap + point.estimate):
-            size = abs(point.estimate)
-            wanted = tol * max(size, self.floor)
+            wanted = max(tol * abs(point.estimate), point.negligible)
             if self.history and point.gap <= wanted:
-                gap = self._check()
-                if gap <= MARGIN * tol:
+                before = np.inf if self.best is None else self.best.gap()
+                found = self._check()
+                if found.gap() <= MARGIN * tol:
                     return "optimal"
-                # Go on while iterating can still narrow the gap that was measured.
-                exhausted = point.gap <= 1e-5 * max(gap * size, 1e-4 * tol * self.floor)
-                if gap < np.inf and exhausted and (self._is_rounding() or not point.gap):
+                # Once the iteration's own gap is far below what is asked, more steps cannot help.
+                asked = tol * max(min(abs(found.objective), abs(point.estimate)), found.floor)
+                gaining = found.gap() < 0.8 * before or point.estimate < lowest - asked
+                checks += point.gap <= 1e-2 * asked and not gaining
+                if checks >= 2 and found.gap() < 0.1:
                     return "rounding"
-                checks += point.gap <= tol * size
             progress = max(point.gap / first_gap, point.infeasibility)
             record, since = (progress, 0) if progress < record / 2 else (record, since + 1)
-            if since > PATIENCE or checks > MOST_CHECKS or progress > 1e12:
+            # Newton's method climbs a logarithm by doubling, with a gap that stays the same.
+            if point.scales.anchors and point.estimate < lowest - 0.1 * point.gap:
+                since = 0
+            lowest = min(lowest, point.estimate)
+            runaway = progress > 1e12 or abs(point.estimate) > 1e33 * point.negligible
+            if since > PATIENCE or checks > MOST_CHECKS or runaway:
                 return "stalled"
             if point.count >= (self.options.max_iter or MAX_ITER):
                 return "iteration_limit"
@@ -105,53 +107,51 @@ class _Search:
             if not self.history or point.gap <= min(1e6 * wanted, self.history[-1][0] / 10):
                 self.history.append((point.gap, point.looseness()))
             point.step()
-            self.options.report(point.count, point.gap / max(abs(point.estimate), self.floor))
+            self.options.report(
+                point.count, point.gap / max(abs(point.estimate), point.negligible / tol)
+            )
         return "stalled"
 
-    def _check(self) -> float:
-        point = self.iterate
+    def _check(self) -> Certificate:
+        point, enough = self.iterate, MARGIN * self.tol
         found = certify(point, point.x, self.tol)
-        gap = found.gap()
-        if gap > MARGIN * self.tol and found.bound is not None:
-            drifted = abs(found.objective - point.estimate) > 1.5 * point.gap or not found.feasible
-            # Snapping gains from stiffer rows, so every try is made only once the gap is far down.
-            tries = None if point.gap <= 1e-2 * self.tol * abs(point.estimate) else 1
-            for x in islice(snapped(point), tries if drifted else 0):
+        if (
+            found.gap() > enough
+            and found.bound is not None
+            and (abs(found.objective - found.bound) > 1.5 * point.gap or not found.feasible)
+        ):
+            tries = None if point.gap <= 0.1 * self.tol * abs(point.estimate) else 1
+            for x in islice(snapped(point), tries):
                 found = min(found, certify(point, x, self.tol), key=Certificate.gap)
-                if found.gap() <= MARGIN * self.tol:
+                if found.gap() <= enough:
                     break
-        if found.bound is None or found.gap() > MARGIN * self.tol:
+        if found.gap() > enough:
             point.refresh()
-        self._last = found
-        if self.best is None or found.gap(self.floor) <= self.best.gap(self.floor):
-            # One step is too short to judge by: its primal and dual lengths can differ widely.
-            earlier = (then for gap, then in reversed(self.history) if gap >= 100 * point.gap)
-            self.best, self.off_kink = found, point.looseness() > next(earlier, self.history[0][1])
-        return found.gap()
+        if self.best is None or found.gap() <= self.best.gap():
+            self.best, self.off_kink = found, self._loosening()
+        return found
 
-    def _is_rounding(self) -> bool:
-        """Whether the bound has arrived, so that the rest of the gap is the point's rounding."""
-        found, point = self._last, self.iterate
-        assert found.bound is not None
-        distance = abs(found.objective - found.bound)
-        return (
-            abs(point.estimate - found.bound) <= 0.1 * distance
-            or distance <= 1e-3 * self.tol * self.floor
-        )
+    def _loosening(self) -> Array:
+        """The rows that are looser than when the gap was a hundred times wider, and not past a peak.
+
+        One step is too short to judge by: its primal and dual lengths can differ widely.
+        """
+        now, gap = self.iterate.looseness(), self.iterate.gap
+        earlier = (then for wider, then in reversed(self.history) if wider >= 100 * gap)
+        loosening = now > next(earlier, self.history[0][1])
+        for _, then in self.history:
+            loosening &= now > 0.7 * then
+        return loosening
 
     def outcome(self, ending: str) -> Outcome:
         point, model = self.iterate, self.iterate.model
         best = self.best
-        if (best is None or best.gap(self.floor) == np.inf) and np.isfinite(point.x).all():
+        if (best is None or best.gap() == np.inf) and np.isfinite(point.x).all():
             best = certify(point, point.x, self.tol)
-        status: Status = ending if ending in ("iteration_limit", "time_limit") else "inaccurate"  # type: ignore[assignment]
+        status = _LIMITS.get(ending, "inaccurate")
         if best is None:
             return Outcome(status, None, np.nan, None, point.count, message=_ADVICE[ending])
-        floor = self.floor if ending in ("rounding", "stalled") else 0.0
-        at_level = self.floor * point.scales.level / point.scales.length
-        if abs(best.objective) <= 1e-9 * at_level:  # Zero, to a few ulps of the data a row.
-            floor = at_level
-        if best.gap(floor) <= self.tol:
+        if best.gap() <= self.tol:
             status = "optimal"
         terms = range(len(model.composite.terms))
         duals = model.by_term(best.v, [model.known_multipliers(j) for j in terms])
@@ -163,7 +163,7 @@ class _Search:
             best.objective,
             best.bound,
             point.count,
-            floor,
+            best.floor,
             unit,
             duals,
             self._kinks(best),

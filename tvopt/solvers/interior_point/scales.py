@@ -79,6 +79,7 @@ def _force(model: RowModel, run: Run, function: Function, length: float, anchor:
         return float(function.weight.mean() * unit.mean() / np.sqrt(run.group_size))
     reach = length * unit
     if isinstance(function, Smooth):
+        reach = np.minimum(reach, _natural_length(function, anchor, np.inf))
         points = (interior_point(anchor + s * reach, function.atom.domain) for s in (0, 0.5))
         slopes = [np.abs(function.derivative(point)) for point in points]
         return float(np.mean(np.minimum(np.maximum(*slopes), 1e150) * unit))
