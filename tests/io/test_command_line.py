@@ -193,3 +193,23 @@ def test_it_runs_with_no_folder_for_the_cache(table, tmp_path):
     )
     result = run_degree_zero(table, tmp_path, preamble)
     assert "Compiling kernels" in result.stderr and "optimal" in result.stdout
+
+
+def test_identifiers_pass_through_and_typed_formats_get_dates(cli, table):
+    table(code="00123", serial="12345678901234567")
+    for name in ("out.csv", "out.nc"):
+        options = ["-c", "Level m", "--lam", 2, "--timezone", "Europe/Paris", "-o", name]
+        assert cli("trend", "in.csv", *options).exit_code == 0
+    assert pd.read_csv("out.csv", dtype=str).loc[0, ["code", "serial"]].tolist() == [
+        "00123",
+        "12345678901234567",
+    ]
+    assert read("out.nc").indexes["Time"][1] == pd.Timestamp("2024-03-01")
+
+
+def test_a_gap_in_a_cube_is_missing_values(cli):
+    rows = np.r_[:20, 30:60][::-1]
+    xr.DataArray(VALUES - 1, {"time": TIMES}, "time", "y")[rows].to_netcdf("in.nc")
+    result = cli("volatility", "in.nc", "--lam-time", 5, "-o", "out.nc")
+    assert result.exit_code == 0 and "10 absent times" in result.stdout
+    assert read("out.nc").indexes["time"].equals(TIMES[rows])

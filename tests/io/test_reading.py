@@ -88,7 +88,7 @@ def test_any_dialect_reads_back(
 
 
 def test_a_sensor_export(read_text):
-    text = "\ufeffExport For Device 1,,,\r\nFrom Jun 07 2023,,,\r\nUTC,Local,ppb,flag\r\n"
+    text = "\ufeffExport For Device 1,,,\r\nTaken in June,,,\r\nUTC,Local,ppb,flag\r\n"
     for k, minute in enumerate(pd.date_range("2023-06-07 23:57", periods=6, freq="min").repeat(2)):
         local = minute - pd.Timedelta(hours=4)
         text += (
@@ -99,7 +99,7 @@ def test_a_sensor_export(read_text):
         read_text(text)
     frame = read_text(text, time="local")
     assert frame.index[0] == pd.Timestamp("2023-06-07 19:57") and len(frame) == 12
-    assert "skipped 2 lines above the data" in frame.attrs["notes"]
+    assert frame.attrs["notes"][0].startswith("skipped 2 lines above the data, from 'Export")
 
 
 def test_a_smart_plug_and_a_tide_gauge(read_text):
@@ -115,6 +115,12 @@ def test_a_smart_plug_and_a_tide_gauge(read_text):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
+        ("t v\n1 100\n2 200\n", [100, 200]),
+        ("# run 7\n1,10\n2,20\n", [10, 20]),
+        ("site,v\nA,\nB,2\nC,3\nD,\n", [np.nan, 2, 3, np.nan]),
+        ("name,v\na,1\nb,2\nTotal,3\n", [1, 2]),
+        ("time,v\ns,V\n0,1\n# a remark\n1,2\n", [1, 2]),
+        ("Station,North\nRows,2\nt,y\n0,1\n1,2\n", [1, 2]),
         ("1.5\n2.5\n", [1.5, 2.5]),
         ("y\n1\n\n3\n", [1, np.nan, 3]),
         ("y\n\n2\n3\n", [np.nan, 2, 3]),
@@ -146,6 +152,9 @@ def test_small_oddities(read_text, text, expected):
         (["1700000000000", "1700000000500"], {}, "2023-11-14 22:13:20.5Z"),
         (["20240131", "20240201"], {}, "2024-02-01"),
         (["45356", "45357.5"], {}, "2024-03-06 12:00"),
+        (["01022024", "02022024"], {"dates": "%d%m%Y"}, "2024-02-02"),
+        (["24-01-30", "24-01-31", "24-02-01"], {}, "2024-01-31"),
+        (["Nov-68", "Dec-68", "Jan-69"], {}, "1968-12-01"),
         (["2024-01", "2024-02"], {}, "2024-02-01"),
         (["2024Q1", "2024Q2"], {}, "2024-04-01"),
         (["Jan 2024", "Feb 2024"], {}, "2024-02-01"),
@@ -178,6 +187,13 @@ def test_times_in_several_columns_or_on_a_clock_alone(read_text):
     ("text", "words"),
     [
         ("", "no rows of data"),
+        ("v\n1\n2\n3\n<0.5\n", "line 5: '<0.5'"),
+        ("a,b\nERR,5\n1,2\n2,3\n3,4\n", "line 2: 'ERR' in column 'a'"),
+        ('t,y,n\n0,1,rain\n1,2,"\n2,3,"\n3,4,d\n', "stray quote"),
+        ("t a b\n0 1.0 10\n1     20\n2 3.0 30\n", "fewer fields"),
+        ("date,y\nJan 29,1\nJan 30,2\n", "--dates"),
+        ("date,y\n2024_01_01,1\n2024_01_02,2\n", "--dates"),
+        ("t\ty\n0\t1.234\n1\t987\n", "--decimal"),
         ("t,y\n", "no rows of data"),
         ("date,y\n01/02/2024,1\n01/03/2024,2\n01/04/2024,2\n", "--dates day-first"),
         ("t;y\n0;1.234\n1;2.345\n", "--decimal"),
@@ -196,7 +212,7 @@ def test_times_in_several_columns_or_on_a_clock_alone(read_text):
         (b"PK\x03\x04 and no more", "Cannot read"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" + bytes(range(256)), "not a text file"),
     ],
-    ids=range(18),
+    ids=range(25),
 )
 def test_refusals_name_the_cause(read_text, text, words):
     with pytest.raises(InputError, match=words):
@@ -266,3 +282,15 @@ def test_limits(read_text, monkeypatch, limit):
 def test_real_exports(data_file, name, time, rows, first):
     frame = read(data_file(f"raw/{name}"), time=time)
     assert len(frame) == rows and frame.index[0] == pd.Timestamp(first)
+
+
+def test_a_workbooks_numbers_ignore_the_decimal_mark_of_its_text(tmp_path):
+    pd.DataFrame({"a": ["1,5", "2,5"], "b": [1.234, 2.345]}).to_excel(
+        tmp_path / "a.xlsx", index=False
+    )
+    assert read(tmp_path / "a.xlsx").to_numpy().tolist() == [[1.5, 1.234], [2.5, 2.345]]
+
+
+def test_a_marker_is_found_in_single_precision(tmp_path):
+    pd.DataFrame({"y": np.float32([1, -999.9])}).to_parquet(tmp_path / "a.parquet")
+    assert read(tmp_path / "a.parquet", missing=-999.9)["y"].isna().tolist() == [False, True]

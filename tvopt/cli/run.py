@@ -89,10 +89,9 @@ class Run(Source):
         """
         given = self._given
         if given["output"] is not None:
-            writing.write(
-                self.beside_input(results) if isinstance(results, dict) else results,
-                given["output"],
-            )
+            if isinstance(results, dict):
+                results = self.beside_input(results, writing.is_text(given["output"]))
+            writing.write(results, given["output"])
         if given["plot"] is not None:
             save_picture(draw or fit.plot, given["plot"])
         if given["save"] is not None:

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tvopt.arrays import Array
 from tvopt.errors import InputError, listed, unknown_name
 from tvopt.io.cubes import choose_variable
+from tvopt.io.numbers import CODE
 from tvopt.io.reading import open_file
 from tvopt.io.settings import Settings
-from tvopt.io.spacing import Spacing, space
+from tvopt.io.spacing import Spacing, on_grid, space
 from tvopt.io.table import Table
 from tvopt.problems.common.labels import time_dimension
 
@@ -26,6 +28,8 @@ class Source:
         self._columns: dict[str, Any] = {}
         self._notes: list[str] = []
         self._cube: Any = None
+        self._places: Array | None = None
+        """Where each of the cube's own times is among those that the model saw, if they moved."""
 
     @cached_property
     def _content(self) -> Any:
@@ -68,7 +72,7 @@ class Source:
         frame = self.frame(None if column is None else [column], even=even)
         if frame.shape[1] > 1:
             raise InputError(
-                f"{self.path} holds {frame.shape[1]:,} series, and this takes one. Select it."
+                f"{self.path} holds {frame.shape[1]:,} series, and this takes one. Save one alone."
             )
         return frame.iloc[:, 0]
 
@@ -77,7 +81,9 @@ class Source:
     ) -> pd.DataFrame:
         """Like `series`, for a list of columns, a comma-separated one, or all that hold numbers."""
         if self.is_cube:
-            return self._cube_as_frame(columns if isinstance(columns, str | None) else columns[0])
+            return self._cube_as_frame(
+                columns if isinstance(columns, str | None) else columns[0], even
+            )
         table = self.table
         names = (
             table.find_all(columns) if isinstance(columns, str) else columns or table.value_columns
@@ -96,7 +102,7 @@ class Source:
         self._columns |= values
         return pd.DataFrame(values, self._spacing.index)
 
-    def cube(self, variable: str | None = None) -> Any:
+    def cube(self, variable: str | None = None, *, even: bool = True) -> Any:
         """A gridded file's variable as a DataArray, not yet read, with time running forwards."""
         if not self.is_cube:
             raise InputError(f"{self.path} is a table, and this needs NetCDF or Zarr.")
@@ -114,13 +120,25 @@ class Source:
                 raise InputError(
                     f"--resample {self.resample} needs dates and a period such as 1D: {error}"
                 ) from error
+        cube = self._in_order(cube, time, even) if time in cube.indexes else cube
         self._cube = cube
-        if time in cube.indexes and not cube.indexes[time].is_monotonic_increasing:
-            self._notes.append("sorted by time")
-            cube = cube.sortby(time)
-        return cube if self.settings.time is None else cube.transpose(time, ...)
+        return cube if self.settings.time in (None, "none") else cube.transpose(time, ...)
 
-    def beside_input(self, results: Mapping[str, Any]) -> Any:
+    def _in_order(self, cube: Any, time: Any, even: bool) -> Any:
+        times = cube.indexes[time]
+        if self.settings.time == "none":
+            return cube
+        if not times.is_monotonic_increasing:
+            self._notes.append("sorted by time")
+            order = np.argsort(times.to_numpy(), kind="stable")
+            cube, self._places = cube.isel({time: order}), np.argsort(order)
+        if even and times.dtype.kind in "Mmiuf":
+            grid, places = on_grid(times, self.path, self._notes.append)
+            if len(grid) > len(times):
+                cube, self._places = cube.reindex({time: grid}), places
+        return cube
+
+    def beside_input(self, results: Mapping[str, Any], as_text: bool) -> Any:
         """The input with a column, or a variable, for each result."""
         if self.is_cube:
             return self._as_dataset(results)
@@ -128,7 +146,7 @@ class Source:
         if spacing is not None and spacing.averaged:
             frame = pd.DataFrame(self._columns, spacing.index).reset_index()
         else:
-            frame = self._typed_rows()
+            frame = self._typed_rows(as_text)
         added = {}
         for name, values in results.items():
             added[name] = pd.Series(np.asarray(values))
@@ -137,21 +155,24 @@ class Source:
         frame = frame.rename(columns={name: f"{name} (input)" for name in added})
         return pd.concat([frame, pd.DataFrame(added)], axis=1)
 
-    def _cube_as_frame(self, variable: str | None) -> pd.DataFrame:
-        cube = self.cube(variable)
+    def _cube_as_frame(self, variable: str | None, even: bool) -> pd.DataFrame:
+        cube = self.cube(variable, even=even)
         values = np.asarray(cube.transpose(self._time_of(cube), ...), float)
         values = values.reshape(len(values), -1)
         names = [cube.name] if values.shape[1] == 1 else None
         return pd.DataFrame(values, cube.indexes.get(self._time_of(cube)), names)
 
-    def _typed_rows(self) -> pd.DataFrame:
-        """Times and text stay as the file has them, and numbers become plain numbers."""
+    def _typed_rows(self, as_text: bool) -> pd.DataFrame:
+        """Numbers become plain numbers. In a text file, times stay as the input spelled them."""
         table = self.table
         notes, frame = list(table.notes), table.raw.copy()
         for name in table.value_columns:
-            if frame[name].dtype.kind not in "iub" or self.settings.missing:
+            codes = any(CODE.fullmatch(str(text)) for text in table.sample(name))
+            if not codes and (frame[name].dtype.kind not in "iub" or self.settings.missing):
                 with suppress(InputError):
                     frame[name] = table.numbers(name)
+        if not as_text and len(table.time_columns) == 1:
+            frame[table.time_columns[0]] = table.times
         table.notes[:] = notes  # Columns that the model never saw need no remarks.
         return frame
 
@@ -159,24 +180,22 @@ class Source:
         import xarray as xr
 
         time = self._time_of(self._cube)
-        ordered = self._cube.sortby(time) if time in self._cube.indexes else self._cube
-        ordered = ordered.transpose(time, ...)
-        arrays = {
-            name: values
-            if isinstance(values, xr.DataArray)
-            else xr.DataArray(
+        ordered = self._cube.transpose(time, ...)
+
+        def labelled(values: Any) -> Any:
+            if isinstance(values, xr.DataArray):
+                return values
+            array = xr.DataArray(
                 np.reshape(np.asarray(values), ordered.shape), ordered.coords, ordered.dims
-            ).transpose(*self._cube.dims)
-            for name, values in results.items()
-        }
-        dataset = xr.Dataset(arrays)
-        shuffled = time in dataset.indexes and not dataset.indexes[time].equals(
-            self._cube.indexes[time]
-        )
-        return dataset.reindex({time: self._cube[time]}) if shuffled else dataset
+            )
+            return array.transpose(*self._cube.dims)
+
+        dataset = xr.Dataset({name: labelled(values) for name, values in results.items()})
+        moved = self._places is not None and time in dataset.dims
+        return dataset.isel({time: self._places}) if moved else dataset
 
     def _time_of(self, cube: Any) -> Any:
-        given = self.settings.time
+        given = None if self.settings.time == "none" else self.settings.time
         if given is not None and given not in cube.dims:
             raise unknown_name("dimension", given, map(str, cube.dims))
         return given or time_dimension(cube)

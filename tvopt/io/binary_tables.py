@@ -3,6 +3,7 @@
 import datetime as dt
 import io
 import zipfile
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,7 @@ def read_workbook(content: bytes, source: str, settings: Settings, notes: list[s
     rows = _rows(_choose_sheet(book, source, settings, notes), source)
     layout = find_layout(rows[: HEAD + (settings.header or 0)], source, settings, notes)
     rows = rows[layout.start :]
-    footer = rows[len(rows) - layout.footer(rows[-TAIL:]) :]
-    if written := sum(map(any, footer)):
-        notes.append(f"skipped {written} line{'s' * (written > 1)} below the data")
-    rows = rows[: len(rows) - len(footer)]
+    rows = rows[: len(rows) - layout.footer(rows[-TAIL:], notes)]
     frame = pd.DataFrame(
         [row[: len(layout.names)] for row in rows], columns=layout.names, dtype=str
     )
@@ -76,6 +74,10 @@ def _spell(cell: Any) -> str:
     if isinstance(cell, dt.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    if isinstance(cell, float) and cell % 1:
+        # With no decimal mark, it reads the same whichever one the cells of text have.
+        sign, digits, exponent = Decimal(repr(cell)).as_tuple()
+        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
     return "" if cell is None else str(int(cell) if isinstance(cell, bool) else cell)
 
 
@@ -85,7 +87,9 @@ def read_parquet(content: bytes, source: str, settings: Settings, notes: list[st
     )
     check_table_size(source, file.metadata.num_rows, file.metadata.num_columns)
     frame = file.read().to_pandas(date_as_object=False)
-    kept = any(frame.index.names) or frame.index.dtype.kind in "Mm"
+    if isinstance(frame.index, pd.PeriodIndex):
+        frame.index = frame.index.to_timestamp()
+    kept = any(frame.index.names) or not isinstance(frame.index, pd.RangeIndex)
     return Table(frame.reset_index(drop=not kept).rename(columns=str), source, settings, notes)
 
 

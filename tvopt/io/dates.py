@@ -22,6 +22,10 @@ _TIME = re.compile(
     re.IGNORECASE,
 )
 CLOCK = re.compile(_CLOCK + _ZONE, re.IGNORECASE)
+_TIME_NAME = re.compile(
+    r"(t|times?|date|date ?time|time ?stamp|ts|epoch|unix|seconds|year|day)( .*)?"
+    r"|.* (time|date|timestamp)"
+)
 
 # Abbreviations that name one offset. Others (IST, CST, BST) name several, and are refused.
 _ZONES = {"UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
@@ -55,6 +59,10 @@ _DAYS = {
 }
 
 
+def is_time_name(name: str) -> bool:
+    return bool(_TIME_NAME.fullmatch(re.sub(r"[\W_]+", " ", name.casefold()).strip()))
+
+
 def looks_like_time(text: str) -> bool:
     return bool(_TIME.fullmatch(text))
 
@@ -67,6 +75,8 @@ def readings(texts: pd.Series, dates: str | None) -> dict[str, pd.DatetimeIndex]
         found = _convert(texts, "ISO8601")
         if not found.hasnans:
             return {"ISO 8601": found}
+    if re.fullmatch(rf"(?i){_MONTH} \d\d", texts.iloc[0]):
+        return {}  # Jan 29 is a day or a year.
     codes, distinct = pd.factorize(texts)
     uniform = _uniform(pd.Series(distinct))
     found_by_order = {}
@@ -74,8 +84,26 @@ def readings(texts: pd.Series, dates: str | None) -> dict[str, pd.DatetimeIndex]
         if dates and order.endswith("-first") and order not in (dates, "year-first"):
             continue
         if (read := _read_in_order(uniform, order)) is not None:
-            found_by_order[order] = read[codes]
+            found_by_order[order] = _in_one_century(read)[codes]
     return found_by_order
+
+
+def _in_one_century(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Two-digit years turn from 2068 to 1969, which would cut a series of the 1960s in two."""
+    years = set(times.year)
+    if {2068, 1969} <= years and 2030 not in years:
+        return times.where(times.year < 2030, times - pd.DateOffset(years=100))
+    return times
+
+
+def with_short_year_first(texts: pd.Series, times: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
+    """24-01-31 as 2024, if that alone makes the rows follow each other."""
+    if not re.match(r"\d\d([-/.])\d\d\1\d\d(?!\d)", texts.iloc[0]):
+        return None
+    other = next(iter(readings("20" + texts, None).values()), None)
+    if other is None or other.hasnans:
+        return None
+    return other if likelier({"given": times, "other": other}) == "other" else None
 
 
 def _uniform(texts: pd.Series) -> pd.Series:

@@ -14,7 +14,7 @@ from tvopt.errors import InputError
 from tvopt.io.dates import looks_like_time
 from tvopt.io.layout import HEAD, TAIL, Layout, find_layout
 from tvopt.io.limits import check_limit, check_table_size
-from tvopt.io.numbers import looks_like_number, mark_shown
+from tvopt.io.numbers import CODE, looks_like_number, mark_shown
 from tvopt.io.settings import Settings
 from tvopt.io.table import Table
 
@@ -42,37 +42,67 @@ def read_delimited(content: bytes, source: str, settings: Settings, notes: list[
     for _ in range(layout.start):
         begin = content.find(b"\n", begin) + 1 or len(content)
     last = content[max(begin, len(content) - SAMPLE_BYTES) :].rsplit(b"\n", TAIL)[-TAIL:]
-    footer = last[
-        len(last) - layout.footer(_split([x.decode(errors="ignore") for x in last], delimiter)) :
-    ]
-    if written := sum(bool(line.strip(b' \t,;|"')) for line in footer):
-        notes.append(f"skipped {written} line{'s' * (written > 1)} below the data")
+    last_rows = _split([line.decode(errors="ignore") for line in last], delimiter)
+    footer = last[len(last) - layout.footer(last_rows, notes) :]
     body = content[begin : len(content) - sum(len(line) + 1 for line in footer)]
     if not body.strip():
         raise InputError(f"{source} has no rows of data.")
-    count = body.count(b"\n") + 1
+    width, count = len(layout.columns.kinds), body.count(b"\n") + 1
     check_table_size(source, count, len(layout.names))
+    if width > 1 and b"\n# " in body:
+        body = re.sub(rb"\n# .*", b"\n", body)
 
-    sample = [text for row in rows[layout.start :] for text in row[:50]]
-    shown = mark_shown(pd.Series(sample, dtype=str))
-    plain = settings.decimal != "," and (delimiter == "," or "." in (shown, settings.decimal))
-    frame = _parse(body + b"\n", source, delimiter, layout, plain)
-    numbers = layout.start + 1 + np.arange(len(frame))
-    if delimiter in ",;\t|" and b'"' not in body and len(layout.kinds) > 1:
-        filled = count - body.count(b"\n\n")
-        if body.count(delimiter.encode()) < (len(layout.kinds) - 1) * filled:
+    frame = _parse(
+        body + b"\n", source, delimiter, layout, _as_text(rows, layout, delimiter, settings)
+    )
+    if len(frame) < count:
+        _refuse_swallowed_rows(frame, source, delimiter)
+    if b'"' not in body and width > 1:
+        filled = count - (len(re.findall(rb"\n(?=\n)", body)) if b"\n\n" in body else 0)
+        if delimiter == " " and len(body.split()) < width * filled:
+            raise InputError(
+                f"Some lines of {source} have fewer fields than others, and spaces do not show "
+                "which is missing. Put NA in the gaps, or export it with commas."
+            )
+        if delimiter != " " and body.count(delimiter.encode()) < (width - 1) * filled:
             notes.append("some lines have too few fields; their last columns count as missing")
+    numbers = layout.start + 1 + np.arange(len(frame))
     # With semicolons, a point may well separate thousands.
     return Table(frame, source, settings, notes, numbers, point_is_decimal=delimiter != ";")
 
 
-def _parse(body: bytes, source: str, delimiter: str, layout: Layout, plain: bool) -> pd.DataFrame:
+def _as_text(
+    rows: list[list[str]], layout: Layout, delimiter: str, settings: Settings
+) -> list[str]:
+    """The columns that pandas must not take for plain numbers."""
+    data = rows[layout.start :]
+    shown = mark_shown(pd.Series([text for row in data for text in row[:50]], dtype=str))
+    plain = settings.decimal != "," and (delimiter == "," or "." in (shown, settings.decimal))
+    if not plain or "%" in (settings.dates or ""):
+        return layout.names
+    return [
+        name
+        for j, (name, kind) in enumerate(zip(layout.names, layout.columns.kinds))
+        if kind in ("time", "text") or any(CODE.fullmatch(row[j]) for row in data if j < len(row))
+    ]
+
+
+def _refuse_swallowed_rows(frame: pd.DataFrame, source: str, delimiter: str) -> None:
+    """A quoted field may span lines, but one that holds a whole row began with a stray quote."""
+    for _, column in frame.select_dtypes(exclude="number").items():
+        for text in column[column.astype(str).str.contains("\n")]:
+            lines = _split(text.split("\n")[1:], delimiter)
+            if any(len(row) == frame.shape[1] > 1 and re.match(r"\d", row[0]) for row in lines):
+                raise InputError(
+                    f"A stray quote in {source} swallows {text.splitlines()[1]!r}. Remove it."
+                )
+
+
+def _parse(
+    body: bytes, source: str, delimiter: str, layout: Layout, texts: list[str]
+) -> pd.DataFrame:
     """Columns of plain numbers come back as numbers, and all others as text."""
-    as_text = {
-        name: str
-        for name, kind in zip(layout.names, layout.kinds)
-        if not plain or kind in ("time", "text")
-    }
+    as_text = dict.fromkeys(texts, str)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
@@ -132,13 +162,10 @@ def _delimiter(lines: list[str], settings: Settings) -> str:
         if 2 * sum(n for fields, n in counts.items() if fields > 1) <= len(numeric):
             continue
         # 1,5 under a header of one field is a number, as is 1 500, and a date may hold either.
-        headed = any(mark in line for line in titles)
-        headless = looks_like_number(lines[0]) and settings.decimal != ","
-        if (
-            mark in ", "
-            and 2 * sum(alone) > len(alone)
-            and not (mark == "," and (headed or headless))
-        ):
+        fields = counts.most_common(1)[0][0]
+        headed = any(len(row) == fields for row in _split(titles, mark))
+        headless = mark == "," and looks_like_number(used[0]) and settings.decimal != ","
+        if mark in ", " and 2 * sum(alone) > len(alone) and not (headed or headless):
             continue
         return mark
     return ALONE

@@ -22,6 +22,9 @@ def _pattern(decimal: str) -> str:
     return rf"[-+]?(?:(?:{digits})(?:[eE][-+]?\d+)?|(?i:inf(?:inity)?))"
 
 
+CODE = re.compile(r"0\d+|\d{16,}")
+"""Digits that a float would not keep: an identifier, more than a number."""
+
 PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 _TIDYING = (
     (_MINUS, "-"),

@@ -1,9 +1,12 @@
 """What a user may tell the reader where a file does not."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tvopt.errors import unknown_name
+import pandas as pd
+
+from tvopt.errors import InputError, unknown_name
 
 MISSING = (
     *("", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "..", "?"),
@@ -32,6 +35,11 @@ class Settings:
         orders = ("day-first", "month-first")
         if self.dates not in (None, *orders) and "%" not in str(self.dates):
             raise unknown_name("--dates", self.dates, (*orders, "a format such as %d.%m.%Y"))
+        if "%" in (self.dates or ""):
+            try:
+                pd.to_datetime(["0"], format=self.dates, errors="coerce")
+            except (ValueError, re.error) as error:
+                raise InputError(f"--dates {self.dates} is not a format: {error}.") from error
 
     @property
     def markers(self) -> frozenset[str]:

@@ -1,5 +1,6 @@
 """Lay a table's rows along time, for a model that may need them evenly spaced."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,7 +48,7 @@ def space(table: Table, even: bool, resample: str | None) -> Spacing:
         index, where = _periods(times, resample)
         table.note(f"averaged {len(times):,} rows into {len(index):,} periods of {resample}")
     elif even:
-        index, where = _on_grid(table, times)
+        index, where = on_grid(times, table.source, table.note)
     else:
         index, where = times, np.arange(len(times))
     if not times.is_monotonic_increasing:
@@ -67,7 +68,8 @@ def _as_numbers(times: pd.Index) -> Array:
     )
 
 
-def _on_grid(table: Table, times: pd.Index) -> tuple[pd.Index, Array]:
+def on_grid(times: pd.Index, source: str, note: Callable[[str], None]) -> tuple[pd.Index, Array]:
+    """Even times that include the given ones, and where each of those is among them."""
     order = times.argsort()
     ordered = times[order]
     steps = np.diff(_as_numbers(ordered))
@@ -80,7 +82,7 @@ def _on_grid(table: Table, times: pd.Index) -> tuple[pd.Index, Array]:
         at = int(np.argmax(uneven) if uneven.any() else np.argmax(counts))
         example = "1min" if times.dtype.kind in "Mm" else f"{step:g}"
         raise InputError(
-            f"This model needs evenly spaced times, and in {table.source} {ordered[at]} "
+            f"This model needs evenly spaced times, and in {source} {ordered[at]} "
             f"precedes {ordered[at + 1]}. Average into periods with --resample, such as --resample "
             f"{example}, or take the rows as they come with --time none."
         )
@@ -88,7 +90,7 @@ def _on_grid(table: Table, times: pd.Index) -> tuple[pd.Index, Array]:
     where = np.empty(len(times), int)
     where[order] = position
     if absent := position[-1] + 1 - len(times):
-        table.note(f"{absent:,} absent times count as missing values")
+        note(f"{absent:,} absent times count as missing values; --time none closes the gaps")
         ordered = pd.Index(
             pd.Series(ordered, position).reindex(range(position[-1] + 1)).interpolate()
         )

@@ -139,7 +139,10 @@ class Table:
             values = self._read_numbers(name)
         for marker in self.settings.missing:
             with suppress(ValueError):
-                values[values == float(str(marker).replace(",", "."))] = np.nan
+                number = float(str(marker).replace(",", "."))
+                values[values == (np.float32(number) if column.dtype == "float32" else number)] = (
+                    np.nan
+                )
         self.refuse_rows(name, np.isinf(values), "is infinite. Mend it, or name it with --missing")
         lowest = np.fmin.reduce(values)
         if lowest in SENTINELS and not np.any((values > lowest) & (values < lowest / 2)):
@@ -194,7 +197,8 @@ class Table:
             whole = sample.dtype.kind == "f" and not (sample % 1).any()  # Its ".0" is our own.
             if not whole and (shown := numbers.mark_shown(sample.astype(str))):
                 return shown
-        if self._point_is_decimal and not doubtful.str.contains(",").any():
+        mixed = texts.str.fullmatch(r"[1-9]\d\d").any()  # 987 beside 1.234 suggests thousands.
+        if self._point_is_decimal and not mixed and not doubtful.str.contains(",").any():
             return "."
         raise InputError(
             f"In column {name!r} of {self.source}, {doubtful.iloc[0]!r} could have a decimal mark "

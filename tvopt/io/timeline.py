@@ -12,10 +12,6 @@ from tvopt.io import dates
 if TYPE_CHECKING:
     from tvopt.io.table import Table
 
-_TIME_NAME = re.compile(
-    r"(t|time|times|date|datetime|date ?time|time ?stamp|ts|epoch|unix|seconds|year|day)( .*)?"
-    r"|.* (time|date|timestamp)"
-)
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 
 
@@ -28,12 +24,9 @@ def time_columns(table: "Table") -> list[str]:
         return table.find_all(given)
     clocks = [name for name in table.names if table.shape_of(name) == "clock"]
     days = [name for name in table.names if table.shape_of(name) == "date"]
-    named = [
-        name
-        for name in table.names
-        if table.shape_of(name) == "number"
-        and _TIME_NAME.fullmatch(re.sub(r"[\W_]+", " ", name.casefold()).strip())
-    ]
+    named = [n for n in table.names if table.shape_of(n) == "number" and dates.is_time_name(n)]
+    if not (days or clocks or named):  # Times in a form that we do not know: ask, never ignore.
+        days = [n for n in table.names if table.shape_of(n) == "text" and _spelled(table, n)]
     if not days and table.has("year") and table.has("month") and len(table.names) > 2:
         return [table.find(part) for part in _PARTS if table.has(part)] + clocks[:1]
     if clocks and not days:
@@ -45,12 +38,18 @@ def time_columns(table: "Table") -> list[str]:
         and not table.sample(days[0]).astype(str).str.contains(r":(?!00)").any()
     ):
         return days + clocks
+    if not found:
+        table.note("no times found, so the rows count as evenly spaced")
     if len(found) > 1:
         raise InputError(
             f"{table.source} has several columns of times: {', '.join(map(repr, found))}. Choose "
             "one with --time, or use the order of the rows with --time none."
         )
     return found
+
+
+def _spelled(table: "Table", name: str) -> bool:
+    return dates.is_time_name(name) and bool(table.sample(name).str.contains(r"\d").all())
 
 
 def read_times(table: "Table", names: list[str]) -> pd.Index:
@@ -68,7 +67,9 @@ def read_times(table: "Table", names: list[str]) -> pd.Index:
         times, parts = _read_column(table, names[0]), names[:1]
     for name in (name for name in names if name not in parts):
         if not isinstance(times, pd.DatetimeIndex) or table.shape_of(name) != "clock":
-            raise InputError("--time takes one column, a date and a clock, or year,month,day.")
+            raise InputError(
+                "--time takes one column, a date and a clock like 13:05, or year,month,day."
+            )
         times = times.normalize() + _clock(table, name)
     if len(names) > 1:
         table.note(f"times joined from {' and '.join(map(repr, names))}")
@@ -108,9 +109,20 @@ def _read_dates(table: "Table", name: str) -> pd.DatetimeIndex:
             key=np.sum,
             default=np.ones(len(texts), bool),
         )
-        reason = "is not a time like the others. Mend it, or give --dates a format such as %d.%m.%Y"
+        reason = (
+            "is not a time that fits. Mend it, give --dates a format (%d.%m.%Y), or --time none"
+        )
         table.refuse_rows(name, np.isin(np.arange(len(table.raw)), texts.index[failed]), reason)
     order = next(iter(whole)) if len(whole) == 1 else _settle(table, name, whole)
+    if (
+        changed := dates.with_short_year_first(texts, whole[order])
+    ) is not None and not table.settings.dates:
+        whole[order := "two-digit years first"] = changed
+    if (
+        str(whole[order].tz) == "UTC"
+        and texts.iloc[[0, -1]].str.contains(r"[-+](?!00:?00)\d\d:?\d\d$").any()
+    ):
+        table.note("the offset changes, so times are in UTC; --timezone gives local ones")
     if order not in ("ISO 8601", "year-first", table.settings.dates):
         table.note(f"dates in {name!r} read as {order}")
     if len(texts) == len(table.raw):

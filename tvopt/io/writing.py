@@ -51,12 +51,8 @@ def write(result: Any, path: PathLike) -> None:
     """Write a DataFrame, without its index, or an xarray Dataset."""
     suffix, is_table = format_of(path), isinstance(result, pd.DataFrame)
     if suffix in CUBES and is_table:
-        result = (
-            result.rename(columns=lambda name: str(name).replace("/", "_"))
-            .rename_axis("row")
-            .to_xarray()
-        )
-    elif suffix not in CUBES and not is_table:
+        result = _as_dataset(result)
+    elif suffix not in (*CUBES, ".npy") and not is_table:
         result = _as_table(result, path)
     if str(path) == "-":
         _as_text(result).to_csv(sys.stdout, index=False, lineterminator="\n")
@@ -74,9 +70,30 @@ def write(result: Any, path: PathLike) -> None:
             _write_workbook(result, draft)
         elif suffix == ".npy":
             with draft.open("wb") as stream:
-                np.save(stream, result.select_dtypes(["number", "bool"]).to_numpy(float))
+                np.save(stream, _as_array(result))
         else:
             _as_text(result).to_csv(draft, index=False, sep="\t" if suffix == ".tsv" else ",")
+
+
+def is_text(path: PathLike) -> bool:
+    return format_of(path) in (".csv", ".tsv", ".txt")
+
+
+def _as_dataset(frame: pd.DataFrame) -> Any:
+    """Along the one column of dates, if there is one. NetCDF has no zones, so dates are in UTC."""
+    frame = frame.rename(columns=lambda name: str(name).replace("/", "_")).rename_axis("row")
+    for name in frame.select_dtypes("datetimetz"):
+        frame[name] = frame[name].dt.tz_convert(None)
+    dates = list(frame.select_dtypes("datetime"))
+    return (frame.set_index(dates) if len(dates) == 1 else frame).to_xarray()
+
+
+def _as_array(result: Any) -> np.ndarray:
+    """A table's columns of numbers, or a cube's full-sized results, along the last axis."""
+    if isinstance(result, pd.DataFrame):
+        return result.select_dtypes(["number", "bool"]).to_numpy(float)
+    largest = max(result.data_vars.values(), key=lambda variable: variable.size)
+    return np.stack([v for v in result.data_vars.values() if v.dims == largest.dims], axis=-1)
 
 
 def _as_table(dataset: Any, path: PathLike) -> pd.DataFrame:
