@@ -67,13 +67,14 @@ def test_stopping_early_changes_nothing(criterion):
     assert len(quick.selection.lams) < len(whole.selection.lams)
 
 
-@pytest.mark.parametrize(("design", "thinning"), [("sensor", 3), ("peaks", 1)])
-def test_a_thinned_search_scores_nearly_as_well_as_the_whole(design, thinning):
+@pytest.mark.parametrize(("design", "scale", "thinning"), [("sensor", 1, 3), ("peaks", 0.3, 1)])
+def test_a_thinned_search_scores_nearly_as_well_as_the_whole(design, scale, thinning):
+    """With many knots, as a small scale allows, the search must go on to the whole series."""
     y = quantile_trend.simulate(10_000, design, seed=2).y
     y[::2][1000:2000] = np.nan
-    grid = np.exp(np.arange(5, 20))
-    quick = quantile_trend.fit(y, 0.1, grid=grid)
-    whole = quantile_trend.fit(y, 0.1, grid=grid, exhaustive=True).selection
+    grid = np.exp(np.arange(3, 20))
+    quick = quantile_trend.fit(y, 0.1, scale=scale, grid=grid)
+    whole = quantile_trend.fit(y, 0.1, scale=scale, grid=grid, exhaustive=True).selection
     assert quick.selection.thinning == thinning
     assert whole.score[whole.lams == quick.lam[0]].item() < 1.02 * whole.score.min()
 
