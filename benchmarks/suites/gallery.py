@@ -16,7 +16,7 @@ for _name, _model in GALLERY.items():
         f"gallery: {_name}",
         peers=("CLARABEL", "SCS" if _name in NOT_QUADRATIC else "PIQP"),
         group="gallery",
-        time_limit=120,
+        time_limit=60,
     )(lambda context, model=_model: model(context.size(100_000, quick=100)))
 
 

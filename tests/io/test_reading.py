@@ -106,7 +106,7 @@ def test_a_smart_plug_and_a_tide_gauge(read_text):
     plug = read_text("16/05/2012 00:00:06;77;75\n16/05/2012 00:00:11;78;75\n")
     assert plug["2"].tolist() == [77, 78] and plug.index[1] == pd.Timestamp("2012-05-16 00:00:11")
     tide = read_text(
-        '"Date","Time (GMT)","A","B"\n"2021/01/01","00:00","-","0.33"\n"2021/01/01","00:06","-","0.2"'
+        '"Date","Time","A","B"\n"2021/01/01","00:00","-","0.33"\n"2021/01/01","00:06","-","0.2"'
     )
     assert tide["B"].tolist() == [0.33, 0.2] and tide["A"].isna().all()
     assert tide.index[1] == pd.Timestamp("2021-01-01 00:06")

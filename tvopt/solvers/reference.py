@@ -109,7 +109,8 @@ def _solve_conic(problem: cp.Problem, solver: str, tol: float, options: Options)
     x = _primal(answer)
     values, multipliers = form.restore(answer)
     status: Status = limit or ("optimal" if bound is not None else "inaccurate")
-    floor = floor or 1e-6 * form.value * form.size
+    natural = 1e-6 * form.value * form.size  # It counts only for an optimum that is zero.
+    floor = floor or natural * (bound is not None and abs(bound) <= tol * natural)
     return ReferenceOutcome(
         status,
         x,

@@ -292,7 +292,7 @@ class SmoothBlock(Block):
         excess, lag = self.v - self.weight * self.slope, self.r - self.u
         self.g[:] = self.theta * excess - lag
         # The Fenchel gap of the quadratic model, capped where f is too flat to believe it.
-        reach = np.minimum(np.abs(self.g), self.scales.length * self.unit)
+        reach = np.minimum(np.abs(self.g), self.scales.length * self.unit + np.abs(self.u))
         gap = 0.5 * float(np.sum(np.abs(self.g) * reach / self.theta))
         return gap, float(np.sum(self.weight * self.atom.value(self.u) + self.v * lag))
 

@@ -132,7 +132,7 @@ class _Search:
         return found
 
     def _loosening(self) -> Array:
-        """The rows that are looser than when the gap was a hundred times wider, and not past a peak.
+        """The rows that are looser than at a hundred times the gap, and not past their peak.
 
         One step is too short to judge by: its primal and dual lengths can differ widely.
         """
