@@ -83,7 +83,7 @@ def table_two(context: Context) -> dict[str, pd.DataFrame]:
         "pursuit": {"method": "subspace_pursuit"},
         "SCIP, prune=5": {"solver": "SCIP", "prune": 5},
         "SCIP, prune=10": {"solver": "SCIP", "prune": 10},
-        "SCIP": {"solver": "SCIP", "time_limit": 120},  # Reaching it warns.
+        "SCIP": {"solver": "SCIP", "time_limit": 300},  # Reaching it warns.
         "search": {},
     }
     for options in ways.values():  # Loads the libraries and kernels.
