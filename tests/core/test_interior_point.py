@@ -42,7 +42,7 @@ def test_the_newton_system_against_a_dense_solve(lanes, width, dense, monkeypatc
     matrix = sp.hstack([rows, random.normal(size=(rows.shape[0], dense))], "csr")
     order = ordering.Ordering.of(matrix, np.arange(n), n + np.arange(dense), np.zeros(0, int))
     layouts, none = band.lay_out(order), np.zeros(0, int)
-    system = band.NewtonSystem(layouts, np.full(n + dense, 1e14), (none, none))
+    system = band.NewtonSystem(layouts, matrix.shape[0], np.full(n + dense, 1e14), (none, none))
     system.theta[:] = np.exp(random.normal(0, 2, matrix.shape[0]))
     system.pull[:] = random.normal(size=n + dense)
     system.factor()

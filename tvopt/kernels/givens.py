@@ -153,6 +153,12 @@ def substitute_back(
 
 
 @kernel
+def combine_prior(variance: Array, stiffness: Array, indices: Array, out: Array) -> None:
+    for j in range(U(len(indices))):
+        out[j] = 1.0 / (1.0 / variance[indices[j]] + stiffness[indices[j]])
+
+
+@kernel
 def gather(values: Array, indices: Array, out: Array) -> None:
     for j in range(U(len(indices))):
         out[j] = values[indices[j]]

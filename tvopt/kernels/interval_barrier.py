@@ -101,6 +101,18 @@ def advance(
 
 
 @vector_kernel
+def advance_squares(columns: Array, a: Array, q: Array, dx: Array, r: Array, v: Array) -> float:
+    """Step rows that are squares of single unknowns, and return the sum of v r - q v^2 / 2."""
+    lagrangian = 0.0
+    for i in range(len(r)):
+        change = a[i] * dx[np.uint64(columns[i])]
+        r[i] += change
+        v[i] += change / q[i]
+        lagrangian += v[i] * (r[i] - 0.5 * q[i] * v[i])
+    return lagrangian
+
+
+@vector_kernel
 def evaluate(
     lo: Array, hi: Array, q: Array, r: Array, v: Array, unit: Array
 ) -> tuple[float, float, float]:

@@ -63,9 +63,12 @@ def arrange(
 ) -> tuple[tuple[Array, Array, Array], Array]:
     """Lay out the rows that begin before `cut`, or in mirror image those that do not.
 
-    `columns` is the band's length if mirrored. Returns the rows and R's counts for `givens`.
+    A row whose `first` is negative is left out. `columns` is the band's length if mirrored.
+    Returns the rows and R's counts for `givens`.
     """
-    mine = np.flatnonzero(first >= cut) if mirrored else np.flatnonzero(first < cut)
+    mine = (
+        np.flatnonzero(first >= cut) if mirrored else np.flatnonzero((first < cut) & (first >= 0))
+    )
     length = columns - cut if mirrored else columns
     position = np.zeros(length + 2, np.int64)
     for i in mine:

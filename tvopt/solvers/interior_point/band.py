@@ -5,6 +5,7 @@ A long band is eliminated from both ends at once, which costs no extra arithmeti
 lanes leave of the columns they share is a small dense system of the same form.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,9 +41,16 @@ class Layout:
         return len(self.columns) - self.length
 
 
-def lay_out(ordering: Ordering) -> list[Layout]:
+def lay_out(ordering: Ordering, left_out: Sequence[slice] = ()) -> list[Layout]:
     """One lane, or two that meet in the middle. The choice never depends on the cores."""
-    length, dense, first, stop = ordering.length, ordering.dense, ordering.first, ordering.stop
+    length, dense, first, stop = (
+        ordering.length,
+        ordering.dense,
+        ordering.first.copy(),
+        ordering.stop,
+    )
+    for rows in left_out:
+        first[rows] = -1
     column_at = np.empty(len(ordering.place), np.uint32)
     column_at[ordering.place] = np.arange(len(column_at), dtype=np.uint32)
 
@@ -60,7 +68,7 @@ def lay_out(ordering: Ordering) -> list[Layout]:
         return Layout(rows, values, count, columns, own, padded)
 
     cut = length // 2
-    seam = int(stop.max(initial=cut, where=first < cut))
+    seam = int(stop.max(initial=cut, where=(first >= 0) & (first < cut)))
     if spans.sum() + dense * len(first) < LEAST_TO_SPLIT or 8 * (seam - cut) >= length:
         return [lane(length + 1, False, length, column_at[:length], len(column_at))]
     left = (cut, False, seam, column_at[:seam], cut)
@@ -136,11 +144,13 @@ class NewtonSystem:
     """The caller fills `theta`, `g` and `pull`, and reads `dv` and `dx`.
 
     Each column has a weak prior, dx_j near 0 with variance prior[j], so that the system can be
-    solved even where the problem leaves x undetermined.
+    solved even where the problem leaves x undetermined. Of the `count` rows, those that the layouts
+    leave out have no dv.
     """
 
-    def __init__(self, layouts: list[Layout], prior: Array, changing: tuple[Array, Array]) -> None:
-        count = sum(len(layout.rows[0]) for layout in layouts)
+    def __init__(
+        self, layouts: list[Layout], count: int, prior: Array, changing: tuple[Array, Array]
+    ) -> None:
         self.theta, self.g, self.dv = np.zeros((3, count))
         self.pull, self.dx = np.zeros((2, len(prior)))
         self.entries = np.zeros(len(changing[0]))
@@ -152,9 +162,17 @@ class NewtonSystem:
         self._lanes = [Lane(layout, prior) for layout in layouts]
         self._seam = _Seam(self._lanes, prior) if len(layouts) > 1 else None
 
-    def set_prior(self, prior: Array) -> None:
-        for lane in self._lanes + ([self._seam.top] if self._seam else []):
-            givens.gather(prior, lane.layout.columns, lane.prior)
+    def set_prior(self, prior: Array, stiffness: Array) -> None:
+        """`stiffness` adds to the inverse variances. A shared column takes it once, at the seam."""
+
+        def set_lane(lane: Lane) -> None:
+            columns, own = lane.layout.columns, lane.layout.own
+            givens.combine_prior(prior, stiffness, columns[:own], lane.prior)
+            lane.prior[own:] = prior[columns[own:]]
+
+        parallel_map(set_lane, self._lanes)
+        if self._seam:
+            set_lane(self._seam.top)
 
     def factor(self) -> None:
         """Factorise for `theta`, and take in `g` and `pull`."""

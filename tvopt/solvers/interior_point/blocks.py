@@ -104,11 +104,10 @@ class IntervalBlock(Block):
         super().__init__(frame, rows)
         self.function, self.q = function, function.q
         self.curved = bool(function.q.any())
-        if kind == Kind.FREE and not function.q.all():
-            stiffest = STIFFEST * self.scales.length / self.scales.force * self.unit**2
-            self.q = np.where(function.q > 0, function.q, stiffest)
+        if kind == Kind.EQUAL:
+            self.q = STIFFEST * self.scales.length / self.scales.force * self.unit**2
         self.sign = -1.0 if kind == Kind.FLOORED else 1.0
-        count = {Kind.FREE: 0, Kind.BOXED: 2}.get(kind, 1)
+        count = {Kind.EQUAL: 0, Kind.SQUARE: 0, Kind.BOXED: 2}.get(kind, 1)
         sides = [tuple(np.empty((3, len(self.r)))) for _ in range(count)]
         self.near, self.far = [*sides, None, None][:2]
         self.sides = list(zip((self.sign, -self.sign), sides))
@@ -201,6 +200,30 @@ class IntervalBlock(Block):
         for sign, (_, slack, _) in self.sides:  # Near an end at zero, the slack has v's digits.
             np.multiply(slack, -sign, out=v, where=(f.hi if sign > 0 else f.lo) == 0)
         return interval_barrier.evaluate(f.lo, f.hi, f.q, r, v, self.unit)
+
+
+class DiagonalBlock(IntervalBlock):
+    """Squares of single unknowns. Their dv is (a dx - g) / q, and their g stays zero."""
+
+    def __init__(self, frame: Frame, rows: slice, function: Piecewise) -> None:
+        super().__init__(frame, rows, function, Kind.SQUARE)
+        matrix = frame.model.structure.matrix
+        entries = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
+        self.columns, self.a = matrix.indices[entries], matrix.data[entries]
+        self.dx = frame.system.dx
+        self.lagrangian: float | None = None
+
+    def pull_on_columns(self, values: Array) -> Array:
+        """A' (values / q)."""
+        return np.bincount(self.columns, self.a * values / self.q, len(self.dx))
+
+    def linearise(self) -> tuple[float, float]:
+        return super().linearise() if self.lagrangian is None else (0.0, self.lagrangian)
+
+    def advance(self, primal: float, dual: float, x: Array) -> None:
+        self.lagrangian = interval_barrier.advance_squares(
+            self.columns, self.a, self.q, self.dx, self.r, self.v
+        )
 
 
 class GroupBlock(Block):

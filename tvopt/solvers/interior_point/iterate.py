@@ -15,6 +15,7 @@ from tvopt.solvers.interior_point.band import NewtonSystem
 from tvopt.solvers.interior_point.blocks import (
     STIFFEST,
     Block,
+    DiagonalBlock,
     Forecast,
     Frame,
     GroupBlock,
@@ -47,13 +48,19 @@ class Iterate:
         members, group_columns = structure.group_entries
         prior[group_columns] = PRIOR * compliance * model.row_unit[members] ** 2
         prior[columns:] *= PRIOR**2  # Their own rows determine the added columns.
-        self.system = NewtonSystem(structure.layouts, prior, structure.group_entries)
+        self.system = NewtonSystem(
+            structure.layouts, structure.ordering.matrix.shape[0], prior, structure.group_entries
+        )
         self.system.theta[rows + structure.groups :] = STIFFEST * compliance * link_unit**2
         self.pull, self.dx = self.system.pull[:columns], self.system.dx[:columns]
 
         self.x, self.r, self.v = np.zeros(columns), np.zeros(rows), np.zeros(rows)
         self._lanes = _make_blocks(Frame(model, scales, self.system, self.r, self.v))
         self.blocks = [block for lane in self._lanes for block in lane]
+        self._diagonal = [block for block in self.blocks if isinstance(block, DiagonalBlock)]
+        parts = parallel_map(lambda block: block.pull_on_columns(block.a), self._diagonal)
+        self._stiffness = sum(parts, np.zeros(len(prior)))
+        self.system.set_prior(prior, self._stiffness)
         self.degree = sum(block.degree for block in self.blocks)
         self._curved = any(block.curved for block in self.blocks)
         self._has_cost = bool(model.cost.any())
@@ -74,12 +81,12 @@ class Iterate:
             self.each(lambda block: block.guess(mu))
             self.each(lambda block: block.begin_trial())
             np.negative(self.model.cost, out=self.pull)
-            self.system.factor()
+            self.factor_with_g()
             self.system.find_dv()
             self.each(lambda block: block.end_trial())
             self.pull[:] = 0
         self.each(lambda block: block.guess(mu))
-        self.system.factor()
+        self.factor_with_g()
         self.system.find_dx()
         self.x += self.dx
         self.origin = self.x.copy()
@@ -87,6 +94,12 @@ class Iterate:
         self.each(lambda block: block.start(mu))
         self.model.dual_residual(self.v, self.pull)
         self._summarise(self.each(lambda block: block.linearise()))
+
+    def factor_with_g(self) -> None:
+        """Factorise where the diagonal rows' g is not zero, which uses up `pull`."""
+        for part in parallel_map(lambda block: block.pull_on_columns(block.g), self._diagonal):
+            self.system.pull += part
+        self.system.factor()
 
     def _summarise(self, sums: list[tuple[float, float]]) -> None:
         self.gap = sum(gap for gap, _ in sums)
@@ -133,7 +146,7 @@ class Iterate:
         reach = self.scales.length + float(np.abs(self.dx / unit).max())
         prior = self._prior.copy()
         np.maximum(prior[: len(unit)], reach / ROUNDING * unit / size, out=prior[: len(unit)])
-        self.system.set_prior(prior)
+        self.system.set_prior(prior, self._stiffness)
 
     def residual_size(self, v: Array, residual: Array) -> Array:
         """Fill `residual` with -(cost + A'v), and return the size of what was added up in it."""
@@ -176,7 +189,9 @@ def _make_blocks(frame: Frame) -> list[list[Block]]:
                 continue
             function = _part(whole, slice(begin, end))
             rows = slice(*(run.rows.start + run.group_size * at for at in (begin, end)))
-            if isinstance(function, Piecewise):
+            if isinstance(function, Piecewise) and run.diagonal:
+                lane.append(DiagonalBlock(frame, rows, function))
+            elif isinstance(function, Piecewise):
                 lane.append(IntervalBlock(frame, rows, function, run.kind))
             elif isinstance(function, Smooth):
                 lane.append(SmoothBlock(frame, rows, function, frame.scales.anchors[k]))

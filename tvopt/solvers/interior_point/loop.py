@@ -176,8 +176,8 @@ class _Search:
             return None
         model = self.iterate.model
         for run in model.runs:
-            if run.kind in (Kind.FREE, Kind.SMOOTH):
-                self.off_kink[run.rows] = not model.composite.terms[run.term].is_constraint
+            if run.kind in (Kind.EQUAL, Kind.SQUARE, Kind.SMOOTH):
+                self.off_kink[run.rows] = run.kind != Kind.EQUAL
         terms = model.composite.terms
         masks = model.by_term(self.off_kink, [np.ones((), bool)] * len(terms))
         return [m[..., 0] if isinstance(t.function, GroupNorm) else m for m, t in zip(masks, terms)]

@@ -42,7 +42,7 @@ def snapped(point: Iterate) -> Iterator[Array]:
         soft = random.random(np.count_nonzero(stiff)) < SOFT_SHARE
         system.theta[rows][stiff] *= np.where(soft, softer, STIFFER)
         system.pull[:] = 0
-        system.factor()
+        point.factor_with_g()
         system.find_dx(grid)
         system.theta[:], system.g[:], system.pull[:] = saved
         yield x + point.dx
@@ -56,7 +56,7 @@ def _even_out(point: Iterate) -> None:
     """
     mu = 1e-10 * abs(point.estimate)
     for run, function in zip(point.model.runs, point.model.functions):
-        kinked = isinstance(function, Piecewise) and not function.q.any() and run.kind != Kind.FREE
+        kinked = isinstance(function, Piecewise) and not function.q.any() and run.kind != Kind.EQUAL
         if kinked and mu and (slope := np.abs(point.v[run.rows]).max()):
             give = 1.0 if run.kind == Kind.BOXED else 1e-4  # Constraints must hold.
             point.system.theta[run.rows] = point.r[run.rows] ** 2 / mu + give * mu / slope**2

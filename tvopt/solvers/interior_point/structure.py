@@ -19,13 +19,14 @@ from tvopt.threads import parallel_map
 class Kind(IntEnum):
     """How a row enters the method. The first four count the finite ends of v's interval."""
 
-    FREE = 0
+    EQUAL = 0
     CAPPED = 1
     FLOORED = 2
     BOXED = 3
     SMOOTH = 4
     GROUP = 5
-    CONSTANT = 6
+    SQUARE = 6
+    CONSTANT = 7
     """A linear row, whose multiplier is known, or one of weight zero."""
 
 
@@ -38,6 +39,8 @@ class Run:
     chosen: Array | slice
     rows: slice
     group_size: int = 1
+    diagonal: bool = False
+    """Squares of single unknowns, which need no rotations: they join the columns' prior."""
 
     @property
     def count(self) -> int:
@@ -48,6 +51,7 @@ def row_kinds(term: Term) -> Array:
     function = term.function
     if isinstance(function, Piecewise):
         ends = np.isfinite(function.hi) + 2 * np.isfinite(function.lo)
+        ends = np.where((ends == 0) & (function.q > 0), Kind.SQUARE, ends)
         return np.where(function.lo == function.hi, Kind.CONSTANT, ends).astype(np.int8)
     assert isinstance(function, Smooth | GroupNorm)
     kind = Kind.SMOOTH if isinstance(function, Smooth) else Kind.GROUP
@@ -87,7 +91,7 @@ class Structure:
 
     @cached_property
     def layouts(self) -> list[Layout]:
-        return lay_out(self.ordering)
+        return lay_out(self.ordering, [run.rows for run in self.runs if run.diagonal])
 
     def _split(self, term: int, matrix: sp.csr_array) -> list[sp.csr_array]:
         shape, kinds = self._operators[term].shape, self._kinds[term]
@@ -99,7 +103,9 @@ class Structure:
             blocks.append(matrix if isinstance(chosen, slice) else matrix[chosen])
             start = self.runs[-1].rows.stop if self.runs else 0
             rows = slice(start, start + blocks[-1].shape[0])
-            self.runs.append(Run(term, kind, chosen, rows, shape[-1] if kind == Kind.GROUP else 1))
+            size = shape[-1] if kind == Kind.GROUP else 1
+            diagonal = kind == Kind.SQUARE and bool(np.all(np.diff(blocks[-1].indptr) == 1))
+            self.runs.append(Run(term, kind, chosen, rows, size, diagonal))
         return blocks
 
     def _with_group_columns(self, keys: Array) -> tuple[sp.csr_array, Array]:
