@@ -10,8 +10,8 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.batches import sweep
 from tvopt.problems.common.observations import Observations
+from tvopt.problems.common.solves import knots_of, solved_trend
 from tvopt.problems.common.timeline import Timeline
-from tvopt.problems.common.trend_solves import knots_of, solved_trend
 from tvopt.problems.quantile_trend.builder import build
 from tvopt.problems.quantile_trend.criteria import Criterion, check_loss
 from tvopt.progress import counted

@@ -60,6 +60,7 @@ class Iterate:
         self._diagonal = [block for block in self.blocks if isinstance(block, DiagonalBlock)]
         parts = parallel_map(lambda block: block.pull_on_columns(block.a), self._diagonal)
         self._stiffness = sum(parts, np.zeros(len(prior)))
+        self._is_pinned = bool(np.all(self._stiffness[:columns] * prior[:columns] > 1e6))
         self.system.set_prior(prior, self._stiffness)
         self.degree = sum(block.degree for block in self.blocks)
         self._curved = any(block.curved for block in self.blocks)
@@ -142,6 +143,9 @@ class Iterate:
         A weaker one would let rounding drive x along flat ones.
         """
         unit = self.model.structure.column_unit
+        if self._is_pinned:
+            self.model.dual_residual(self.v, self.pull)
+            return
         size = self.residual_size(self.v, self.pull)
         reach = self.scales.length + float(np.abs(self.dx / unit).max())
         prior = self._prior.copy()
