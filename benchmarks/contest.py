@@ -23,6 +23,13 @@ def contest(
     names = [p for p in case.peers if p in cp.installed_solvers() and (not peers or p in peers)]
     runs = [_run(case, context, files, name) for name in ("tvopt", *names)]
     feasible = [run for run in runs if run.get("violation", np.inf) <= case.accuracy]
+    # A tiny violation can buy a far better objective, as under a convexity constraint.
+    bound = runs[0].get("bound")
+    if bound is not None:
+        least = runs[0]["sense"] * bound - case.accuracy * abs(bound)
+        feasible = [
+            r for r in feasible if not r["violation"] or r["sense"] * r["objective"] >= least
+        ]
     best = min((run["sense"] * run["objective"] for run in feasible), default=np.nan)
     for run in runs:
         if "objective" in run:
@@ -71,11 +78,11 @@ def _contend(
             case, _builder(case, replace(context, quick=True), solver), solver
         )  # Loads libraries.
     build = _builder(case, context, solver)
-    seconds, problem, status = _time(case, build, solver)
+    seconds, problem, status, bound = _time(case, build, solver)
     times = [seconds]
     while not context.quick and sum(times) < REPEAT_SECONDS and len(times) < MOST_REPEATS:
         del problem
-        seconds, problem, status = _time(case, build, solver)
+        seconds, problem, status, bound = _time(case, build, solver)
         times.append(seconds)
     values = {variable.name(): variable.value for variable in problem.variables()}
     judged = problem if _own_formulation(case, context, solver) is None else case.prepare(context)()
@@ -83,6 +90,7 @@ def _contend(
         "status": status,
         "seconds": float(np.median(times)),
         "repeats": len(times),
+        "bound": bound,
         **judge(judged, values),
     }
 
@@ -95,11 +103,12 @@ def _builder(case: Case, context: Context, solver: str) -> Any:
     return _own_formulation(case, context, solver) or case.prepare(context)
 
 
-def _time(case: Case, build: Any, solver: str) -> tuple[float, cp.Problem, str]:
-    began = time.perf_counter()
+def _time(case: Case, build: Any, solver: str) -> tuple[float, cp.Problem, str, float | None]:
+    began, bound = time.perf_counter(), None
     problem = build()
     if solver == "tvopt":
         solution = tvopt.solve(problem, **case.options)
+        bound = solution.bound
         status = f"{solution.status} ({solution.method}, {solution.iterations})"
     else:
         flat = all(variable.ndim <= 2 for variable in problem.variables())
@@ -108,7 +117,7 @@ def _time(case: Case, build: Any, solver: str) -> tuple[float, cp.Problem, str]:
             status = problem.status
         except cp.SolverError:
             status = "gave up"
-    return time.perf_counter() - began, problem, status
+    return time.perf_counter() - began, problem, status, bound
 
 
 def judge(problem: cp.Problem, values: dict[str, Any]) -> dict[str, float]:

@@ -43,6 +43,9 @@ class Term:
     name: str
     """The user's label, or the start of the cvxpy expression, for messages."""
 
+    implied: bool = False
+    """Whether this only restates the domain of another term, for methods that would leave it."""
+
     @property
     def is_constraint(self) -> bool:
         return isinstance(self.function, Piecewise) and self.function.is_constraint

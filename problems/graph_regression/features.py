@@ -9,6 +9,7 @@ import pandas as pd
 from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.inputs import check_choice, check_count, check_number, read_array
+from tvopt.problems.common.spacing import check_even_steps
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 CALENDAR = ("week", "weekday", "hour", "trend")
@@ -41,6 +42,7 @@ def lagged(y: Any, lags: int | Iterable[int]) -> Any:
     leaves them out. The result is an array with the nodes in the order of `y`, or an xarray.
     """
     values, labels = read_array(y, "y", ndim=2)
+    check_even_steps(labels, "y", refuse=False)
     steps = [
         check_count(lag, "lags", 1) for lag in (lags if isinstance(lags, Iterable) else [lags])
     ]

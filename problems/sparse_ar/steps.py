@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tvopt.errors import InputError
 from tvopt.problems.common.inputs import Labels
+from tvopt.problems.common.spacing import check_even_steps, steps_in_seconds
 from tvopt.problems.common.storage import Stored
 
 DAY = 86_400
@@ -47,20 +47,11 @@ def read_step(labels: Labels) -> Step | None:
     times = labels.times
     if times is None:
         return None
-    if times.hasnans:
-        raise InputError("`x` has a missing time. Drop that row or give it a time.")
-    steps = (times[1:] - times[:-1]).to_numpy() / np.timedelta64(1, "s")
+    check_even_steps(labels, "x")
+    steps = steps_in_seconds(times)
     typical = float(np.quantile(steps, 0.5, method="lower"))
-    odd = np.flatnonzero(np.abs(steps - typical) >= typical / 2)
-    if odd.size:
-        if isinstance(times, pd.DatetimeIndex) and _follows(times, pd.offsets.BDay()):
-            return Step(1, "business day")
-        way_out = "sort_index" if steps.min() < 0 else "resample"
-        raise InputError(
-            f"`x` must be evenly spaced in rising time, because a lag counts rows, but "
-            f"{times[odd[0]]} is followed by {times[odd[0] + 1]}. Use {way_out} first, or pass the "
-            "bare values to count rows as they stand."
-        )
+    if steps.max() >= 1.5 * typical:  # The only long steps that pass the check are weekends.
+        return Step(1, "business day")
     months = round(typical / MONTH)
     if months and abs(typical - months * MONTH) < 3 * DAY and (np.ptp(steps) or len(steps) < 4):
         return Step(months, "month")

@@ -7,7 +7,8 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
-from tvopt.problems.common.inputs import Labels, check_count, read_array
+from tvopt.problems.common.inputs import check_count, read_array
+from tvopt.problems.common.spacing import check_even_steps
 
 HIGHEST_ORDER = 1000
 
@@ -23,7 +24,7 @@ def autoregressive_features(y: Any, order: int = 1, *, intercept: bool = True) -
         raise InputError(
             f"`y` needs at least {order + 1} steps for {order} lags, not {len(values)}."
         )
-    require_even_steps(labels)
+    check_even_steps(labels, "y")
     columns = values.reshape(len(values), -1)
     steps, outputs = columns.shape
     features = np.ones((steps, order * outputs + bool(intercept)))
@@ -55,18 +56,3 @@ def fourier_features(steps: int, periods: Any, *, phases: Any = None) -> Array:
     # sin(pi t) is zero at whole steps. Left as rounding, it would count as a feature.
     waves[:, np.abs(waves).max(axis=0) < 1e-8] = 0
     return waves
-
-
-def require_even_steps(labels: Labels) -> None:
-    """A lag means a fixed time only if the rows are evenly spaced and oldest first."""
-    times = labels.times
-    if times is None or len(times) < 2:
-        return
-    gaps = np.diff(times.values) / np.timedelta64(1, "s")
-    # Months and daylight saving vary a step a little. A skipped row doubles it.
-    regular = gaps.max() < 1.5 * gaps.min() or getattr(times, "freq", None) is not None
-    if not (regular and gaps.min() > 0):
-        raise InputError(
-            "Lags need evenly spaced times, oldest first, and the index of `y` is not. Sort and "
-            "resample it, as in y.resample('1min').mean(); the gaps become NaN, which is allowed."
-        )

@@ -10,8 +10,9 @@ from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.inputs import check_count, check_number, is_auto, read_array
 from tvopt.problems.common.results import Fit
+from tvopt.problems.common.spacing import check_even_steps
 from tvopt.problems.varying_regression import forecasters
-from tvopt.problems.varying_regression.features import autoregressive_features, require_even_steps
+from tvopt.problems.varying_regression.features import autoregressive_features
 from tvopt.problems.varying_regression.plots import plot_errors
 from tvopt.problems.varying_regression.states import causal_states
 
@@ -81,7 +82,7 @@ def forecast(
         For `tvopt.solve`.
     """
     values, labels = read_array(y, "y", ndim=1)
-    require_even_steps(labels)
+    check_even_steps(labels, "y")
     order, horizons = check_count(order, "order", 1), _read_horizons(horizon)
     lam, window = check_number(lam, "lam", positive=True), check_count(window, "window", 2)
     width = None if is_auto(bandwidth) else check_number(bandwidth, "bandwidth", positive=True)

@@ -11,6 +11,7 @@ from tvopt.errors import InputError
 from tvopt.lazy import is_stored, lazy
 from tvopt.problems.common.inputs import Labels, read_array
 from tvopt.problems.common.labels import split_labels
+from tvopt.problems.common.spacing import check_even_steps
 from tvopt.problems.volatility.space import Space
 
 FLOOR = 1e-12  # Of the mean square: the least that a square counts for.
@@ -43,6 +44,7 @@ class Field:
                 "`y` must have the shape (T), (T, stations) or (T, rows, columns), with at least "
                 f"1 value, not {values.shape}."
             )
+        check_even_steps(labels, "y", refuse=False)
         return cls.of(values, Space.read(values.shape[1:], labels, wrap, adjacency), labels)
 
     @classmethod

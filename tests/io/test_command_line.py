@@ -62,6 +62,13 @@ def test_output_keeps_the_rows_their_order_and_their_times(cli, table):
     )
 
 
+def test_iso_times_keep_their_spelling(cli, tmp_path):
+    times = TIMES.strftime("%Y-%m-%dT%H:%M")
+    pd.DataFrame({"time": times, "y": VALUES}).to_csv(tmp_path / "in.csv", index=False)
+    assert cli("trend", "in.csv", "--lam", 2, "-o", "out.csv").exit_code == 0
+    assert pd.read_csv("out.csv")["time"].tolist() == times.tolist()
+
+
 def test_a_row_without_a_time_stays_without_a_result(cli, table, tmp_path):
     lines = (tmp_path / table()).read_text().splitlines()
     lines[5] = ",99"

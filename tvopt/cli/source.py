@@ -165,7 +165,7 @@ class Source:
     def _typed_rows(self, as_text: bool) -> pd.DataFrame:
         """Numbers become plain numbers. In a text file, times stay as the input spelled them."""
         table = self.table
-        notes, frame = list(table.notes), table.raw.copy()
+        notes, frame = list(table.notes), table.as_spelled() if as_text else table.raw.copy()
         for name in table.value_columns:
             codes = any(CODE.fullmatch(str(text)) for text in table.sample(name))
             if not codes and (frame[name].dtype.kind not in "iub" or self.settings.missing):

@@ -108,4 +108,4 @@ def _stack(pieces: list[Piece]) -> Piece:
         for piece, start, stop in zip(pieces, starts, starts[1:])
         for node, _ in piece.constraints
     )
-    return Piece(function, argument, pieces[0].node, None, constraints, len(pieces))
+    return Piece(function, argument, pieces[0].node, None, constraints, count=len(pieces))

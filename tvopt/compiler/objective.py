@@ -213,7 +213,8 @@ def _smooth(node: Node, weight: Array, atom: SmoothFunction, argument: Affine) -
         with np.errstate(all="ignore"):
             unguarded = np.isfinite(atom.value(np.array([end]))).item() | (weight == 0)
         if unguarded.any():
-            yield Piece(side.times(as_array(unguarded, float)), argument.shifted(-end), node)
+            limit = side.times(as_array(unguarded, float))
+            yield Piece(limit, argument.shifted(-end), node, implied=bool(weight.all()))
 
 
 def _registered(read: LinearReader, node: Node, weight: Array) -> Pieces:

@@ -18,5 +18,6 @@ class Piece:
     constraints: tuple[tuple[Node, slice], ...] = ()
     """The cvxpy constraints whose multipliers are this piece's, each with its flat rows."""
 
+    implied: bool = False
     count: int = 1
     """How many like pieces were stacked into this one."""

@@ -131,7 +131,8 @@ def _finish(piece: Piece) -> Term:
         name = f"bounds on {name}"
     if piece.count > 1:
         name += f" and {piece.count - 1:,} like it"
-    return Term(piece.function, piece.argument.operator, as_array(-piece.argument.shift), name)
+    offset = as_array(-piece.argument.shift)
+    return Term(piece.function, piece.argument.operator, offset, name, piece.implied)
 
 
 def _check_finite(values: Array, piece: Piece) -> None:

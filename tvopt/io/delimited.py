@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 from collections import Counter
+from functools import partial
 from itertools import takewhile
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 from tvopt.errors import InputError
 from tvopt.io.dates import looks_like_time
 from tvopt.io.layout import HEAD, TAIL, Layout, find_layout
-from tvopt.io.limits import check_limit, check_table_size
+from tvopt.io.limits import LIMITS, check_limit, check_table_size
 from tvopt.io.numbers import CODE, looks_like_number, mark_shown
 from tvopt.io.settings import Settings
 from tvopt.io.table import Table
@@ -21,14 +22,15 @@ from tvopt.io.table import Table
 NAMES = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 ALONE = "\x1f"  # The delimiter of a file with one column.
 SAMPLE_BYTES = 1 << 22
+ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 
 
 def read_delimited(content: bytes, source: str, settings: Settings, notes: list[str]) -> Table:
-    content = content.rstrip(b"\n")
-    lines = (
-        content[:SAMPLE_BYTES].decode(errors="ignore").split("\n", HEAD + (settings.header or 0))
-    )
-    lines = lines[:-1] if len(lines) > 1 and len(lines) <= content.count(b"\n") else lines
+    end = len(content) - (len(tail := content[-SAMPLE_BYTES:]) - len(tail.rstrip(b"\n")))
+    head = content[: min(end, SAMPLE_BYTES)].decode(errors="ignore")
+    lines = head.split("\n", HEAD + (settings.header or 0))
+    if len(lines) > 1 and ("\n" in lines[-1] or end > SAMPLE_BYTES):
+        lines.pop()
     delimiter = _delimiter(lines, settings)
     check_limit(
         source, "columns", max(line.count(delimiter) for line in lines) * (delimiter != " ")
@@ -40,35 +42,57 @@ def read_delimited(content: bytes, source: str, settings: Settings, notes: list[
 
     begin = 0
     for _ in range(layout.start):
-        begin = content.find(b"\n", begin) + 1 or len(content)
-    last = content[max(begin, len(content) - SAMPLE_BYTES) :].rsplit(b"\n", TAIL)[-TAIL:]
+        begin = content.find(b"\n", begin) + 1 or end
+    last = content[max(begin, end - SAMPLE_BYTES) : end].rsplit(b"\n", TAIL)[-TAIL:]
     last_rows = _split([line.decode(errors="ignore") for line in last], delimiter)
     footer = last[len(last) - layout.footer(last_rows, notes) :]
-    body = content[begin : len(content) - sum(len(line) + 1 for line in footer)]
-    if not body.strip():
+    body = content[begin : end - sum(len(line) + 1 for line in footer) + 1]
+    if not body or body.isspace():
         raise InputError(f"{source} has no rows of data.")
-    width, count = len(layout.columns.kinds), body.count(b"\n") + 1
-    check_table_size(source, count, len(layout.names))
-    if width > 1 and b"\n# " in body:
+    # Each pass over a long file costs a tenth of parsing it, so they are made only on a hint.
+    if len(body) > min(LIMITS["rows"], LIMITS["table cells"] // 2):
+        check_table_size(source, body.count(b"\n"), len(layout.names))
+    if len(layout.names) > 1 and b"#" in body:
         body = re.sub(rb"\n# .*", b"\n", body)
 
-    frame = _parse(
-        body + b"\n", source, delimiter, layout, _as_text(rows, layout, delimiter, settings)
+    parse = partial(
+        _parse, body, source, delimiter, layout, _as_text(rows, layout, delimiter, settings)
     )
-    if len(frame) < count:
+    dated = [] if settings.dates else _plain_dates(rows, layout)
+    frame = parse(dated)
+    if any(frame[name].dtype.kind != "M" for name in dated):
+        frame = parse([])
+    check_table_size(source, *frame.shape)
+    if b'"' in body:
         _refuse_swallowed_rows(frame, source, delimiter)
-    if b'"' not in body and width > 1:
-        filled = count - (len(re.findall(rb"\n(?=\n)", body)) if b"\n\n" in body else 0)
-        if delimiter == " " and len(body.split()) < width * filled:
-            raise InputError(
-                f"Some lines of {source} have fewer fields than others, and spaces do not show "
-                "which is missing. Put NA in the gaps, or export it with commas."
-            )
-        if delimiter != " " and body.count(delimiter.encode()) < (width - 1) * filled:
-            notes.append("some lines have too few fields; their last columns count as missing")
+    elif frame.iloc[:, len(layout.columns.kinds) - 1].hasnans:
+        _check_short_lines(body, source, delimiter, len(layout.columns.kinds), notes)
     numbers = layout.start + 1 + np.arange(len(frame))
     # With semicolons, a point may well separate thousands.
-    return Table(frame, source, settings, notes, numbers, point_is_decimal=delimiter != ";")
+    return Table(frame, source, settings, notes, numbers, delimiter != ";", lambda: parse([]))
+
+
+def _check_short_lines(
+    body: bytes, source: str, delimiter: str, width: int, notes: list[str]
+) -> None:
+    filled = sum(1 for _ in re.finditer(rb"[^\n]+", body))
+    if delimiter == " " and len(body.split()) < width * filled:
+        raise InputError(
+            f"Some lines of {source} have fewer fields than others, and spaces do not show "
+            "which is missing. Put NA in the gaps, or export it with commas."
+        )
+    if delimiter != " " and body.count(delimiter.encode()) < (width - 1) * filled:
+        notes.append("some lines have too few fields; their last columns count as missing")
+
+
+def _plain_dates(rows: list[list[str]], layout: Layout) -> list[str]:
+    """The columns of ISO dates without a zone, which pandas parses fastest while it reads."""
+    data = rows[layout.start :]
+    return [
+        name
+        for j, (name, kind) in enumerate(zip(layout.names, layout.columns.kinds))
+        if kind == "time" and all(j < len(row) and ISO.fullmatch(row[j]) for row in data)
+    ]
 
 
 def _as_text(
@@ -99,10 +123,10 @@ def _refuse_swallowed_rows(frame: pd.DataFrame, source: str, delimiter: str) -> 
 
 
 def _parse(
-    body: bytes, source: str, delimiter: str, layout: Layout, texts: list[str]
+    body: bytes, source: str, delimiter: str, layout: Layout, texts: list[str], dated: list[str]
 ) -> pd.DataFrame:
     """Columns of plain numbers come back as numbers, and all others as text."""
-    as_text = dict.fromkeys(texts, str)
+    as_text = {name: str for name in texts if name not in dated}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
@@ -113,6 +137,8 @@ def _parse(
                 names=layout.names,
                 index_col=False,
                 dtype=as_text,
+                parse_dates=dated,
+                date_format="ISO8601",
                 keep_default_na=False,
                 na_values={
                     name: [""] if name in as_text else ["", "NA", "NaN"] for name in layout.names

@@ -78,7 +78,8 @@ def open_file(path: PathLike, settings: Settings) -> Any:
             if head.startswith(NUMPY) and file.is_file():
                 return _from_array(np.load(file, mmap_mode="r"), source, settings)
             check_limit(source, "bytes of text", file.stat().st_size)
-            return _from_bytes(head + stream.read(), source, settings)
+            content = file.read_bytes() if file.is_file() else head + stream.read()
+            return _from_bytes(content, source, settings)
     except InputError:
         raise
     except FileNotFoundError:

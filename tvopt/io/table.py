@@ -30,10 +30,12 @@ class Table:
         notes: list[str],
         lines: Array | None = None,
         point_is_decimal: bool = True,
+        reread: Callable[[], pd.DataFrame] | None = None,
     ) -> None:
         self.raw, self.source, self.settings, self.notes = raw, source, settings, notes
         self.names: list[str] = list(raw.columns)
         self._lines, self._point_is_decimal = lines, point_is_decimal
+        self._reread, self._kept = reread, np.ones(len(raw), bool)
         self._shapes: dict[str, str] = {}
         self._keys: dict[str, list[str]] = {}
         for name in self.names:
@@ -45,6 +47,12 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.raw)
+
+    def as_spelled(self) -> pd.DataFrame:
+        """A copy of `raw` in which dates that were parsed while reading are the file's own text."""
+        if self._reread is None or all(dtype.kind != "M" for dtype in self.raw.dtypes):
+            return self.raw.copy()
+        return self._reread()[self._kept].reset_index(drop=True)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -222,7 +230,7 @@ class Table:
         """Among dated rows an empty one says nothing. Without times it may be a missing value."""
         empty = np.ones(len(self.raw), bool)
         for name in self.names:
-            column = self.raw[name][empty]
+            column = self.raw[name] if empty.all() else self.raw[name][empty]
             blank = (
                 column.isna()
                 if column.dtype.kind in "fiubMm"
@@ -236,6 +244,7 @@ class Table:
             self.note(f"{count} taken as missing values")
             return
         self.raw, self._lines = self.raw[~empty].reset_index(drop=True), lines[~empty]
+        self._kept = ~empty
         self.note(f"skipped {count}")
 
 

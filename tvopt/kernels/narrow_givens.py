@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.core import types
-from numba.core.types import Tuple
+from numba.core.types.containers import Tuple
 from numba.extending import intrinsic, models, register_model
 
 from tvopt.arrays import Array

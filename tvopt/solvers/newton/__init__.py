@@ -4,6 +4,8 @@ Each step is solved by conjugate gradients on the terms' own operators. The stru
 method finds only preconditions them, and where it is exact one iteration is enough.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from tvopt.composite import Composite
@@ -19,6 +21,7 @@ BYTES_PER_ROW, BYTES_PER_COLUMN = 48, 100
 
 def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     require_continuous(composite)
+    composite = replace(composite, terms=tuple(t for t in composite.terms if not t.implied))
     require_smooth(composite)
     tol = options.tol or SECOND_ORDER_TOL
     objective = Objective(composite)
