@@ -4,7 +4,7 @@ import multiprocessing
 import pickle
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import cvxpy as cp
 import numpy as np
@@ -12,7 +12,8 @@ import pytest
 
 import tvopt
 from tvopt.batches import solve_each, sweep
-from tvopt.compiler import compile_problem
+from tvopt.compiler import compile_problem, registry
+from tvopt.problems import trend
 from tvopt.solvers.interior_point import ordering
 
 PATHS = ["interior_point", "reference"]
@@ -251,8 +252,6 @@ def test_verify_lets_the_bound_decide():
 
 
 def test_a_wrong_registered_function_cannot_give_optimal(monkeypatch):
-    from tvopt.compiler import registry
-
     class NotQuartic(tvopt.SmoothFunction):
         def expression(self, r):
             return cp.power(r, 4)
@@ -271,3 +270,35 @@ def test_a_wrong_registered_function_cannot_give_optimal(monkeypatch):
         solution = tvopt.solve(cp.Problem(cp.Minimize(cp.sum((x - vee(20)) ** 4) + cp.tv(x))))
     assert (solution.status, solution.bound) == ("inaccurate", None)
     assert tvopt.explain(cp.Problem(cp.Minimize(cp.sum(x**6)))).method == "reference"
+
+
+def test_a_spawned_worker_gives_the_serial_answer():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        spawned = pool.submit(trend.fit, vee(), 5).result(300)
+    assert np.array_equal(spawned.trend, trend.fit(vee(), 5).trend)
+
+
+@pytest.mark.parametrize("method", ["interior_point", "newton", "admm", "linearized_admm"])
+def test_a_registered_function_runs_on_every_general_method(method, monkeypatch):
+    class Quartic(tvopt.SmoothFunction):
+        def expression(self, r):
+            return cp.power(r, 4)
+
+        def value(self, r):
+            return r**4
+
+        def derivative(self, r):
+            return 4 * r**3
+
+        def curvature(self, r):
+            return 12 * r**2
+
+    monkeypatch.setattr(registry, "_FUNCTIONS", {})
+    tvopt.check_function(Quartic())
+    tvopt.register_function(Quartic())
+    x = cp.Variable(30)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - vee(30)) + 50 * cp.sum(cp.diff(x) ** 4)))
+    objective = tvopt.solve(problem, method).objective
+    assert objective == pytest.approx(
+        problem.solve("CLARABEL"), rel=2e-4 if "admm" in method else 1e-6
+    )

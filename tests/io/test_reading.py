@@ -294,3 +294,7 @@ def test_a_workbooks_numbers_ignore_the_decimal_mark_of_its_text(tmp_path):
 def test_a_marker_is_found_in_single_precision(tmp_path):
     pd.DataFrame({"y": np.float32([1, -999.9])}).to_parquet(tmp_path / "a.parquet")
     assert read(tmp_path / "a.parquet", missing=-999.9)["y"].isna().tolist() == [False, True]
+
+
+def test_a_delimiter_at_the_end_of_each_line_adds_no_column(read_text):
+    assert list(read_text("date,y,\n2024-01-01,1,\n2024-01-02,2,\n").columns) == ["y"]

@@ -96,7 +96,8 @@ def subcommand(
 ) -> Callable[[Callable[..., None]], Any]:
     """Register a function whose first parameter takes a Run and whose others are its own options.
 
-    `splits` adds the options of the consensus method.
+    `splits` adds the options of the consensus method. An option of type Path counts as an input,
+    which no output may replace, so give an output the type str and pass it to `run.claim`.
     """
 
     def register(function: Callable[..., None]) -> Callable[..., None]:

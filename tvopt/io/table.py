@@ -32,6 +32,10 @@ class Table:
         point_is_decimal: bool = True,
         reread: Callable[[], pd.DataFrame] | None = None,
     ) -> None:
+        while raw.shape[1] > 1 and raw.columns[-1] == str(raw.shape[1]) and lines is not None:
+            if raw.iloc[:, -1].notna().any():
+                break
+            raw = raw.iloc[:, :-1]  # No name and no values: a delimiter at the end of each line.
         self.raw, self.source, self.settings, self.notes = raw, source, settings, notes
         self.names: list[str] = list(raw.columns)
         self._lines, self._point_is_decimal = lines, point_is_decimal
@@ -52,7 +56,7 @@ class Table:
         """A copy of `raw` in which dates that were parsed while reading are the file's own text."""
         if self._reread is None or all(dtype.kind != "M" for dtype in self.raw.dtypes):
             return self.raw.copy()
-        return self._reread()[self._kept].reset_index(drop=True)
+        return self._reread().loc[self._kept, self.names].reset_index(drop=True)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
