@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import example, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 import tvopt
@@ -173,6 +173,8 @@ def test_compiled_problem_is_the_same_function(recipe):
 @settings(max_examples=120)
 @given(recipes)
 def test_both_paths_agree_and_the_bound_holds(recipe):
+    # cvxpy itself cannot canonicalise a quad_form of a cumsum, so there is no reference.
+    assume(not any(name == "quad_form" and "cumsum" in path for name, path in recipe[2]))
     problem, _ = compose(*recipe)
     report, sign = tvopt.verify(problem, "interior_point"), -1 if recipe[-1] else 1
     assert report.fast.status == "optimal"

@@ -12,18 +12,12 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
 from tvopt.solvers.interior_point.band import NewtonSystem
-from tvopt.solvers.interior_point.blocks import (
-    STIFFEST,
-    Block,
-    DiagonalBlock,
-    Forecast,
-    Frame,
-    GroupBlock,
-    IntervalBlock,
-    SmoothBlock,
-)
+from tvopt.solvers.interior_point.blocks import STIFFEST, Block, Forecast, Frame
+from tvopt.solvers.interior_point.group_block import GroupBlock
+from tvopt.solvers.interior_point.interval_blocks import DiagonalBlock, IntervalBlock
 from tvopt.solvers.interior_point.model import RowModel
 from tvopt.solvers.interior_point.scales import Scales
+from tvopt.solvers.interior_point.smooth_block import SmoothBlock
 from tvopt.threads import parallel_map
 
 Value = TypeVar("Value")

@@ -1,0 +1,138 @@
+"""The interior point rule for piecewise linear-quadratic rows."""
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.functions import Piecewise
+from tvopt.kernels import interval_barrier
+from tvopt.solvers.interior_point.blocks import STIFFEST, Block, Forecast, Frame
+from tvopt.solvers.interior_point.structure import Kind
+
+
+class IntervalBlock(Block):
+    """Rows of the piecewise linear-quadratic family."""
+
+    def __init__(self, frame: Frame, rows: slice, function: Piecewise, kind: Kind) -> None:
+        super().__init__(frame, rows)
+        self.function, self.q = function, function.q
+        self.curved = bool(function.q.any())
+        if kind == Kind.EQUAL:
+            self.q = STIFFEST * self.scales.length / self.scales.force * self.unit**2
+        self.sign = -1.0 if kind == Kind.FLOORED else 1.0
+        count = {Kind.EQUAL: 0, Kind.SQUARE: 0, Kind.BOXED: 2}.get(kind, 1)
+        sides = [tuple(np.empty((3, len(self.r)))) for _ in range(count)]
+        self.near, self.far = [*sides, None, None][:2]
+        self.sides = list(zip((self.sign, -self.sign), sides))
+        self.degree = count * len(self.r)
+        self.hard = count < 2 and function.is_constraint
+        entries = np.diff(self.model.structure.matrix.indptr[[rows.start, rows.stop]])[0]
+        self.needs_trial = count == 1 and self.hard and entries > len(self.r)
+        self.force: Array | float = 0.0
+
+    def guess(self, mu: float) -> None:
+        self.theta[:] = self.q
+        if self.far is not None:
+            self.theta += 8 * mu / (self.function.hi - self.function.lo) ** 2
+        elif self.near is not None:
+            self.theta += mu / self._first_slack(mu) ** 2
+        self.g[:] = self.model.b[self.rows]
+
+    def begin_trial(self) -> None:
+        if self.needs_trial:
+            self.theta *= 1e-16
+        if self.hard:
+            self.g[:] = 0  # Constraints through the origin cannot contradict each other.
+
+    def end_trial(self) -> None:
+        if self.needs_trial:
+            self.force = 0.3 * np.abs(self.dv) + 0.03 * np.sqrt(np.mean(self.dv**2))
+
+    def _first_slack(self, mu: float) -> Array:
+        return self.force + mu / (self.scales.length * self.unit)
+
+    def start(self, mu: float) -> None:
+        lo, hi, r = self.function.lo, self.function.hi, self.r
+        if self.near is None:
+            self.v[:] = np.where(self.function.q > 0, r / self.q, 0.0)
+            return
+        part, slack, _ = self.near
+        if self.far is None:
+            slack[:] = self._first_slack(mu)
+            room = np.maximum(self.sign * r, 0)
+            part[:] = room + mu / slack
+            slack[:] = np.where(self.force > 0, slack, mu / part)
+            self.v[:] = (hi if self.sign > 0 else lo) - self.sign * slack
+            return
+        # Keep v near zero, where a penalty with a large weight will need it.
+        self.v[:] = np.clip(0.0, lo + 0.25 * (hi - lo), hi - 0.25 * (hi - lo))
+        slack[:], self.far[1][:] = hi - self.v, self.v - lo
+        part[:] = np.maximum(r, 0) + mu / slack
+        self.far[0][:] = np.maximum(-r, 0) + mu / self.far[1]
+
+    def linearise(self) -> tuple[float, float]:
+        sums = interval_barrier.linearise(
+            self.sign, self.near, self.far, self.q, self.r, self.v, self.theta, self.g
+        )
+        if self.q is not self.function.q:  # The stiffness damps dv; it is no part of the problem.
+            self.g[:] = self.function.q * self.v - self.r
+        return sums
+
+    def predict(self) -> list[Forecast]:
+        forecasts = []
+        for sign, (part, slack, _) in self.sides:
+            primal, dual, gap, first, second = interval_barrier.predict(sign, part, slack, self.dv)
+            forecasts.append(Forecast(primal, dual, first - gap, -first, first - second))
+        return forecasts
+
+    def correct(self, mu: float) -> None:
+        for sign, side in self.sides:
+            interval_barrier.correct(sign, side, mu, self.dv, self.g)
+
+    def limits(self) -> list[Forecast]:
+        return [
+            Forecast(*interval_barrier.limits(sign, side, self.dv)) for sign, side in self.sides
+        ]
+
+    def advance(self, primal: float, dual: float, x: Array) -> None:
+        interval_barrier.advance(
+            self.sign,
+            self.near,
+            self.far,
+            primal,
+            dual,
+            self.theta,
+            self.g,
+            self.dv,
+            self.r,
+            self.v,
+        )
+
+    def evaluate(self, r: Array, v: Array) -> tuple[float, float, float]:
+        f = self.function
+        for sign, (_, slack, _) in self.sides:  # Near an end at zero, the slack has v's digits.
+            np.multiply(slack, -sign, out=v, where=(f.hi if sign > 0 else f.lo) == 0)
+        return interval_barrier.evaluate(f.lo, f.hi, f.q, r, v, self.unit)
+
+
+class DiagonalBlock(IntervalBlock):
+    """Squares of single unknowns. Their dv is (a dx - g) / q, and their g stays zero."""
+
+    def __init__(self, frame: Frame, rows: slice, function: Piecewise) -> None:
+        super().__init__(frame, rows, function, Kind.SQUARE)
+        matrix = frame.model.structure.matrix
+        entries = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
+        self.columns, self.a = matrix.indices[entries], matrix.data[entries]
+        self.dx = frame.system.dx
+        self.lagrangian: float | None = None
+
+    def pull_on_columns(self, values: Array) -> Array:
+        """A' (values / q)."""
+        return np.bincount(self.columns, self.a * values / self.q, len(self.dx))
+
+    def linearise(self) -> tuple[float, float]:
+        return super().linearise() if self.lagrangian is None else (0.0, self.lagrangian)
+
+    def advance(self, primal: float, dual: float, x: Array) -> None:
+        self.lagrangian = interval_barrier.advance_squares(
+            self.columns, self.a, self.q, self.dx, self.r, self.v
+        )
