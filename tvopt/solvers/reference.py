@@ -14,6 +14,7 @@ from tvopt.errors import InputError, unknown_name
 from tvopt.solution import Status
 from tvopt.solvers.base import SECOND_ORDER_TOL, Options, Outcome, Plan
 
+RIVAL_NODES = 2000
 BYTES_PER_UNKNOWN = 3000  # Seen for cvxpy with Clarabel on trend filters.
 
 
@@ -65,16 +66,33 @@ def publish(problem: cp.Problem, outcome: Outcome) -> None:
 def _solve(problem: cp.Problem, solver: str, tol: float, options: Options) -> Outcome:
     if not problem.variables():
         return _without_variables(problem)
-    if solver == "SCIP" and (options.max_iter or options.time_limit is not None):
-        return _solve_with_backstop(problem, tol, options)
-    return _solve_conic(problem, solver, tol, options)
+    if solver != "SCIP":
+        return _solve_conic(problem, solver, tol, options)
+    if options.max_iter or options.time_limit is not None:
+        return _cross_checked(problem, _solve_with_backstop(problem, tol, options), tol, options)
+    return _cross_checked(problem, _solve_conic(problem, solver, tol, options), tol, options)
+
+
+def _cross_checked(problem: cp.Problem, outcome: Outcome, tol: float, options: Options) -> Outcome:
+    """Rounding can make SCIP cut off the optimum. Its proof cannot be checked, so try to beat it."""
+    from tvopt.solvers.scip.backstop import find_backstop
+
+    if outcome.status != "optimal" or outcome.bound is None or not problem.is_mixed_integer():
+        return outcome
+    rival = find_backstop(problem, Options(tol, RIVAL_NODES, min(options.seconds_left, 5.0)))
+    slack = 10 * tol * max(abs(outcome.bound), outcome.floor)
+    if rival is None or rival.objective >= outcome.bound - slack:
+        return outcome
+    message = "SCIP called a point optimal that this one beats, so its bound is void."
+    ending = np.zeros(0), rival.objective, None, outcome.iterations
+    return ReferenceOutcome("inaccurate", *ending, message=message, values=rival.values)
 
 
 def _solve_with_backstop(problem: cp.Problem, tol: float, options: Options) -> Outcome:
     """SCIP may reach a limit with a poor point or none, so have a quick answer ready."""
     from tvopt.solvers.scip.backstop import find_backstop
 
-    backstop = find_backstop(problem, tol)
+    backstop = find_backstop(problem, Options(tol, time_limit=0))
     outcome = Outcome("time_limit", None, np.nan, None, 0, message="SCIP had no time to start.")
     if options.seconds_left:
         outcome = _solve_conic(problem, "SCIP", tol, options)

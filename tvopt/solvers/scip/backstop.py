@@ -1,4 +1,4 @@
-"""A feasible point to fall back on when SCIP stops at a limit."""
+"""A feasible point to fall back on when SCIP stops at a limit, and to test its bound with."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from tvopt.compiler import answers, compile_problem
 from tvopt.compiler.pipeline import sense
 from tvopt.errors import UnsupportedProblemError
 from tvopt.solvers import branch_and_bound
-from tvopt.solvers.base import Options
+from tvopt.solvers.base import SECOND_ORDER_TOL, Options
 
 
 class Backstop(NamedTuple):
@@ -20,17 +20,17 @@ class Backstop(NamedTuple):
     bound: float | None
 
 
-def find_backstop(problem: cp.Problem, tol: float) -> Backstop | None:
-    """The greedy answer for plain sparse least squares, or else the variables' own values."""
-    variables = problem.variables()
+def find_backstop(problem: cp.Problem, effort: Options) -> Backstop | None:
+    """A short search's answer for plain sparse least squares, or else the variables' own values."""
+    variables, tol = problem.variables(), effort.tol or SECOND_ORDER_TOL
     try:
         composite = compile_problem(problem).composite
-        greedy = branch_and_bound.plan(composite, Options(tol, time_limit=0), {}).run()
+        found = branch_and_bound.plan(composite, effort, {}).run()
     except UnsupportedProblemError:
         if any(v.value is None for v in variables) or not answers.violation(problem, tol, 0.0)[1]:
             return None
         objective = sense(problem) * answers.objective_value(problem)
         return Backstop({v.id: v.value for v in variables}, objective, None)
-    assert greedy.x is not None
-    values = {v.id: placed.take(greedy.x) for v, placed in zip(variables, composite.variables)}
-    return Backstop(values, greedy.objective, greedy.bound)
+    assert found.x is not None
+    values = {v.id: placed.take(found.x) for v, placed in zip(variables, composite.variables)}
+    return Backstop(values, found.objective, found.bound)
