@@ -74,7 +74,7 @@ def _solve(problem: cp.Problem, solver: str, tol: float, options: Options) -> Ou
 
 
 def _cross_checked(problem: cp.Problem, outcome: Outcome, tol: float, options: Options) -> Outcome:
-    """Rounding can make SCIP cut off the optimum. Its proof cannot be checked, so try to beat it."""
+    """Rounding can make SCIP cut off the optimum. Its proof is hidden, so try to beat it."""
     from tvopt.solvers.scip.backstop import find_backstop
 
     if outcome.status != "optimal" or outcome.bound is None or not problem.is_mixed_integer():
