@@ -87,11 +87,6 @@ def multiply_along(operator: Operator, matrix: Matrix, axis: int) -> Operator:
     return Chain.of(operator, AxisMatrix.of(matrix, operator.shape, axis))
 
 
-def sum_along(operator: Operator, axis: int) -> Operator:
-    """Sum over one axis, and keep it with length one."""
-    return multiply_along(operator, np.ones((1, operator.shape[axis])), axis)
-
-
 def _full_diagonals(matrix: Matrix) -> list[int]:
     """The occupied diagonals, if they are few, well filled, and each crosses every row."""
     rows, columns = matrix.shape
