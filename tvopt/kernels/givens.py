@@ -31,15 +31,15 @@ Rotations = tuple[Array, Array, Array, Array]
 
 @kernel
 def factor(
-    rows: Rows, values: Array, theta: Array, g: Array,
+    rows: Rows, values: Array, theta: Array, g: Array, prior: Array,
     triangle: Triangle, rotations: Rotations, z: Array, rest: Array,
 ) -> None:  # fmt: skip
-    """Rotate every row, and g with it, into a triangle whose e holds the prior variances."""
+    """Rotate every row, and g with it, into a triangle that starts with e = `prior`."""
     source, first, start = rows
     home, _, band, border, e = triangle
     cos, sin, lead, leftover = rotations
     columns, dense = U(len(home)), U(border.shape[1])
-    band[:], border[:], z[:] = 0.0, 0.0, 0.0
+    band[:], border[:], z[:], e[:] = 0.0, 0.0, 0.0, prior
     for i in range(U(len(source))):
         begin, end = U(start[i]), U(start[i + U(1)])
         edge, j = end - dense, U(first[i])

@@ -47,37 +47,56 @@ def linearise(
 
 
 @vector_kernel
-def predict(sign: float, part: Array, slack: Array, dv: Array) -> tuple[float, ...]:
-    """For one side: the inverse primal and dual step limits, and the sums of p s (1, a, a^2)."""
+def predict(sign: float, near: Side, far: Side, dv: Array) -> tuple[float, ...]:
+    """The inverse primal and dual step limits, and the sums of p s (1, a, a^2)."""
     primal = dual = _bits(0.0)
     gap, first, second = 0.0, 0.0, 0.0
     for i in range(len(dv)):
-        a = sign * dv[i] / slack[i]
-        primal, dual = max(primal, _bits(1.0 - a)), max(dual, _bits(a))
-        moment = sign * part[i] * dv[i]
-        gap, first, second = gap + part[i] * slack[i], first + moment, second + moment * a
+        if near is not None:
+            a, product = sign * dv[i] / near[1][i], near[0][i] * near[1][i]
+            primal, dual = max(primal, _bits(1.0 - a)), max(dual, _bits(a))
+            gap, first, second = gap + product, first + product * a, second + product * a * a
+        if far is not None:
+            a, product = -sign * dv[i] / far[1][i], far[0][i] * far[1][i]
+            primal, dual = max(primal, _bits(1.0 - a)), max(dual, _bits(a))
+            gap, first, second = gap + product, first + product * a, second + product * a * a
     return _double(primal), _double(dual), gap, first, second
 
 
 @vector_kernel
-def correct(sign: float, side: tuple[Array, Array, Array], mu: float, dv: Array, g: Array) -> None:
-    """Aim one side at mu, with Mehrotra's second-order term."""
-    part, slack, aim = side
-    for i in range(len(dv)):
-        inverse = 1.0 / slack[i]
-        a = sign * dv[i] * inverse
-        aim[i] = mu * inverse + part[i] * a * (a - 1.0)
-        g[i] += sign * aim[i]
+def _aim(mu: float, part: float, slack: float, change: float) -> float:
+    """Towards mu, with Mehrotra's second-order term from the predictor's `change` of v."""
+    inverse = 1.0 / slack
+    a = change * inverse
+    return mu * inverse + part * a * (a - 1.0)
 
 
 @vector_kernel
-def limits(sign: float, side: tuple[Array, Array, Array], dv: Array) -> tuple[float, float]:
-    """The inverses of the longest primal and dual steps that keep one side positive."""
-    part, slack, aim = side
+def correct(sign: float, near: Side, far: Side, mu: float, dv: Array, g: Array) -> None:
+    for i in range(len(dv)):
+        change, total = sign * dv[i], 0.0
+        if near is not None:
+            near[2][i] = _aim(mu, near[0][i], near[1][i], change)
+            total += near[2][i]
+        if far is not None:
+            far[2][i] = _aim(mu, far[0][i], far[1][i], -change)
+            total -= far[2][i]
+        g[i] += sign * total
+
+
+@vector_kernel
+def limits(sign: float, near: Side, far: Side, dv: Array) -> tuple[float, float]:
+    """The inverses of the longest primal and dual steps that keep both sides positive."""
     primal = dual = _bits(0.0)
     for i in range(len(dv)):
-        a = sign * dv[i] / slack[i]
-        primal, dual = max(primal, _bits(1.0 - a - aim[i] / part[i])), max(dual, _bits(a))
+        if near is not None:
+            a = sign * dv[i] / near[1][i]
+            primal = max(primal, _bits(1.0 - a - near[2][i] / near[0][i]))
+            dual = max(dual, _bits(a))
+        if far is not None:
+            a = -sign * dv[i] / far[1][i]
+            primal = max(primal, _bits(1.0 - a - far[2][i] / far[0][i]))
+            dual = max(dual, _bits(a))
     return _double(primal), _double(dual)
 
 
@@ -98,6 +117,22 @@ def advance(
             far[1][i] = slack + dual * change
         r[i] += primal * (g[i] + theta[i] * dv[i])
         v[i] += dual * dv[i]
+
+
+@vector_kernel
+def move(primal: float, dual: float, dx: Array, x: Array, pull: Array) -> None:
+    """Take the step in the columns, and leave in dx how far they went."""
+    for j in range(len(x)):
+        dx[j] *= primal
+        x[j] += dx[j]
+        pull[j] *= 1.0 - dual
+
+
+@vector_kernel
+def add_squares(columns: Array, a: Array, q: Array, values: Array, out: Array) -> None:
+    """out += A' (values / q), for rows that are squares of single unknowns."""
+    for i in range(len(a)):
+        out[np.uint64(columns[i])] += a[i] * values[i] / q[i]
 
 
 @vector_kernel

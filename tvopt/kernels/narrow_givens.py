@@ -1,4 +1,4 @@
-"""`givens.factor` for a narrow band with no border, with the row being rotated in a register.
+"""The sweeps of `givens` for a narrow band with no border, with a row at a time in a register.
 
 numba has no vector type, so this file adds one over LLVM's, which compiles for any processor.
 The length of the tuple `lanes` sets the vector's at compile time, and every row of R is padded
@@ -18,7 +18,7 @@ from tvopt.kernels.givens import Rotations, Rows, Triangle
 from tvopt.kernels.jit import kernel
 
 U = np.uint64
-LENGTHS = (4, 8, 16)
+LENGTHS = (2, 4, 8, 16)
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 
 
@@ -104,31 +104,123 @@ def _pop(_: Any, vector: Any) -> Any:
     return Tuple((types.float64, vector))(vector), emit
 
 
+@intrinsic
+def _push(_: Any, value: Any, vector: Any) -> Any:
+    """`value`, and then all entries but the last."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        earlier = ir.VectorType(_INDEX, vector.length)([0, *range(vector.length - 1)])
+        moved = builder.shuffle_vector(args[1], args[1], earlier)
+        return builder.insert_element(moved, args[0], _INDEX(0))
+
+    return vector(types.float64, vector), emit
+
+
+@intrinsic
+def _less_dot(_: Any, value: Any, x: Any, y: Any) -> Any:
+    """value - x . y, with the first entries last."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total = args[0]
+        for k in reversed(range(x.length)):
+            pair = (builder.extract_element(vector, _INDEX(k)) for vector in args[1:])
+            total = builder.fsub(total, builder.fmul(*pair, flags=["contract"]), flags=["contract"])
+        return total
+
+    return types.float64(types.float64, x, y), emit
+
+
+@intrinsic
+def _zeros(_: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return ir.VectorType(_DOUBLE, len(lanes))(None)
+
+    return Vector(len(lanes))(lanes), emit
+
+
 @kernel
 def factor(
-    rows: Rows, values: Array, theta: Array, g: Array,
-    triangle: Triangle, rotations: Rotations, z: Array, rest: Array, lanes: tuple[int, ...],
+    rows: Rows, values: Array, theta: Array, g: Array, prior: Array,
+    triangle: Triangle, rotations: Rotations, z: Array, rest: Array,
+    pull: Array, own: Array, u: Array, lanes: tuple[int, ...],
 ) -> None:  # fmt: skip
-    """`values` must be followed by len(lanes) spare entries, which are read and not used."""
+    """`givens.factor`, and then `givens.substitute_forward` on pull[own], in one pass.
+
+    A row of R is cleared just before it is first needed, and substituted once no row can reach it.
+    Both fill time in which the rotations wait for their divisions.
+    `values` must be followed by len(lanes) spare entries, which are read and not used.
+    """
     source, first, start = rows
     _, _, band, _, e = triangle
     cos, sin, lead, leftover = rotations
-    stride = U(len(lanes))
-    band[:], z[:] = 0.0, 0.0
-    for i in range(U(len(source))):
-        begin, end, j = U(start[i]), U(start[i + U(1)]), U(first[i])
-        variance, remainder = theta[source[i]], g[source[i]]
-        x, later = values[begin], _keep(_load(values, begin + U(1), lanes), end - begin - U(1))
-        for a in range(begin, end):
-            prior, known = e[j], z[j]
-            gain = x * prior
-            grown = variance + x * gain
-            inverse = 1.0 / grown
-            c, s, variance = variance * inverse, gain * inverse, grown
-            cos[a], sin[a], lead[a], e[j] = c, s, x, prior * c
-            z[j], remainder = c * known + s * remainder, remainder - x * known
-            old = _load(band, j * stride, lanes)
-            _store(band, j * stride, _combine(c, old, s, later))
-            x, later = _pop(_combine(1.0, later, -x, old))
-            j += U(1)
-        leftover[i], rest[i] = 1.0 / variance, remainder
+    stride, i, owed = U(len(lanes)), U(0), _zeros(lanes)
+    for last in range(U(len(e)) + stride):
+        if last < U(len(e)):
+            e[last], z[last] = prior[last], 0.0
+            _store(band, last * stride, _zeros(lanes))
+        while i < U(len(source)):
+            begin, end, j = U(start[i]), U(start[i + U(1)]), U(first[i])
+            if j + end - begin > last + U(1):
+                break
+            variance, remainder = theta[source[i]], g[source[i]]
+            x, later = values[begin], _keep(_load(values, begin + U(1), lanes), end - begin - U(1))
+            for k in range(stride + U(1)):
+                a = begin + U(k)
+                if a == end:
+                    break
+                before, known = e[j], z[j]
+                gain = x * before
+                grown = variance + x * gain
+                inverse = 1.0 / grown
+                c, s, variance = variance * inverse, gain * inverse, grown
+                cos[a], sin[a], lead[a], e[j] = c, s, x, before * c
+                z[j], remainder = c * known + s * remainder, remainder - x * known
+                old = _load(band, j * stride, lanes)
+                _store(band, j * stride, _combine(c, old, s, later))
+                x, later = _pop(_combine(1.0, later, -x, old))
+                j += U(1)
+            leftover[i], rest[i] = 1.0 / variance, remainder
+            i += U(1)
+        if last >= stride:
+            j = last - stride
+            known, owed = _pop(owed)
+            if j < U(len(own)):
+                known += pull[own[j]]
+                owed = _combine(1.0, owed, -known, _load(band, j * stride, lanes))
+            u[j] = known
+
+
+@kernel
+def rotate_back(
+    rows: Rows, rotations: Rotations, rest: Array, u: Array, dv: Array, lanes: tuple[int, ...]
+) -> None:
+    """With a bound on a row's length that is known when compiling, its loop unrolls."""
+    source, first, start = rows
+    cos, sin, lead, leftover = rotations
+    for back in range(U(len(source))):
+        i = U(len(source)) - U(1) - back
+        begin, end, change = U(start[i]), U(start[i + U(1)]), -leftover[i] * rest[i]
+        shift = U(first[i]) - begin
+        for k in range(U(len(lanes) + 1)):
+            if end - U(k) == begin:
+                break
+            a = end - U(k) - U(1)
+            old = u[shift + a]
+            u[shift + a], change = cos[a] * old - lead[a] * change, change + sin[a] * old
+        dv[source[i]] = change
+
+
+@kernel
+def substitute_back(
+    triangle: Triangle, own: Array, z: Array, u: Array, shared: Array, dx: Array,
+    lanes: tuple[int, ...],
+) -> None:  # fmt: skip
+    """Solve R dx[own] = z + e u, given the `shared` entries that follow them."""
+    _, _, band, _, e = triangle
+    stride, found = U(len(lanes)), _zeros(lanes)
+    for k in range(len(shared) - 1, -1, -1):
+        found = _push(shared[k], found)
+    for back in range(U(len(own))):
+        j = U(len(own)) - U(1) - back
+        total = _less_dot(z[j] + e[j] * u[j], _load(band, j * stride, lanes), found)
+        dx[own[j]], found = total, _push(total, found)

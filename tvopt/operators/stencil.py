@@ -91,14 +91,14 @@ class Stencil(Operator):
             _window(out, offset, strides, pull.shape)[...] += pull
         return out
 
-    def _table(self) -> tuple[Array, Array]:
+    def _table(self, index: type = np.int64) -> tuple[Array, Array]:
         """Columns and values, a row for each output and a column for each tap."""
-        columns = np.empty((self.rows, len(self.taps)), np.int64)
+        columns = np.empty((self.rows, len(self.taps)), index)
         values = np.empty(columns.shape)
-        grid = np.indices(self.shape, sparse=True)
+        grid = np.indices(self.shape, index, sparse=True)
         for k, (offset, strides, weight) in enumerate(self.taps):
             columns[:, k] = spread(offset + sum(i * s for i, s in zip(grid, strides)), self.shape)
-            values[:, k] = spread(weight, self.shape)
+            values.reshape(*self.shape, len(self.taps))[..., k] = weight
         return columns, values
 
     def triplets(self) -> Triplets:
@@ -106,8 +106,9 @@ class Stencil(Operator):
         return np.repeat(np.arange(self.rows), len(self.taps)), columns.ravel(), values.ravel()
 
     def to_sparse(self) -> sp.csr_array:
-        columns, values = self._table()
-        starts = np.arange(self.rows + 1) * len(self.taps)
+        index = np.int32 if max(self.entries, self.rows, self.columns) < 2**31 else np.int64
+        columns, values = self._table(index)
+        starts = np.arange(self.rows + 1, dtype=index) * len(self.taps)
         matrix = sp.csr_array((values.ravel(), columns.ravel(), starts), (self.rows, self.columns))
         matrix.sum_duplicates()
         matrix.eliminate_zeros()

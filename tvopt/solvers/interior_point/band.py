@@ -82,6 +82,7 @@ class Lane:
     def __init__(self, layout: Layout, prior: Array) -> None:
         self.layout, self.prior = layout, prior[layout.columns]
         count, size = len(layout.rows[0]), len(layout.columns)
+        self.narrow = (0,) * layout.padded  # numba compiles for a tuple's length.
         room = np.maximum(layout.count, layout.padded)
         self.home = np.cumsum(room, dtype=np.int64) - room
         self.band, self.border = np.empty(room.sum()), np.empty((size, layout.dense))
@@ -90,41 +91,36 @@ class Lane:
         cos, sin, lead = np.empty((3, len(layout.values)))
         self.rotations, self.rest = (cos, sin, lead, np.empty(count)), np.empty(count)
 
-    def factor(self, theta: Array, g: Array) -> None:
-        layout, self.e[:] = self.layout, self.prior
-        given = (
-            layout.rows,
-            layout.values,
-            theta,
-            g,
-            self.triangle,
-            self.rotations,
-            self.z,
-            self.rest,
-        )
-        if layout.padded:
-            narrow_givens.factor(*given, (0,) * layout.padded)
-        else:
-            givens.factor(*given)
-
-    def reduce(self, pull: Array) -> None:
-        """Forward substitution. On shared columns, `reduced` is left with this lane's part."""
-        own = self.layout.own
-        givens.gather(pull, self.layout.columns[:own], self.reduced)
-        self.reduced[own:] = 0
-        givens.substitute_forward(self.triangle, own, self.reduced)
+    def factor(self, theta: Array, g: Array, pull: Array) -> None:
+        """Also substitute forward. On shared columns, `reduced` is left with this lane's part."""
+        layout, own = self.layout, self.layout.columns[: self.layout.own]
+        given = layout.rows, layout.values, theta, g, self.prior
+        factors = self.triangle, self.rotations, self.z, self.rest
+        if self.narrow:
+            narrow_givens.factor(*given, *factors, pull, own, self.reduced, self.narrow)
+            return
+        givens.factor(*given, *factors)
+        givens.gather(pull, own, self.reduced)
+        self.reduced[layout.own :] = 0
+        givens.substitute_forward(self.triangle, layout.own, self.reduced)
 
     def rotate(self, g: Array) -> None:
         givens.rotate(self.layout.rows, self.layout.dense, g, self.rotations, self.z, self.rest)
 
     def find_dv(self, dv: Array) -> None:
         self.u[:] = self.reduced
-        givens.rotate_back(
-            self.layout.rows, self.layout.dense, self.rotations, self.rest, self.u, dv
-        )
+        rows, given = self.layout.rows, (self.rotations, self.rest, self.u, dv)
+        if self.narrow:
+            narrow_givens.rotate_back(rows, *given, self.narrow)
+        else:
+            givens.rotate_back(rows, self.layout.dense, *given)
 
     def find_dx(self, dx: Array, grid: Array | None) -> None:
         own, columns = self.layout.own, self.layout.columns
+        if self.narrow and grid is None:
+            known = self.z, self.reduced, self.dx[own:]
+            narrow_givens.substitute_back(self.triangle, columns[:own], *known, dx, self.narrow)
+            return
         local_grid = None if grid is None else grid[columns]
         givens.substitute_back(self.triangle, own, self.z, self.reduced, local_grid, self.dx)
         givens.scatter(self.dx, columns[:own], dx)
@@ -180,20 +176,17 @@ class NewtonSystem:
         def factor_lane(index: int) -> None:
             lane, (which, slots) = self._lanes[index], self._slots[index]
             lane.layout.values[slots] = self.entries[which]
-            lane.factor(self.theta, self.g)
-            lane.reduce(self.pull)
+            lane.factor(self.theta, self.g, self.pull)
 
         parallel_map(factor_lane, range(len(self._lanes)))
         if self._seam:
             self._seam.factor(self.pull)
 
-    def load(self, with_pull: bool = False) -> None:
-        """Take in a new `g`, and perhaps a new `pull`."""
+    def load(self) -> None:
+        """Take in a new `g`."""
         parallel_map(lambda lane: lane.rotate(self.g), self._lanes)
-        if with_pull:
-            parallel_map(lambda lane: lane.reduce(self.pull), self._lanes)
         if self._seam:
-            self._seam.load(self.pull if with_pull else None)
+            self._seam.load()
 
     def find_dv(self) -> None:
         parallel_map(lambda lane: lane.find_dv(self.dv), self._lanes)
@@ -219,6 +212,7 @@ class _Seam:
         layout = Layout(rows, np.zeros(2 * size * size), np.zeros(0, np.int32), left, size)
         self.top = Lane(layout, prior)
         self.dv = np.zeros((2, size))
+        self._pull = np.empty(len(prior))  # Only its shared columns are ever touched.
 
     def factor(self, pull: Array) -> None:
         size = self.dv.shape[1]
@@ -226,14 +220,15 @@ class _Seam:
             self.lanes, self.places, self.top.layout.values.reshape(2, size, size)
         ):
             rows[:, place] = lane.shared_rows()
-        self.top.factor(self._joined("e"), self._joined("z"))
-        self._reduce(pull)
+        shared = self.top.layout.columns
+        self._pull[shared] = pull[shared]
+        for lane, tail in zip(self.lanes, self.tails):
+            self._pull[lane.layout.columns[tail]] += lane.reduced[tail]
+        self.top.factor(self._joined("e"), self._joined("z"), self._pull)
         self._hand_down()
 
-    def load(self, pull: Array | None) -> None:
+    def load(self) -> None:
         self.top.rotate(self._joined("z"))
-        if pull is not None:
-            self._reduce(pull)
         self._hand_down()
 
     def find_dx(self, dx: Array, grid: Array | None) -> None:
@@ -243,13 +238,6 @@ class _Seam:
 
     def _joined(self, name: str) -> Array:
         return np.concatenate([getattr(lane, name)[t] for lane, t in zip(self.lanes, self.tails)])
-
-    def _reduce(self, pull: Array) -> None:
-        top = self.top
-        top.reduced[:] = pull[top.layout.columns]
-        for lane, tail, place in zip(self.lanes, self.tails, self.places):
-            top.reduced[place] += lane.reduced[tail]
-        givens.substitute_forward(top.triangle, top.layout.own, top.reduced)
 
     def _hand_down(self) -> None:
         """The multipliers of this system's rows are the lanes' u on the shared columns."""

@@ -68,14 +68,14 @@ class Block(ABC):
     def linearise(self) -> tuple[float, float]:
         """Fill theta and the predictor's g. Return the gap and v.r - f*(v)."""
 
-    def predict(self) -> list[Forecast]:
-        return []
+    def predict(self) -> Forecast:
+        return Forecast()
 
     def correct(self, mu: float) -> None:  # noqa: B027
         """Turn the predictor's g into the corrector's."""
 
-    def limits(self) -> list[Forecast]:
-        return []
+    def limits(self) -> Forecast:
+        return Forecast()
 
     @abstractmethod
     def advance(self, primal: float, dual: float, x: Array) -> None:
@@ -87,4 +87,4 @@ class Block(ABC):
 
     def looseness(self) -> Array:
         """A number for each row that grows with every step if the row ends off its kink."""
-        return self.theta
+        return self.theta.copy()

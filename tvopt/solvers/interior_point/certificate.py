@@ -53,7 +53,8 @@ def certify(iterate: Iterate, x: Array, tol: float) -> Certificate:
         floor = zero / tol if abs(objective) <= zero else 0.0
     residual = np.empty(len(x))
     size = iterate.residual_size(v, residual)
-    excess = np.abs(residual) - ROUNDING * size
+    excess = np.abs(residual, out=residual)
+    excess -= ROUNDING * size
     at = np.flatnonzero(~(excess <= 0))
     bound = None
     charge = np.sum(excess[at] * (scales.length * unit[at] + np.abs(x[at] - iterate.origin[at])))
@@ -61,8 +62,9 @@ def certify(iterate: Iterate, x: Array, tol: float) -> Certificate:
         bound = float(lagrangian - charge)
 
     violation = sums[:, 2].max(initial=0)
-    allowed = 1e-2 * tol * scales.length + ROUNDING * float(np.abs(x / unit).max())
-    return Certificate(x.copy(), v, float(objective), bound, bool(violation <= allowed), floor)
+    beyond = violation - 1e-2 * tol * scales.length
+    feasible = beyond <= 0 or beyond <= ROUNDING * np.abs(x / unit).max()
+    return Certificate(x.copy(), v, float(objective), bound, bool(feasible), floor)
 
 
 def _resolution(iterate: Iterate, x: Array, r: Array, v: Array) -> float:

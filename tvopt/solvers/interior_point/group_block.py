@@ -43,8 +43,8 @@ class GroupBlock(Block):
         np.negative(self.r, out=self.g)
         return gap, float(np.einsum("ij,ij", self.v, self.r))
 
-    def predict(self) -> list[Forecast]:
-        return [Forecast(*cone_barrier.direction(self.state, self.dv))]
+    def predict(self) -> Forecast:
+        return Forecast(*cone_barrier.direction(self.state, self.dv))
 
     limits = predict
 

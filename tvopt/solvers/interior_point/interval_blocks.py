@@ -23,6 +23,7 @@ class IntervalBlock(Block):
         sides = [tuple(np.empty((3, len(self.r)))) for _ in range(count)]
         self.near, self.far = [*sides, None, None][:2]
         self.sides = list(zip((self.sign, -self.sign), sides))
+        self.barrier = self.sign, self.near, self.far
         self.degree = count * len(self.r)
         self.hard = count < 2 and function.is_constraint
         entries = np.diff(self.model.structure.matrix.indptr[[rows.start, rows.stop]])[0]
@@ -70,41 +71,27 @@ class IntervalBlock(Block):
         self.far[0][:] = np.maximum(-r, 0) + mu / self.far[1]
 
     def linearise(self) -> tuple[float, float]:
-        sums = interval_barrier.linearise(
-            self.sign, self.near, self.far, self.q, self.r, self.v, self.theta, self.g
-        )
+        sums = interval_barrier.linearise(*self.barrier, self.q, self.r, self.v, self.theta, self.g)
         if self.q is not self.function.q:  # The stiffness damps dv; it is no part of the problem.
             self.g[:] = self.function.q * self.v - self.r
         return sums
 
-    def predict(self) -> list[Forecast]:
-        forecasts = []
-        for sign, (part, slack, _) in self.sides:
-            primal, dual, gap, first, second = interval_barrier.predict(sign, part, slack, self.dv)
-            forecasts.append(Forecast(primal, dual, first - gap, -first, first - second))
-        return forecasts
+    def predict(self) -> Forecast:
+        if not self.degree:
+            return Forecast()
+        primal, dual, gap, first, second = interval_barrier.predict(*self.barrier, self.dv)
+        return Forecast(primal, dual, first - gap, -first, first - second)
 
     def correct(self, mu: float) -> None:
-        for sign, side in self.sides:
-            interval_barrier.correct(sign, side, mu, self.dv, self.g)
+        if self.degree:
+            interval_barrier.correct(*self.barrier, mu, self.dv, self.g)
 
-    def limits(self) -> list[Forecast]:
-        return [
-            Forecast(*interval_barrier.limits(sign, side, self.dv)) for sign, side in self.sides
-        ]
+    def limits(self) -> Forecast:
+        return Forecast(*interval_barrier.limits(*self.barrier, self.dv) if self.degree else ())
 
     def advance(self, primal: float, dual: float, x: Array) -> None:
         interval_barrier.advance(
-            self.sign,
-            self.near,
-            self.far,
-            primal,
-            dual,
-            self.theta,
-            self.g,
-            self.dv,
-            self.r,
-            self.v,
+            *self.barrier, primal, dual, self.theta, self.g, self.dv, self.r, self.v
         )
 
     def evaluate(self, r: Array, v: Array) -> tuple[float, float, float]:
@@ -125,9 +112,8 @@ class DiagonalBlock(IntervalBlock):
         self.dx = frame.system.dx
         self.lagrangian: float | None = None
 
-    def pull_on_columns(self, values: Array) -> Array:
-        """A' (values / q)."""
-        return np.bincount(self.columns, self.a * values / self.q, len(self.dx))
+    def pull_on_columns(self, values: Array, out: Array) -> None:
+        interval_barrier.add_squares(self.columns, self.a, self.q, values, out)
 
     def linearise(self) -> tuple[float, float]:
         return super().linearise() if self.lagrangian is None else (0.0, self.lagrangian)

@@ -11,6 +11,7 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
+from tvopt.kernels import interval_barrier
 from tvopt.solvers.interior_point.band import NewtonSystem
 from tvopt.solvers.interior_point.blocks import STIFFEST, Block, Forecast, Frame
 from tvopt.solvers.interior_point.group_block import GroupBlock
@@ -50,10 +51,13 @@ class Iterate:
 
         self.x, self.r, self.v = np.zeros(columns), np.zeros(rows), np.zeros(rows)
         self._lanes = _make_blocks(Frame(model, scales, self.system, self.r, self.v))
+        cuts = np.linspace(0, columns, len(self._lanes) + 1).astype(int).tolist()
+        self._spans = list(map(slice, cuts, cuts[1:]))
         self.blocks = [block for lane in self._lanes for block in lane]
         self._diagonal = [block for block in self.blocks if isinstance(block, DiagonalBlock)]
-        parts = parallel_map(lambda block: block.pull_on_columns(block.a), self._diagonal)
-        self._stiffness = sum(parts, np.zeros(len(prior)))
+        self._stiffness = np.zeros(len(prior))
+        for block in self._diagonal:
+            block.pull_on_columns(block.a, self._stiffness)
         self._is_pinned = bool(np.all(self._stiffness[:columns] * prior[:columns] > 1e6))
         self.system.set_prior(prior, self._stiffness)
         self.degree = sum(block.degree for block in self.blocks)
@@ -92,8 +96,8 @@ class Iterate:
 
     def factor_with_g(self) -> None:
         """Factorise where the diagonal rows' g is not zero, which uses up `pull`."""
-        for part in parallel_map(lambda block: block.pull_on_columns(block.g), self._diagonal):
-            self.system.pull += part
+        for block in self._diagonal:
+            block.pull_on_columns(block.g, self.system.pull)
         self.system.factor()
 
     def _summarise(self, sums: list[tuple[float, float]]) -> None:
@@ -115,8 +119,10 @@ class Iterate:
             longest = self._steps(_total(self.each(lambda block: block.limits())))
             primal, dual = (min(1.0, step * min(max(step, SAFE), BOLD)) for step in longest)
         system.find_dx()
-        self.dx *= primal
-        self.x += self.dx
+        parallel_map(
+            lambda at: interval_barrier.move(primal, dual, self.dx[at], self.x[at], self.pull[at]),
+            self._spans,
+        )
 
         def advance(block: Block) -> tuple[float, float]:
             block.advance(primal, dual, self.x)
@@ -127,8 +133,6 @@ class Iterate:
         self.infeasibility *= 1 - min(primal, dual)
         if self._age % REFRESH == 1:
             self.refresh()
-        else:
-            self.pull *= 1 - dual
 
     def refresh(self) -> None:
         """Recompute the dual residual, and weaken the prior until its force is mere rounding.
@@ -148,7 +152,9 @@ class Iterate:
 
     def residual_size(self, v: Array, residual: Array) -> Array:
         """Fill `residual` with -(cost + A'v), and return the size of what was added up in it."""
-        size = np.abs(self.model.cost) + self.scales.force / self.model.structure.column_unit
+        size = self.scales.force / self.model.structure.column_unit
+        if self._has_cost:
+            size += np.abs(self.model.cost)
         self.model.dual_residual(v, residual, size)
         return size
 
@@ -164,14 +170,13 @@ class Iterate:
         primal, dual = 1 / max(forecast.primal, 1e-9), 1 / max(forecast.dual, 1e-9)
         return (min(primal, dual),) * 2 if self._curved else (primal, dual)
 
-    def looseness(self) -> Array:
-        out = np.empty(len(self.r))
-        self.each(lambda block: np.copyto(out[block.rows], block.looseness().ravel()))
-        return out
+    def looseness(self) -> list[Array | None]:
+        """For each block that has kinks."""
+        return self.each(lambda block: block.looseness() if block.degree else None)
 
 
-def _total(forecasts: list[list[Forecast]]) -> Forecast:
-    primal, dual, *changes = zip(*(forecast for block in forecasts for forecast in block))
+def _total(forecasts: list[Forecast]) -> Forecast:
+    primal, dual, *changes = zip(*forecasts)
     return Forecast(max(primal), max(dual), *map(sum, changes))
 
 

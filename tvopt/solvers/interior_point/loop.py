@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,7 @@ class _Search:
     options: Options
     best: Certificate | None = None
     off_kink: Array | None = None
-    history: deque[tuple[float, Array]] = field(default_factory=lambda: deque(maxlen=4))
+    history: deque[tuple[float, list[Any]]] = field(default_factory=lambda: deque(maxlen=4))
     """The gap and the rows' looseness at each tenfold fall of the gap."""
 
     def restart(self, boldness: float) -> None:
@@ -136,11 +137,14 @@ class _Search:
 
         One step is too short to judge by: its primal and dual lengths can differ widely.
         """
-        now, gap = self.iterate.looseness(), self.iterate.gap
-        earlier = (then for wider, then in reversed(self.history) if wider >= 100 * gap)
-        loosening = now > next(earlier, self.history[0][1])
-        for _, then in self.history:
-            loosening &= now > 0.7 * then
+        point = self.iterate
+        earlier = (then for wider, then in reversed(self.history) if wider >= 100 * point.gap)
+        before, loosening = next(earlier, self.history[0][1]), np.zeros(len(point.r), bool)
+        for k, (block, now) in enumerate(zip(point.blocks, point.looseness())):
+            if now is not None:
+                loosening[block.rows] = now > before[k]
+                for _, then in self.history:
+                    loosening[block.rows] &= now > 0.7 * then[k]
         return loosening
 
     def outcome(self, ending: str) -> Outcome:
@@ -176,8 +180,8 @@ class _Search:
             return None
         model = self.iterate.model
         for run in model.runs:
-            if run.kind in (Kind.EQUAL, Kind.SQUARE, Kind.SMOOTH):
-                self.off_kink[run.rows] = run.kind != Kind.EQUAL
+            if run.kind in (Kind.SQUARE, Kind.SMOOTH):
+                self.off_kink[run.rows] = True
         terms = model.composite.terms
         masks = model.by_term(self.off_kink, [np.ones((), bool)] * len(terms))
         return [m[..., 0] if isinstance(t.function, GroupNorm) else m for m, t in zip(masks, terms)]

@@ -5,6 +5,7 @@ sum along: unlike a low-rank update, that stays accurate when the band alone is 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -52,10 +53,10 @@ class Ordering:
     def spans(self) -> Array:
         return self.stop - self.first
 
-    @property
+    @cached_property
     def operations(self) -> float:
         """Multiplications in one factorisation, roughly."""
-        return float(np.square(self.spans + self.dense, dtype=float).sum())
+        return _sum_of_squares(self.spans + self.dense)
 
 
 def time_keys(variables: tuple[Variable, ...]) -> Array:
@@ -91,7 +92,7 @@ def order(matrix: sp.csr_array, keys: Array, border: Array, real_columns: int) -
     band = np.argsort(keys, kind="stable")
     band = band[in_band[band]] if len(border) else band
     best = Ordering.of(local, band, border, none)
-    least = np.square(counts + len(border), dtype=float).sum()
+    least = _sum_of_squares(counts + len(border))
     if best.operations > max(12 * least, 1e5) and local.nnz <= MOST_TO_SEARCH:
         searched = _by_graph_search(local, in_band)
         other = Ordering.of(local, searched, border, none)
@@ -100,6 +101,10 @@ def order(matrix: sp.csr_array, keys: Array, border: Array, real_columns: int) -
     if not len(long_rows):
         return best
     return _chain(matrix, long_rows, best, band, border, real_columns)
+
+
+def _sum_of_squares(counts: Array) -> float:
+    return float(np.einsum("i,i", counts, counts, dtype=float))
 
 
 def _standing_out(counts: Array, most: int, most_entries: float) -> Array:

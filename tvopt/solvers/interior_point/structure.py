@@ -80,8 +80,7 @@ class Structure:
         self.ordering = ordering.order(extended, keys, border, composite.size)
         self.column_unit = self._column_units(composite, border[border < composite.size])
         self.row_unit = largest_in_rows(ordering.csr(self.matrix), self.column_unit)
-        self.empty = self.row_unit == 0
-        self.row_unit[self.empty] = 1.0
+        self.row_unit[self.row_unit == 0] = 1.0
 
     def fits(self, composite: Composite) -> bool:
         return len(composite.terms) == len(self._operators) and all(
