@@ -13,7 +13,8 @@ import cvxpy as cp
 
 from tvopt.machine import available_memory, cores
 from tvopt.solution import Solution
-from tvopt.solvers.base import Options, Outcome
+from tvopt.solvers.base import Memory, Options, Outcome
+from tvopt.solvers.choice import SHARING
 from tvopt.solving import Job, prepare
 from tvopt.threads import parallel_map
 
@@ -46,10 +47,11 @@ def _solve_in_batches(
     """cvxpy is not thread-safe, so compiling and checking stay here and only the runs spread."""
     options = {**options, "progress": None}
     quiet = options.pop("quiet", False)
+    shared: Memory = {name: {} for name in SHARING}
 
     def start(problem: cp.Problem, setting: Mapping[cp.Parameter, Any]) -> Job:
         _assign(setting)
-        job = prepare(problem, method, Options(**options))
+        job = prepare(problem, method, Options(**options), shared)
         job.warn_of_fallback()
         return job
 

@@ -149,15 +149,17 @@ class Job:
         }
 
 
-def prepare(problem: cp.Problem, method: str, options: Options) -> Job:
-    """Do everything up to the first iteration."""
+def prepare(
+    problem: cp.Problem, method: str, options: Options, shared: Memory | None = None
+) -> Job:
+    """Do everything up to the first iteration. `shared` is a memory for problems that are alike."""
     if method not in ("auto", "reference", *METHODS):
         raise unknown_name("method", method, ("auto", "reference", *METHODS))
     check_problem(problem)
     names = candidates(method, options)
     fast, obstacle = [name for name in names if name != "reference"], ""
     if fast:
-        memory = _MEMORIES.setdefault(problem, {}) if problem.parameters() else {}
+        memory = _MEMORIES.setdefault(problem, {}) if problem.parameters() else dict(shared or {})
         try:
             compiled = compile_problem(problem, memory)
             return Job(

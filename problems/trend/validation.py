@@ -21,8 +21,9 @@ from tvopt.progress import counted
 
 RULES = ("min", "1se")
 GRID_SIZE, FIRST_STRIDE = 33, 4
+ROUNDS = (4, 5, 6, 7)  # After this many values of the first pass, look whether it can stop.
 STACK = 20_000  # Unknowns in a problem made of short ones; fewer would spend the time in Python.
-TRIAL_TOL = 1e-6
+TRIAL_TOL = 1e-5  # Moves a score by about as much; neighbours on the grid differ by 1e-4 or more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,13 @@ class _Candidate:
     value_unit: float
     weight_unit: float
     largest: float
+
+    def errors(self, trend: Array, fold: int) -> list[float]:
+        """The mean squared error on this fold's points, and on those of the other folds."""
+        squares = self.weights * (self.value_unit * (self.values - trend)) ** 2
+        held = self.fold == fold
+        parts = held, ~held & (self.fold >= 0)
+        return [squares[at].sum() / (self.weights[at].sum() or 1.0) for at in parts]
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,18 +124,27 @@ class Validator:
         return _Candidate(*scaled, fold, lams, value_unit, weight_unit, largest)
 
     def _search(self, candidates: list[_Candidate], timeline: Timeline) -> tuple[Array, Array]:
-        """Every fourth value of the default grid, then bisection around what the rule picks."""
-        score, error = np.full((2, len(candidates[0].lams), len(candidates)), np.nan)
-        wanted = np.zeros(score.shape, bool)
-        wanted[:: FIRST_STRIDE if self.grid is None else 1] = True
-        while wanted.any():
+        """Up the default grid in strides, then bisection around what the rule picks."""
+        score, error, fitted = np.full((3, len(candidates[0].lams), len(candidates)), np.nan)
+
+        def run(wanted: Array) -> None:
             pairs = [(candidates[s], step) for step, s in np.argwhere(wanted)]
-            score[wanted], error[wanted] = self._score(pairs, timeline)
+            score[wanted], error[wanted], fitted[wanted] = self._score(pairs, timeline)
+
+        steps, going = np.arange(len(score)), np.ones(len(candidates), bool)
+        for batch in [steps] if self.grid is not None else np.split(steps[::FIRST_STRIDE], ROUNDS):
+            if going.any():
+                run(np.isin(steps, batch)[:, None] & going)
+                # The error on the fitted points grows with lam, and flatters that on the others.
+                going &= fitted[batch[-1]] <= np.nanmin(score + error, axis=0)
+        while True:
             tried = ~np.isnan(score)
             wanted = halfway(tried, np.nanargmin(score, axis=0))
             if not wanted.any():
                 wanted = halfway(tried, self._pick(score, error))
-        return score, error
+            if not wanted.any():
+                return score, error
+            run(wanted)
 
     def _pick(self, score: Array, error: Array) -> Array:
         """The largest lam whose score is the least, or within one standard error of the least."""
@@ -135,32 +152,27 @@ class Validator:
         good = score <= score[best] + (error[best] if self.rule == "1se" else 0)
         return len(score) - 1 - np.argmax(good[::-1], axis=0)
 
-    def _score(
-        self, pairs: list[tuple[_Candidate, int]], timeline: Timeline
-    ) -> tuple[Array, Array]:
-        """The mean error over the folds, and its standard error, for each series and lam."""
+    def _score(self, pairs: list[tuple[_Candidate, int]], timeline: Timeline) -> tuple[Array, ...]:
+        """For each series and lam: the held-out error, its standard error, and the fitted one."""
         trials = [(k, fold) for k, (c, _) in enumerate(pairs) for fold in range(c.fold.max() + 1)]
         stacks = list(_stacks(trials, [pairs[k][1] for k, _ in trials], timeline.size))
+        stacks.sort(
+            key=lambda stack: stack[0][1]
+        )  # Problems of one fold share their band's layout.
         built = (self._stacked([(*pairs[k], f) for k, f in stack], timeline) for stack in stacks)
         problems, solving = tee(built)
         solutions = solve_each(solving, tol=TRIAL_TOL, quiet=True)
-        errors = np.full((len(pairs), self.folds), np.nan)
+        errors, fitted = np.full((2, len(pairs), self.folds), np.nan)
         results = zip(stacks, problems, solutions)
         for stack, problem, solution in counted(
             results, len(stacks), "choosing lam", self.progress
         ):
             self._gaps.append(solution.gap)
-            for (k, fold), trend in zip(
-                stack, np.split(problem.var_dict["trend"].value, len(stack))
-            ):
-                series = pairs[k][0]
-                held = series.fold == fold
-                squares = (series.value_unit * (series.values - trend)[held]) ** 2
-                errors[k, fold] = np.average(squares, weights=series.weights[held])
-        used = np.isfinite(errors).sum(axis=1)
-        return np.nanmean(errors, axis=1), np.nanstd(errors, axis=1) / np.maximum(
-            used - 1, 1
-        ) ** 0.5
+            trends = np.split(problem.var_dict["trend"].value, len(stack))
+            for (k, fold), trend in zip(stack, trends):
+                errors[k, fold], fitted[k, fold] = pairs[k][0].errors(trend, fold)
+        spare = np.maximum(np.isfinite(errors).sum(axis=1) - 1, 1)
+        return np.nanmean(errors, 1), np.nanstd(errors, 1) / spare**0.5, np.nanmean(fitted, 1)
 
     def _stacked(self, trials: list[tuple[_Candidate, int, int]], timeline: Timeline) -> cp.Problem:
         """The training sets end to end in one problem, with lam zero across the joins."""

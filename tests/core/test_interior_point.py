@@ -31,7 +31,9 @@ def test_two_lanes_give_the_answer_of_one(name, monkeypatch):
 
 
 @pytest.mark.parametrize("lanes", [1, 2])
-@pytest.mark.parametrize(("width", "dense"), [(3, 0), (7, 0), (15, 0), (20, 0), (4, 2)])
+@pytest.mark.parametrize(
+    ("width", "dense"), [*((w, 0) for w in (1, 2, 3, 5, 6, 9, 10, 17, 20)), (4, 2)]
+)
 def test_the_newton_system_against_a_dense_solve(lanes, width, dense, monkeypatch):
     monkeypatch.setattr(band, "LEAST_TO_SPLIT", 0 if lanes == 2 else np.inf)
     random, n = np.random.default_rng(width), 200

@@ -215,6 +215,17 @@ def test_batches_give_the_serial_answers():
     assert [s.objective for s in solve_each(filtering(vee(), w)[0] for w in weights)] == serial
 
 
+def test_separate_problems_share_a_structure_only_where_it_fits(monkeypatch):
+    y = vee()
+    gappy = np.where(np.arange(len(y)) % 5, y, np.nan)
+    series = [y, 3 * y[::-1], gappy, gappy + 1, y[1:]]
+    serial = [tvopt.solve(trend.build(each, 2.0)).objective for each in series]
+    built, place = [], ordering.order
+    monkeypatch.setattr(ordering, "order", lambda *given: built.append(1) or place(*given))
+    assert [s.objective for s in solve_each(trend.build(each, 2.0) for each in series)] == serial
+    assert len(built) == 3
+
+
 def test_progress_is_reported():
     seen = []
     solution = tvopt.solve(filtering(vee())[0], progress=lambda *report: seen.append(report))

@@ -155,6 +155,20 @@ def test_gaps_take_few_iterations_at_any_smoothing(panel, products, smooth):
     assert len(products) < 45
 
 
+def test_a_poisson_sweep_reuses_its_blocks_and_still_finds_each_optimum(panel, monkeypatch):
+    p, smooth = panel("poisson"), cp.Parameter(nonneg=True)
+    problem = gr.build(p.x, p.y, p.adjacency, 1.0, smooth, family="poisson", node_features=p.z)
+    formed, form = [], hessians._node_blocks
+    monkeypatch.setattr(hessians, "_node_blocks", lambda *given: formed.append(1) or form(*given))
+    counts = []
+    for smooth.value in (0.1, 0.11, 100.0, 0.0):
+        solution = tvopt.solve(problem)
+        counts.append(len(formed))
+        assert solution.status == "optimal"
+        assert solution.objective == pytest.approx(problem.solve("CLARABEL"), rel=1e-7)
+    assert counts[0] == counts[1] < counts[2] < counts[3]
+
+
 def test_a_sweep_keeps_its_eigenvectors_and_uses_the_new_values(panel, monkeypatch):
     p = panel()
     ridge, smooth = cp.Parameter(nonneg=True, value=1.0), cp.Parameter(nonneg=True, value=1.0)

@@ -40,6 +40,14 @@ def test_the_search_finds_what_the_whole_grid_would(rule):
     assert rmse(searched.trend, np.abs(T - 80) / 40) < 0.06
 
 
+def test_the_search_stops_where_no_larger_lam_can_win():
+    y = np.sin(T / 4) + V
+    searched = trend.fit(y).selection
+    whole = trend.fit(y, grid=searched.lams).selection
+    assert np.isnan(searched.score[-12:]).all()
+    assert np.nanargmin(searched.score) == np.argmin(whole.score)
+
+
 def test_the_choice_follows_the_units_of_values_and_weights():
     plain = trend.fit(V).lam
     assert trend.fit(1e-6 * V + 3e-4).lam == pytest.approx(1e-6 * plain)

@@ -20,8 +20,13 @@ def vector_kernel(function: Kernel) -> Kernel:
     return _compile(function, {"contract", "reassoc", "nsz", "nnan", "arcp"})
 
 
-def _compile(function: Kernel, liberties: set[str]) -> Kernel:
-    settings = {"nogil": True, "error_model": "numpy", "fastmath": liberties}
+def inlined(function: Kernel) -> Kernel:
+    """Compile a part of a `kernel` into each place that calls it."""
+    return _compile(function, {"contract"}, forceinline=True)
+
+
+def _compile(function: Kernel, liberties: set[str], **more: bool) -> Kernel:
+    settings = {"nogil": True, "error_model": "numpy", "fastmath": liberties, **more}
     try:
         return njit(cache=True, **settings)(function)
     except RuntimeError:  # No folder is writable, so each process compiles for itself.

@@ -15,7 +15,7 @@ from numba.extending import intrinsic, models, register_model
 
 from tvopt.arrays import Array
 from tvopt.kernels.givens import Rotations, Rows, Triangle
-from tvopt.kernels.jit import kernel
+from tvopt.kernels.jit import inlined, kernel
 
 U = np.uint64
 LENGTHS = (2, 4, 8, 16)
@@ -138,6 +138,34 @@ def _zeros(_: Any, lanes: Any) -> Any:
     return Vector(len(lanes))(lanes), emit
 
 
+@intrinsic
+def _head(_: Any, vector: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = ir.VectorType(_INDEX, len(lanes))(list(range(len(lanes))))
+        return builder.shuffle_vector(args[0], args[0], first)
+
+    return Vector(len(lanes))(vector, lanes), emit
+
+
+@inlined
+def _turn(
+    a: int, j: int, state: tuple[float, float, float], later: Any, lanes: tuple[int, ...],
+    stride: int, band: Array, e: Array, z: Array, cos: Array, sin: Array, lead: Array,
+) -> Any:  # fmt: skip
+    """Rotate entry a of a row, which is x and then `later`, into row j of R."""
+    x, variance, remainder = state
+    before, known = e[j], z[j]
+    gain = x * before
+    grown = variance + x * gain
+    inverse = 1.0 / grown
+    c, s = variance * inverse, gain * inverse
+    cos[a], sin[a], lead[a], e[j], z[j] = c, s, x, before * c, c * known + s * remainder
+    old = _load(band, j * stride, lanes)
+    _store(band, j * stride, _combine(c, old, s, later))
+    following, later = _pop(_combine(1.0, later, -x, old))
+    return (following, grown, remainder - x * known), later
+
+
 @kernel
 def factor(
     rows: Rows, values: Array, theta: Array, g: Array, prior: Array,
@@ -153,6 +181,7 @@ def factor(
     source, first, start = rows
     _, _, band, _, e = triangle
     cos, sin, lead, leftover = rotations
+    work = band, e, z, cos, sin, lead
     stride, i, owed = U(len(lanes)), U(0), _zeros(lanes)
     for last in range(U(len(e)) + stride):
         if last < U(len(e)):
@@ -162,24 +191,22 @@ def factor(
             begin, end, j = U(start[i]), U(start[i + U(1)]), U(first[i])
             if j + end - begin > last + U(1):
                 break
-            variance, remainder = theta[source[i]], g[source[i]]
-            x, later = values[begin], _keep(_load(values, begin + U(1), lanes), end - begin - U(1))
-            for k in range(stride + U(1)):
-                a = begin + U(k)
-                if a == end:
+            state = values[begin], theta[source[i]], g[source[i]]
+            later = _keep(_load(values, begin + U(1), lanes), end - begin - U(1))
+            # As the row shortens, so does the vector that holds it: R has zeros beyond it.
+            while len(lanes) > 8 and end - begin > U(9):
+                state, later = _turn(begin, j, state, later, lanes, stride, *work)
+                begin, j = begin + U(1), j + U(1)
+            middle = _head(later, lanes[:8])
+            while len(lanes) > 4 and end - begin > U(5):
+                state, middle = _turn(begin, j, state, middle, lanes[:8], stride, *work)
+                begin, j = begin + U(1), j + U(1)
+            short = _head(middle, lanes[:4])
+            for k in range(len(lanes[:4]) + 1):
+                if begin + U(k) == end:
                     break
-                before, known = e[j], z[j]
-                gain = x * before
-                grown = variance + x * gain
-                inverse = 1.0 / grown
-                c, s, variance = variance * inverse, gain * inverse, grown
-                cos[a], sin[a], lead[a], e[j] = c, s, x, before * c
-                z[j], remainder = c * known + s * remainder, remainder - x * known
-                old = _load(band, j * stride, lanes)
-                _store(band, j * stride, _combine(c, old, s, later))
-                x, later = _pop(_combine(1.0, later, -x, old))
-                j += U(1)
-            leftover[i], rest[i] = 1.0 / variance, remainder
+                state, short = _turn(begin + U(k), j + U(k), state, short, lanes[:4], stride, *work)
+            leftover[i], rest[i] = 1.0 / state[1], state[2]
             i += U(1)
         if last >= stride:
             j = last - stride

@@ -93,7 +93,7 @@ class Stencil(Operator):
 
     def _table(self, index: type = np.int64) -> tuple[Array, Array]:
         """Columns and values, a row for each output and a column for each tap."""
-        columns = np.empty((self.rows, len(self.taps)), index)
+        columns: Array = np.empty((self.rows, len(self.taps)), index)
         values = np.empty(columns.shape)
         grid = np.indices(self.shape, index, sparse=True)
         for k, (offset, strides, weight) in enumerate(self.taps):

@@ -21,6 +21,9 @@ METHODS = {
     "consensus": "tvopt.splitting.consensus",
 }
 
+# These check all that they remember before they use it, so separate problems can share a memory.
+SHARING = ("interior_point",)
+
 # The options that only some methods take. Giving one narrows "auto" to those methods.
 TAKEN_BY = {
     "solver": ("reference",),

@@ -15,7 +15,7 @@ from tvopt.kernels import givens, narrow_givens, sparse_rows
 from tvopt.solvers.interior_point.ordering import Ordering, csr
 from tvopt.threads import parallel_map
 
-LEAST_TO_SPLIT = 60_000  # Rotations; with fewer, waking a thread costs more than it saves.
+LEAST_TO_SPLIT = 300_000  # Rotations; with fewer, the seam and a thread cost more than they save.
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,6 +67,7 @@ class Structure:
 
     def __init__(self, composite: Composite) -> None:
         self._operators = [term.operator for term in composite.terms]
+        self._shapes = [variable.shape for variable in composite.variables]
         self._kinds = [row_kinds(term) for term in composite.terms]
         self.runs: list[Run] = []
         wanted = [j for j, kinds in enumerate(self._kinds) if np.any(kinds != Kind.CONSTANT)]
@@ -83,7 +84,9 @@ class Structure:
         self.row_unit[self.row_unit == 0] = 1.0
 
     def fits(self, composite: Composite) -> bool:
-        return len(composite.terms) == len(self._operators) and all(
+        """Whether `composite`, which may be of another problem, has just this structure."""
+        shapes = [variable.shape for variable in composite.variables]
+        return (shapes, len(composite.terms)) == (self._shapes, len(self._operators)) and all(
             term.operator.equals(operator) and same(row_kinds(term), kinds)
             for term, operator, kinds in zip(composite.terms, self._operators, self._kinds)
         )

@@ -30,7 +30,7 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     panel = memory["panel"] = find_panel(operators, composite.size, memory.get("panel"))
     hessian: Hessian = GeneralHessian(operators, composite.size)
     if panel is not None:
-        hessian = PanelHessian(panel, memory.setdefault("bases", {}))
+        hessian = PanelHessian(panel, memory.setdefault("factors", {}))
 
     def run() -> Outcome:
         starts = [memory["x"]] if "x" in memory else []

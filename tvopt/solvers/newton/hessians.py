@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from tvopt.arrays import Array, spread
 from tvopt.operators import Operator
+from tvopt.solvers.base import Memory
 from tvopt.solvers.newton.factors import (
     Solve,
     factors_sparsely,
@@ -24,6 +25,7 @@ from tvopt.solvers.newton.weighting import Weighted, probed_diagonal
 MOST_ENTRIES, MOST_PRODUCTS = 3e7, 2e9  # For a Hessian that is formed as a sparse matrix.
 SMALL = 3_000  # Unknowns that factor quickly, however much they fill in.
 MOST_BORDER = 2e7
+MOST_DRIFT = 8.0  # The factor by which a row's curvature may change before the blocks are renewed.
 
 
 class Hessian(ABC):
@@ -31,6 +33,8 @@ class Hessian(ABC):
     """The structure, for `explain`."""
 
     memory: float
+    drift = 1.0
+    """The most by which the preconditioner may overstate a fresh one."""
 
     def __init__(self, operators: Sequence[Operator]) -> None:
         self.operators = operators
@@ -92,9 +96,9 @@ class PanelHessian(Hessian):
     are right about each node's own weights, gaps and features. Adding their inverses covers both.
     """
 
-    def __init__(self, panel: Panel, bases: dict[str, Array]) -> None:
+    def __init__(self, panel: Panel, kept: Memory) -> None:
         super().__init__(panel.operators)
-        self.panel, self.bases = panel, bases
+        self.panel, self.kept = panel, kept
         count, width = panel.index.shape
         self.reason = f"every term is smooth, with a dense design of {width:,} features"
         if count > 1:
@@ -111,7 +115,7 @@ class PanelHessian(Hessian):
     def _factor(self, curvatures: list[Array]) -> Solve:
         index = self.panel.index
         terms, ridge, exact = [], np.zeros(index.shape), True
-        self.matrix_free, self.condensed = [], []
+        self.matrix_free, self.condensed, self.drift = [], [], 1.0
         for operator, design, curvature in zip(self.operators, self.panel.designs, curvatures):
             if design is None:
                 ridge += probed_diagonal(operator, curvature)[index]
@@ -148,7 +152,7 @@ class PanelHessian(Hessian):
         products = [Product(nodes, features[np.ix_(shared, shared)]) for nodes, features in full]
         if ridge[:, shared].any():
             products.append(Product(sp.eye_array(count).tocsr(), np.diag(ridge.mean(0)[shared])))
-        together = KroneckerSum(products, self.bases)
+        together = KroneckerSum(products, self.kept)
         if exact and together.exact and not len(own):
             return together.solve
 
@@ -160,7 +164,7 @@ class PanelHessian(Hessian):
                 back = np.argsort(np.r_[shared, own])
                 return lambda t: np.hstack(bordered.solve(t[:, shared], t[:, own]))[:, back]
 
-        apart = _node_blocks(terms, ridge)
+        apart = self._recent_blocks(terms, ridge)
 
         def both(table: Array) -> Array:
             solved = apart(table)
@@ -168,6 +172,25 @@ class PanelHessian(Hessian):
             return solved
 
         return both
+
+    def _recent_blocks(self, terms: list[Weighted], ridge: Array) -> Solve:
+        """They cost tens of products to form, and beside an inexact sum need not be exact."""
+        designs, weights = [term.design for term in terms], [ridge, *(t.weights for t in terms)]
+        if self.kept.get("designs") == designs:
+            drift = max(map(_drift, self.kept["weights"], weights))
+            if drift <= MOST_DRIFT:
+                self.drift = drift
+                return self.kept["blocks"]
+        self.kept.update(designs=None, blocks=None)  # Frees the old ones first.
+        self.kept.update(designs=designs, weights=weights, blocks=_node_blocks(terms, ridge))
+        return self.kept["blocks"]
+
+
+def _drift(old: Array, new: Array) -> float:
+    """The largest factor between two weights, which bounds that between their Hessians."""
+    with np.errstate(all="ignore"):
+        ratio = np.where(old == new, 1.0, new / old)
+        return float(np.nan_to_num(np.maximum(ratio.max(), 1 / ratio.min()), nan=np.inf))
 
 
 def _jacobi(diagonal: Array) -> Solve:

@@ -47,7 +47,7 @@ def run(
 
         floor = 1e-6 * point.size + objective.negligible
         scale = max(point.size, floor)
-        bound = point.value - SAFETY * stretch * decrement - ROUNDING * point.size
+        bound = point.value - SAFETY * stretch * hessian.drift * decrement - ROUNDING * point.size
         gap = relative_gap(point.value, bound, floor)
         options.report(iteration, gap if gap <= tol else np.inf)
         stalled = decrement > previous / 2
