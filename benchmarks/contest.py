@@ -1,7 +1,5 @@
-"""Run one case for tvopt and for each peer, and judge them all by the same code."""
+"""Set tvopt against each peer on one case, and rank the runs by the same rules."""
 
-import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,19 +7,67 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-import tvopt
-from benchmarks.registry import BENCHMARKS, Case, Context, discover
+from benchmarks.formulations import AS_WRITTEN, FORMULATIONS
+from benchmarks.registry import Case, Context
+from benchmarks.runs import Entry, builder, contend
 
-REPEAT_SECONDS = 4.0  # Short runs are repeated for this long, and their median is taken.
-MOST_REPEATS = 5
-SET_UP_SECONDS = 90  # Imports, data and a first compilation are outside a case's time limit.
+Run = dict[str, Any]
+
+SET_UP_SECONDS = 120  # Imports, data and a first compilation are outside a case's time limit.
+LEAST_PATIENCE = 2.0  # Seconds that a peer gets even when another has already been faster.
 
 
 def contest(
-    case: Case, context: Context, files: Sequence[str], peers: Sequence[str] | None
+    case: Case, context: Context, files: Sequence[str], only: Sequence[str] | None
 ) -> dict[str, Any]:
-    names = [p for p in case.peers if p in cp.installed_solvers() and (not peers or p in peers)]
-    runs = [_run(case, context, files, name) for name in ("tvopt", *names)]
+    """The first peer is the target's. Any other run stops once it can no longer be the fastest."""
+    runs = [_run(case, context, files, Entry("tvopt", AS_WRITTEN, case.time_limit))]
+    peers = [peer for peer in case.peers or _peers(case, context) if not only or peer in only]
+    for peer in (peer for peer in peers if peer in cp.installed_solvers()):
+        for formulation in _formulations(case, context, peer):
+            rivals = [run["seconds"] for run in _ranked(runs, case)[1:] if run["accurate"]]
+            limit = max(min(rivals), LEAST_PATIENCE) if rivals else case.time_limit
+            runs.append(_run(case, context, files, Entry(peer, formulation, limit)))
+
+    ours, *theirs = _ranked(runs, case)
+    for run in theirs:
+        run["ratio"] = run["seconds"] / ours["seconds"] if "seconds" in run else None
+    accurate = [run for run in theirs if run["accurate"]]
+    rival = min(accurate, key=lambda run: run["seconds"], default={})
+    first = [run["ratio"] for run in accurate if run["solver"] == peers[0]]
+    return {
+        "suite": case.suite,
+        "name": case.name,
+        "group": case.group,
+        "target": case.target,
+        "first_peer": peers[0] if peers else None,
+        "first_ratio": min(first, default=None),
+        "fastest_accurate_peer": rival.get("solver"),
+        "ratio": rival.get("ratio"),
+        "runs": runs,
+    }
+
+
+def _peers(case: Case, context: Context) -> tuple[str, ...]:
+    """Those that take this class of problem. HiGHS takes integers only with a linear objective."""
+    problem = case.prepare(replace(context, quick=True))()
+    if problem.is_mixed_integer():
+        return ("SCIP", "HIGHS") if problem.is_lp() else ("SCIP",)
+    return ("CLARABEL", "PIQP", "HIGHS", "SCS") if problem.is_qp() else ("CLARABEL", "SCS")
+
+
+def _formulations(case: Case, context: Context, peer: str) -> list[str]:
+    """Those that differ, found on the small instance."""
+    problem = builder(case, replace(context, quick=True), peer)()
+    return [
+        name
+        for name, restate in FORMULATIONS.items()
+        if name == AS_WRITTEN or restate(problem) is not problem
+    ]
+
+
+def _ranked(runs: list[Run], case: Case) -> list[Run]:
+    """Mark each run with its excess over the best objective so far, and whether it is accurate."""
     feasible = [run for run in runs if run.get("violation", np.inf) <= case.accuracy]
     # A tiny violation can buy a far better objective, as under a convexity constraint.
     bound = runs[0].get("bound")
@@ -33,105 +79,22 @@ def contest(
     best = min((run["sense"] * run["objective"] for run in feasible), default=np.nan)
     for run in runs:
         if "objective" in run:
-            run["excess"] = (run.pop("sense") * run["objective"] - best) / max(abs(best), 1e-300)
+            run["excess"] = (run["sense"] * run["objective"] - best) / max(abs(best), 1e-300)
         run["accurate"] = any(run is other for other in feasible) and run["excess"] <= case.accuracy
-
-    ours, *theirs = runs
-    accurate = [run for run in theirs if run["accurate"]]
-    rival = min(accurate, key=lambda run: run["seconds"], default=None)
-    for run in theirs:
-        run["ratio"] = run["seconds"] / ours["seconds"] if run["status"] != "failed" else None
-    return {
-        "suite": case.suite,
-        "name": case.name,
-        "group": case.group,
-        "target": case.target,
-        "fastest_accurate_peer": rival and rival["solver"],
-        "ratio": rival and rival["ratio"],
-        "runs": runs,
-    }
+    return runs
 
 
-def _run(case: Case, context: Context, files: Sequence[str], solver: str) -> dict[str, Any]:
+def _run(case: Case, context: Context, files: Sequence[str], entry: Entry) -> Run:
+    run: Run = {"solver": entry.solver, "formulation": entry.formulation}
     try:
         if context.quick:  # A smoke run: its times mean nothing, so it spares the processes.
-            return {"solver": solver, **_contend(case.name, context, None, solver)}
-        limit = case.time_limit + SET_UP_SECONDS * (solver == "tvopt") + 10
-        measured = context.measure(_contend, case.name, context, files, solver, time_limit=limit)
-    except TimeoutError:
-        return {"solver": solver, "status": "timed out", "seconds": case.time_limit}
-    except (RuntimeError, cp.SolverError) as error:
-        if solver == "tvopt":
+            return run | contend(case.name, context, None, entry)
+        limit = case.time_limit + SET_UP_SECONDS
+        measured = context.measure(contend, case.name, context, files, entry, time_limit=limit)
+    except (TimeoutError, RuntimeError) as error:
+        if entry.solver == "tvopt":
             raise
-        return {"solver": solver, "status": "failed", "error": str(error).strip().splitlines()[-1]}
-    return {"solver": solver, **measured.value, "peak_bytes": measured.peak_bytes}
-
-
-def _contend(
-    name: str, context: Context, files: Sequence[str] | None, solver: str
-) -> dict[str, Any]:
-    case = (BENCHMARKS if files is None else discover(files))[name]
-    assert isinstance(case, Case)
-    warnings.simplefilter("ignore")  # The status is recorded.
-    if not context.quick:
-        _time(
-            case, _builder(case, replace(context, quick=True), solver), solver
-        )  # Loads libraries.
-    build = _builder(case, context, solver)
-    seconds, problem, status, bound = _time(case, build, solver)
-    times = [seconds]
-    while not context.quick and sum(times) < REPEAT_SECONDS and len(times) < MOST_REPEATS:
-        del problem
-        seconds, problem, status, bound = _time(case, build, solver)
-        times.append(seconds)
-    values = {variable.name(): variable.value for variable in problem.variables()}
-    judged = problem if _own_formulation(case, context, solver) is None else case.prepare(context)()
-    return {
-        "status": status,
-        "seconds": float(np.median(times)),
-        "repeats": len(times),
-        "bound": bound,
-        **judge(judged, values),
-    }
-
-
-def _own_formulation(case: Case, context: Context, solver: str) -> Any:
-    return case.peer_builder(context, solver) if case.peer_builder and solver != "tvopt" else None
-
-
-def _builder(case: Case, context: Context, solver: str) -> Any:
-    return _own_formulation(case, context, solver) or case.prepare(context)
-
-
-def _time(case: Case, build: Any, solver: str) -> tuple[float, cp.Problem, str, float | None]:
-    began, bound = time.perf_counter(), None
-    problem = build()
-    if solver == "tvopt":
-        solution = tvopt.solve(problem, **case.options)
-        bound = solution.bound
-        status = f"{solution.status} ({solution.method}, {solution.iterations})"
-    else:
-        flat = all(variable.ndim <= 2 for variable in problem.variables())
-        try:
-            problem.solve(solver=solver, canon_backend=None if flat else "SCIPY")
-            status = problem.status
-        except cp.SolverError:
-            status = "gave up"
-    return time.perf_counter() - began, problem, status, bound
-
-
-def judge(problem: cp.Problem, values: dict[str, Any]) -> dict[str, float]:
-    """The objective, and the violation relative to the point's size, as cvxpy evaluates them."""
-    point = [values.get(variable.name()) for variable in problem.variables()]
-    if any(value is None for value in point):
-        return {}
-    for variable, value in zip(problem.variables(), point):
-        variable.save_value(value)
-    rules = [*problem.constraints, *(rule for v in problem.variables() for rule in v.domain)]
-    violation = max((float(np.max(rule.violation())) for rule in rules), default=0.0)
-    size = max(float(np.max(np.abs(value))) for value in point)  # type: ignore[arg-type]
-    objective = float(problem.objective.value)
-    if not np.isfinite(objective):
-        return {}
-    sense = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0
-    return {"objective": objective, "violation": violation and violation / size, "sense": sense}
+        if isinstance(error, TimeoutError):
+            return run | {"status": "stopped", "seconds": entry.time_limit}
+        return run | {"status": "failed", "error": str(error).strip().splitlines()[-1]}
+    return run | measured.value | {"peak_bytes": measured.peak_bytes}

@@ -3,10 +3,12 @@
 import multiprocessing
 import os
 import resource
+import signal
 import sys
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -41,6 +43,9 @@ def in_fresh_process(
         result = ours.recv()
         process.join(10)
     except EOFError:
+        process.join(10)
+        if process.exitcode == -signal.SIGALRM:
+            raise TimeoutError("not finished by its own deadline") from None
         raise RuntimeError("the process died, perhaps for lack of memory") from None
     finally:
         process.kill()
@@ -48,6 +53,16 @@ def in_fresh_process(
     if isinstance(result, str):
         raise RuntimeError(result)
     return result
+
+
+@contextmanager
+def deadline(seconds: float) -> Iterator[None]:
+    """End this process, even inside a solver's own code, unless the block finishes in time."""
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def peak_bytes() -> float:

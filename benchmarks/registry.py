@@ -2,7 +2,7 @@
 
 A case sets tvopt against peers on one cvxpy problem:
 
-    @case("speed", "my model", peers=("CLARABEL", "PIQP"))
+    @case("speed", "my model")
     def my_model(context):
         y = simulate(context.size(100_000, quick=500))  # Not timed.
         return lambda: build(y, lam=50)                 # Timed, with the solve.
@@ -61,7 +61,9 @@ class Case:
     suite: str
     name: str
     prepare: Callable[[Context], Callable[[], Any]]
-    peers: Sequence[str] = ("CLARABEL",)
+    peers: Sequence[str] = ()
+    """By default Clarabel, PIQP, HiGHS, SCS and SCIP, as far as they take the problem."""
+
     target: float | None = None
     """The ratio over the first peer that we aim for."""
 
@@ -71,12 +73,12 @@ class Case:
     accuracy: float = 1e-6
     """How close to the best objective a run must come to count as accurate."""
 
-    time_limit: float = 300
+    time_limit: float = 120
     group: str | None = None
     """Cases of one group are also summed up by their median ratio."""
 
     peer_builder: Callable[[Context, str], Callable[[], Any] | None] | None = None
-    """A peer's own best formulation, on variables of the same names, if it is not the builder's."""
+    """What peers start from in place of the builder's problem, on variables of the same names."""
 
 
 @dataclass(frozen=True)

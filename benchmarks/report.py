@@ -70,6 +70,7 @@ def describe(record: Record) -> str:
 def _row(run: Record) -> Record:
     return {
         "solver": run["solver"],
+        "formulation": run["formulation"],
         "status": run["status"],
         "seconds": run.get("seconds"),
         "times tvopt's": run.get("ratio"),
@@ -81,20 +82,24 @@ def _row(run: Record) -> Record:
 
 
 def _verdict(record: Record) -> str:
-    target = f" The target is {record['target']:g}x." if record["target"] else ""
-    if record["ratio"] is None:
-        return f"No peer was accurate.{target}"
-    rival = record["fastest_accurate_peer"]
-    return f"{record['ratio']:.3g}x over {rival}, the fastest accurate peer.{target}"
+    rival, first = record["fastest_accurate_peer"], record["first_peer"]
+    if rival is None:
+        return "No peer was accurate."
+    lines = [f"{record['ratio']:.3g}x over {rival}, the fastest accurate peer."]
+    if rival != first and record["first_ratio"]:
+        lines.append(f"{record['first_ratio']:.3g}x over {first}.")
+    if record["target"]:
+        lines.append(f"The target is {record['target']:g}x over {first}.")
+    return " ".join(lines)
 
 
 def medians(records: list[Record]) -> list[str]:
     ratios: dict[str, list[float]] = defaultdict(list)
-    for record in records:
-        if record.get("group") and len(record["runs"]) > 1 and record["runs"][1].get("ratio"):
-            ratios[f"{record['group']} over {record['runs'][1]['solver']}"].append(
-                record["runs"][1]["ratio"]
-            )
+    for record in (record for record in records if record.get("group")):
+        peers = {"first_ratio": record["first_peer"], "ratio": "the fastest accurate peer"}
+        for key, peer in peers.items():
+            if record[key]:
+                ratios[f"{record['group']} over {peer}"].append(record[key])
     return [
         f"{name}: median {np.median(each):.3g}x, least {min(each):.3g}x, of {len(each)} cases."
         for name, each in ratios.items()
@@ -118,23 +123,26 @@ def _plain(value: Any) -> Any:
 
 
 def plot(records: list[Record], output: Path) -> None:
-    """Every case's times on one logarithmic axis. A hollow mark is a run that was not accurate."""
+    """Each solver's best run of every case, on one logarithmic axis."""
     cases = [record for record in records if "runs" in record]
     if not cases:
         return
     figure, ax = plt.subplots(figsize=(10, 1.6 + 0.3 * len(cases)), layout="constrained")
     colours: dict[str, str] = {}
     for row, record in enumerate(cases):
-        for run in record["runs"]:
+        ranked = sorted(record["runs"], key=lambda r: (r["accurate"], -r.get("seconds", np.inf)))
+        for run in {run["solver"]: run for run in ranked}.values():
             if run["solver"] not in colours:
                 colours[run["solver"]] = f"C{len(colours)}"
                 ax.plot([], [], "o", color=colours[run["solver"]], label=run["solver"])
             fill = "full" if run["accurate"] else "none"
-            ax.plot(
-                run.get("seconds", np.nan), row, "o", color=colours[run["solver"]], fillstyle=fill
-            )
+            mark, colour = ">" if run["status"] == "stopped" else "o", colours[run["solver"]]
+            ax.plot(run.get("seconds", np.nan), row, mark, color=colour, fillstyle=fill)
     ax.set_yticks(range(len(cases)), [record["name"] for record in cases])
-    ax.set(xscale="log", xlabel="seconds to build, compile and solve (hollow: not accurate)")
+    ax.set(
+        xscale="log",
+        xlabel="seconds to build, compile and solve (hollow: not accurate; arrow: stopped)",
+    )
     ax.invert_yaxis()
     ax.grid(alpha=0.3)
     figure.legend(loc="outside upper right", ncols=len(colours), frameon=False)

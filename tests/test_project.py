@@ -3,12 +3,18 @@
 import json
 import subprocess
 import sys
+import time
 import tomllib
 from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
+
+import tvopt
+from benchmarks.formulations import in_parts, weights_inside
+from benchmarks.gallery import GALLERY
+from benchmarks.isolation import deadline, in_fresh_process
 
 ROOT = Path(__file__).parent.parent
 
@@ -52,6 +58,25 @@ def test_a_case_of_ones_own_runs_in_fresh_processes(tmp_path):
     (tmp_path / "mine.py").write_text(
         manual.split("```py\n")[1].split("```")[0].replace("100_000", "300")
     )
-    (record,) = benchmarks(tmp_path, "--file", tmp_path / "mine.py")
-    assert [run["solver"] for run in record["runs"]] == ["tvopt", "CLARABEL"]
+    (record,) = benchmarks(tmp_path, "--file", tmp_path / "mine.py", "--peer", "clarabel")
+    assert [run["solver"] for run in record["runs"]] == ["tvopt", *["CLARABEL"] * 3]
     assert all(run["accurate"] and run["peak_bytes"] > 0 for run in record["runs"])
+
+
+@pytest.mark.parametrize("name", GALLERY)
+@pytest.mark.parametrize("restate", [weights_inside, in_parts])
+def test_a_peers_formulation_is_the_same_problem(name, restate):
+    problem = GALLERY[name](60)()
+    optimum = tvopt.solve(problem).objective
+    assert restate(problem).solve("CLARABEL") == pytest.approx(optimum, rel=1e-6)
+    assert problem.objective.value == pytest.approx(optimum, rel=1e-6)
+
+
+def _overstay():
+    with deadline(0.05):
+        time.sleep(60)
+
+
+def test_a_deadline_ends_the_process():
+    with pytest.raises(TimeoutError, match="its own deadline"):
+        in_fresh_process(_overstay, (), 300, {})

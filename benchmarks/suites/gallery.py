@@ -8,16 +8,10 @@ import tvopt
 from benchmarks.gallery import GALLERY
 from benchmarks.registry import Context, case, study
 
-NOT_QUADRATIC = ("poisson trend", "logistic trend", "shared knots")
-
 for _name, _model in GALLERY.items():
-    case(
-        "speed",
-        f"gallery: {_name}",
-        peers=("CLARABEL", "SCS" if _name in NOT_QUADRATIC else "PIQP"),
-        group="gallery",
-        time_limit=60,
-    )(lambda context, model=_model: model(context.size(100_000, quick=100)))
+    case("speed", f"gallery: {_name}", group="gallery", time_limit=30)(
+        lambda context, model=_model: model(context.size(100_000, quick=100))
+    )
 
 
 @study("agreement", "the gallery on both paths")

@@ -15,7 +15,6 @@ from tvopt.problems.quantile_trend.criteria import Criterion, check_loss
 
 LOW = (0.01, 0.05, 0.1)
 TIMED = (0.05, 0.1, 0.15)  # The quantiles of the paper's timing study.
-PEERS = ("CLARABEL", "PIQP", "HIGHS")
 
 
 def sensor_day(context: Context) -> pd.DataFrame:
@@ -30,7 +29,7 @@ def timing_problem(n: int) -> Callable[[], cp.Problem]:
     return partial(quantile_trend.build, quantile_trend.simulate(n, seed=0).y, TIMED, n / 5)
 
 
-@case("speed", "quantile_trend, 3 quantiles, n = 12,000", target=25, peers=PEERS, time_limit=60)
+@case("speed", "quantile_trend, 3 quantiles, n = 12,000", target=25)
 def twelve_thousand(context: Context) -> Callable[[], Any]:
     return timing_problem(context.size(12_000, quick=200))
 
@@ -40,7 +39,7 @@ def fifty_five_thousand(context: Context) -> Callable[[], Any]:
     return timing_problem(context.size(55_000, quick=300))
 
 
-@case("agreement", "quantile_trend, gaps, a lam for each quantile", peers=PEERS)
+@case("agreement", "quantile_trend, gaps, a lam for each quantile")
 def with_gaps(context: Context) -> Callable[[], Any]:
     y = quantile_trend.simulate(context.size(1000, quick=150), seed=1).y
     y[40:60] = np.nan

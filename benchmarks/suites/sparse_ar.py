@@ -59,7 +59,6 @@ for _sparsity in (4, 6):
     case(
         "speed",
         f"sparse_ar, a year of hours, order 168, sparsity {_sparsity}",
-        peers=("SCIP",),
         target=100,
         accuracy=1e-5,  # SCIP's own tolerances reach no further, with the right lags.
         peer_builder=partial(compressed, _sparsity),

@@ -51,7 +51,7 @@ def steps(context: Context) -> Callable[[], Any]:
     return partial(trend.build, _million(context), LAM, degree=0)
 
 
-@case("agreement", "trend, degree 2, uneven times, weights", peers=("CLARABEL", "PIQP"))
+@case("agreement", "trend, degree 2, uneven times, weights")
 def uneven(context: Context) -> Callable[[], Any]:
     n, rng = context.size(2000, quick=200), np.random.default_rng(1)
     settings = {"times": rng.integers(0, 2 * n, n), "weights": rng.uniform(0, 2, n)}

@@ -37,7 +37,7 @@ def fridge(context: Context) -> Callable[[], Any]:
     return partial(vr.build, vr.autoregressive_features(y), y, 0.1)
 
 
-@case("agreement", "varying_regression, two outputs, ridge", peers=("CLARABEL", "SCS"))
+@case("agreement", "varying_regression, two outputs, ridge")
 def two_outputs(context: Context) -> Callable[[], Any]:
     features, y, _, _ = vr.simulate(context.size(1000, quick=100), 3, 2, seed=0)
     return partial(vr.build, features, pd.DataFrame({"a": y, "b": y[::-1]}), 5, ridge=0.01)
