@@ -25,6 +25,7 @@ def test_two_lanes_give_the_answer_of_one(name, monkeypatch):
     monkeypatch.setattr(band, "LEAST_TO_SPLIT", np.inf)
     one = tvopt.solve(problem, "interior_point")
     monkeypatch.setattr(band, "LEAST_TO_SPLIT", 0)
+    monkeypatch.setattr(band, "LEAST_TO_SPREAD", 0)
     assert tvopt.solve(problem, "interior_point").objective == pytest.approx(
         one.objective, rel=1e-8
     )

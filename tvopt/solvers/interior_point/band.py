@@ -5,7 +5,7 @@ A long band is eliminated from both ends at once, which costs no extra arithmeti
 lanes leave of the columns they share is a small dense system of the same form.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,9 +13,11 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.kernels import givens, narrow_givens, sparse_rows
 from tvopt.solvers.interior_point.ordering import Ordering, csr
-from tvopt.threads import parallel_map
+from tvopt.threads import Item, Value, parallel_map
 
-LEAST_TO_SPLIT = 300_000  # Rotations; with fewer, the seam and a thread cost more than they save.
+# In rotations. Two lanes also halve the run over which rounding builds up, so they start well
+# before a second thread pays for waking it.
+LEAST_TO_SPLIT, LEAST_TO_SPREAD = 60_000, 250_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +159,11 @@ class NewtonSystem:
         self._slots = [_locate(layout, *changing, count, len(prior)) for layout in layouts]
         self._lanes = [Lane(layout, prior) for layout in layouts]
         self._seam = _Seam(self._lanes, prior) if len(layouts) > 1 else None
+        self._is_long = sum(len(layout.values) for layout in layouts) >= LEAST_TO_SPREAD
+
+    def map(self, action: Callable[[Item], Value], parts: Sequence[Item]) -> list[Value]:
+        """Act on one part for each lane: on threads, if the band is long enough to gain."""
+        return parallel_map(action, parts) if self._is_long else list(map(action, parts))
 
     def set_prior(self, prior: Array, stiffness: Array) -> None:
         """`stiffness` adds to the inverse variances. A shared column takes it once, at the seam."""
@@ -166,7 +173,7 @@ class NewtonSystem:
             givens.combine_prior(prior, stiffness, columns[:own], lane.prior)
             lane.prior[own:] = prior[columns[own:]]
 
-        parallel_map(set_lane, self._lanes)
+        self.map(set_lane, self._lanes)
         if self._seam:
             set_lane(self._seam.top)
 
@@ -178,23 +185,23 @@ class NewtonSystem:
             lane.layout.values[slots] = self.entries[which]
             lane.factor(self.theta, self.g, self.pull)
 
-        parallel_map(factor_lane, range(len(self._lanes)))
+        self.map(factor_lane, range(len(self._lanes)))
         if self._seam:
             self._seam.factor(self.pull)
 
     def load(self) -> None:
         """Take in a new `g`."""
-        parallel_map(lambda lane: lane.rotate(self.g), self._lanes)
+        self.map(lambda lane: lane.rotate(self.g), self._lanes)
         if self._seam:
             self._seam.load()
 
     def find_dv(self) -> None:
-        parallel_map(lambda lane: lane.find_dv(self.dv), self._lanes)
+        self.map(lambda lane: lane.find_dv(self.dv), self._lanes)
 
     def find_dx(self, grid: Array | None = None) -> None:
         if self._seam:
             self._seam.find_dx(self.dx, grid)
-        parallel_map(lambda lane: lane.find_dx(self.dx, grid), self._lanes)
+        self.map(lambda lane: lane.find_dx(self.dx, grid), self._lanes)
 
 
 class _Seam:

@@ -5,7 +5,6 @@ penalty they fall far below the rounding of A x, and that noise would stall the 
 """
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 
@@ -19,9 +18,7 @@ from tvopt.solvers.interior_point.interval_blocks import DiagonalBlock, Interval
 from tvopt.solvers.interior_point.model import RowModel
 from tvopt.solvers.interior_point.scales import Scales
 from tvopt.solvers.interior_point.smooth_block import SmoothBlock
-from tvopt.threads import parallel_map
-
-Value = TypeVar("Value")
+from tvopt.threads import Value
 
 ROUNDING = 16 * np.finfo(float).eps
 PRIOR = 1e11  # The least variance of the prior on dx, in the problem's units.
@@ -69,7 +66,7 @@ class Iterate:
 
     def each(self, action: Callable[[Block], Value]) -> list[Value]:
         """Apply `action` to every block, a thread for each lane."""
-        results = parallel_map(lambda lane: [action(block) for block in lane], self._lanes)
+        results = self.system.map(lambda lane: [action(block) for block in lane], self._lanes)
         return [result for lane in results for result in lane]
 
     def _start(self, mu: float) -> None:
@@ -119,7 +116,7 @@ class Iterate:
             longest = self._steps(_total(self.each(lambda block: block.limits())))
             primal, dual = (min(1.0, step * min(max(step, SAFE), BOLD)) for step in longest)
         system.find_dx()
-        parallel_map(
+        system.map(
             lambda at: interval_barrier.move(primal, dual, self.dx[at], self.x[at], self.pull[at]),
             self._spans,
         )
