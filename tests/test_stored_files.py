@@ -10,7 +10,7 @@ import pytest
 
 import tvopt
 from tvopt.problems import load
-from tvopt.splitting.checkpoint import Checkpoint
+from tvopt.solvers.checkpoint import Checkpoint
 
 STORED = Path(__file__).parent / "stored"
 EXPECTED = json.loads((STORED / "expected.json").read_text())

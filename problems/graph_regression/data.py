@@ -11,8 +11,8 @@ from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.inputs import Labels, check_choice, check_same_times, read_array
 from tvopt.problems.common.labels import is_xarray
+from tvopt.problems.common.names import aligned
 from tvopt.problems.graph_regression.families import FAMILIES
-from tvopt.problems.graph_regression.names import aligned
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,9 @@ import numpy as np
 import tvopt
 from tvopt.arrays import Array
 from tvopt.errors import AccuracyWarning, InputError, warn
+from tvopt.problems.common.graphs import Graph, GraphFamily
 from tvopt.problems.graph_regression import builder
-from tvopt.problems.graph_regression.adjacency import Graph, GraphFamily, read_graph
+from tvopt.problems.graph_regression.adjacency import read_graph
 from tvopt.problems.graph_regression.data import Panel
 from tvopt.problems.graph_regression.families import FAMILIES
 from tvopt.solution import Solution

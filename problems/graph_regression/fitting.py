@@ -6,8 +6,9 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError, warn
+from tvopt.problems.common.graphs import GraphFamily
 from tvopt.problems.common.inputs import check_choice
-from tvopt.problems.graph_regression.adjacency import GraphFamily, check_determined, read_graph
+from tvopt.problems.graph_regression.adjacency import check_determined, read_graph
 from tvopt.problems.graph_regression.data import Panel
 from tvopt.problems.graph_regression.estimation import Estimator, Model, Setting
 from tvopt.problems.graph_regression.features import split

@@ -9,9 +9,9 @@ from scipy.spatial.distance import cdist
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
+from tvopt.problems.common.graphs import Graph, GraphFamily
 from tvopt.problems.common.inputs import check_choice, check_count, is_auto, read_array
-from tvopt.problems.graph_regression.adjacency import Graph, GraphFamily
-from tvopt.problems.graph_regression.names import positions
+from tvopt.problems.common.names import positions
 
 LATITUDE, LONGITUDE = ("lat", "latitude"), ("lon", "lng", "long", "longitude")
 

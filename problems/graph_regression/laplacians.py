@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from tvopt.arrays import Array
 from tvopt.operators.matrices import Matrix
-from tvopt.problems.graph_regression.adjacency import Graph
+from tvopt.problems.common.graphs import Graph
 from tvopt.problems.graph_regression.losses import weighted_squares
 
 DENSE = 0.1  # The share of all pairs of nodes from which a square root beats the list of edges.

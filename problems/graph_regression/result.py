@@ -9,10 +9,10 @@ import pandas as pd
 from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.labels import Labels
+from tvopt.problems.common.names import aligned, positions
 from tvopt.problems.common.results import Fit
 from tvopt.problems.graph_regression import plots
 from tvopt.problems.graph_regression.data import Covariates
-from tvopt.problems.graph_regression.names import aligned, positions
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
+from tvopt.problems.common.graphs import GraphFamily
 from tvopt.problems.common.inputs import check_number, is_auto
-from tvopt.problems.graph_regression.adjacency import GraphFamily
 from tvopt.problems.graph_regression.data import Panel
 from tvopt.problems.graph_regression.estimation import Estimator, Model, Setting
 from tvopt.problems.graph_regression.families import FAMILIES

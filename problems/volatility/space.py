@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from tvopt.arrays import Array, Shape
 from tvopt.errors import InputError
+from tvopt.problems.common.graphs import GraphFamily, read_fixed_graph
 from tvopt.problems.common.inputs import Labels, is_auto
 
 LONGITUDES = ("lon", "long", "longitude")
@@ -100,8 +101,6 @@ def _circles_the_globe(degrees: pd.Index | None) -> bool:
 
 
 def _read_adjacency(adjacency: Any, count: int, names: pd.Index | None) -> sp.csr_array:
-    from tvopt.problems.graph_regression.adjacency import GraphFamily, read_fixed_graph
-
     if isinstance(adjacency, GraphFamily):
         raise InputError('`adjacency` has decay="auto". Give `decay` as a number.')
     matrix = read_fixed_graph(

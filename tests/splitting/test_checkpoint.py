@@ -13,7 +13,7 @@ from tvopt.compiler import compile_problem
 from tvopt.errors import AccuracyWarning, InputError
 from tvopt.problems.quantile_trend import build as quantile_build
 from tvopt.problems.volatility import build as volatility_build
-from tvopt.splitting import checkpoint
+from tvopt.solvers import checkpoint
 from tvopt.splitting.block import Block
 
 SERIES = np.random.default_rng(0).standard_normal(900).cumsum()
@@ -22,7 +22,7 @@ CUBE = np.random.default_rng(1).standard_normal((30, 6, 3))
 KILLED_RUN = """
 import os, signal, sys, numpy as np, tvopt
 from tvopt.problems.volatility import build
-from tvopt.splitting import checkpoint
+from tvopt.solvers import checkpoint
 checkpoint.LEAST_INTERVAL, checkpoint.SHARE_OF_TIME = 0.0, 1e9
 die = lambda count, gap: count > 5 and os.kill(os.getpid(), signal.SIGKILL)
 problem = build(np.random.default_rng(1).standard_normal((30, 6, 3)), 2, 1)

@@ -8,11 +8,11 @@ from tvopt.composite import Composite
 from tvopt.errors import UnsupportedProblemError
 from tvopt.machine import available_memory
 from tvopt.solvers.base import FIRST_ORDER_TOL, Memory, Options, Outcome, Plan, require_continuous
+from tvopt.solvers.checkpoint import Checkpoint
 from tvopt.solvers.choice import TooLargeError, choose
 from tvopt.solvers.interior_point import least_memory
 from tvopt.splitting import budget, executors
 from tvopt.splitting.block import Block
-from tvopt.splitting.checkpoint import Checkpoint
 from tvopt.splitting.layout import Layout
 from tvopt.splitting.restating import in_terms_of, restate
 from tvopt.splitting.rounds import Rounds, Settings

@@ -14,11 +14,11 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.solution import Status
 from tvopt.solvers.base import Options, Outcome
+from tvopt.solvers.checkpoint import Checkpoint
 from tvopt.splitting import seams
 from tvopt.splitting.agreement import Agreement
 from tvopt.splitting.block import Block, NoOptimumError, Reply, Request
 from tvopt.splitting.certificate import Evidence
-from tvopt.splitting.checkpoint import Checkpoint
 from tvopt.splitting.executors import Pool, WorkerLostError
 from tvopt.splitting.layout import Layout
 from tvopt.splitting.team import Check, Team

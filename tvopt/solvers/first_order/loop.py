@@ -10,12 +10,12 @@ from tvopt.composite import Composite
 from tvopt.functions import Piecewise
 from tvopt.solution import Status
 from tvopt.solvers.base import FIRST_ORDER_TOL, Memory, Options, Outcome, Plan
+from tvopt.solvers.checkpoint import Checkpoint
 from tvopt.solvers.first_order import penalties, start
 from tvopt.solvers.first_order.blas import serial_blas
 from tvopt.solvers.first_order.certificate import Certificate, certify
 from tvopt.solvers.first_order.iterate import Iterate, Metric
 from tvopt.solvers.first_order.rows import Rows
-from tvopt.splitting.checkpoint import Checkpoint
 
 RELAX = 1.8
 MARGIN = 0.95  # Leaves room for the user's own objective to round differently.
