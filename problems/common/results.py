@@ -33,10 +33,7 @@ class Fit(Stored, ABC):
 
     def summary(self) -> str:
         """The facts and the solve's evidence, a line each."""
-        lines = {name.replace("_", " "): spell(value) for name, value in self.facts().items()}
-        lines["solution"] = str(self.solution)
-        width = max(map(len, lines))
-        return "\n".join(f"{name:<{width}}  {text}" for name, text in lines.items())
+        return tabulate({**self.facts(), "solution": self.solution})
 
     def save(self, path: PathLike) -> None:
         """Store the whole fit in one file, which `tvopt.problems.load` opens."""
@@ -48,6 +45,12 @@ class Fit(Stored, ABC):
     def __repr__(self) -> str:
         facts = ", ".join(f"{name}={spell(value, '[{}]')}" for name, value in self.facts().items())
         return f"{type(self).__name__}({facts}, status={self.solution.status!r})"
+
+
+def tabulate(facts: dict[str, Any]) -> str:
+    """A line for each fact, in two columns."""
+    width = max(map(len, facts))
+    return "\n".join(f"{name.replace('_', ' '):<{width}}  {spell(v)}" for name, v in facts.items())
 
 
 def spell(value: Any, frame: str = "{}") -> str:

@@ -1,30 +1,11 @@
-"""Before and after the solve of a trend filter: check its options, and read its answer."""
-
-from inspect import signature
-from typing import Any
+"""Read the answer of a trend filter's solve."""
 
 import cvxpy as cp
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.errors import InputError, unknown_name
-from tvopt.problems.common.inputs import check_choice
+from tvopt.errors import InputError
 from tvopt.solution import Solution
-from tvopt.solvers.base import Options
-from tvopt.solvers.choice import METHODS, candidates
-from tvopt.solving import solve
-
-
-def check_solve_options(options: dict[str, Any]) -> None:
-    """Refuse a bad solve option now, and not after a long search for lam."""
-    known = list(signature(solve).parameters)[1:]
-    for name in options.keys() - known:
-        raise unknown_name("option", name, known)
-    settings = {
-        name: value for name, value in options.items() if name not in ("method", "progress")
-    }
-    method = check_choice(options.get("method", "auto"), "method", ("auto", "reference", *METHODS))
-    candidates(method, Options(**settings))
 
 
 def solved_trend(problem: cp.Problem, solution: Solution) -> Array:

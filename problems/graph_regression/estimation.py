@@ -11,6 +11,7 @@ import tvopt
 from tvopt.arrays import Array
 from tvopt.errors import AccuracyWarning, InputError, warn
 from tvopt.problems.common.graphs import Graph, GraphFamily
+from tvopt.problems.common.options import seconds_left
 from tvopt.problems.graph_regression import builder
 from tvopt.problems.graph_regression.adjacency import read_graph
 from tvopt.problems.graph_regression.data import Panel
@@ -116,11 +117,11 @@ class Estimator:
 
     def _descend(self, problem: cp.Problem) -> Solution:
         """The penalty on the mean, by convex problems on its tangent, with a line search."""
-        began, limit = time.perf_counter(), self.options.get("time_limit")
+        began = time.perf_counter()
         tol = 1e-5 * (self.options.get("tol") or SECOND_ORDER_TOL)
 
         def solve() -> Solution:
-            left = None if limit is None else max(limit - (time.perf_counter() - began), 0.0)
+            left = seconds_left(self.options, began)
             return self._solve(problem, {**self.options, "time_limit": left})
 
         link = FAMILIES[self.model.data.family].link

@@ -8,6 +8,7 @@ from tvopt.arrays import Array
 from tvopt.errors import InputError, warn
 from tvopt.problems.common.graphs import GraphFamily
 from tvopt.problems.common.inputs import check_choice
+from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.graph_regression.adjacency import check_determined, read_graph
 from tvopt.problems.graph_regression.data import Panel
 from tvopt.problems.graph_regression.estimation import Estimator, Model, Setting
@@ -76,6 +77,7 @@ def fit(
     options
         Passed on to `tvopt.solve`.
     """
+    check_solve_options(options)
     ridges, smooths = read_candidates(ridge, "ridge"), read_candidates(smooth, "smooth")
     check_choice(search, "search", SEARCHES)
     on_mean = check_choice(penalty, "penalty", ("predictor", "mean")) == "mean"

@@ -12,8 +12,9 @@ from tvopt.problems.common.observations import (
     read_lam,
     require_numbers,
 )
+from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.common.search import read_grid
-from tvopt.problems.common.solves import check_solve_options, knots_of, solved_trend
+from tvopt.problems.common.solves import knots_of, solved_trend
 from tvopt.problems.quantile_trend.builder import build, read_quantiles
 from tvopt.problems.quantile_trend.criteria import CRITERIA
 from tvopt.problems.quantile_trend.result import QuantileTrendFit

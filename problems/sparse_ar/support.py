@@ -11,6 +11,7 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.errors import InputError, warn
 from tvopt.problems.common.inputs import check_count
+from tvopt.problems.common.options import check_solve_options, seconds_left
 from tvopt.problems.sparse_ar import builder
 from tvopt.problems.sparse_ar.rules import Rules
 from tvopt.solution import Solution, relative_gap
@@ -39,8 +40,7 @@ class Selector:
     began: float = field(default_factory=time.perf_counter)
 
     def __post_init__(self) -> None:
-        given = self.options.get
-        Options(given("tol"), given("max_iter"), given("time_limit"))  # Checks them early.
+        check_solve_options(self.options)
         for name in ("max_changes", "max_weight"):
             if isinstance(getattr(self.rules, name), cp.Expression):
                 raise InputError(f"`{name}` must be a number here. Parameters belong to `build`.")
@@ -61,7 +61,7 @@ class Selector:
             if options.get("method", "auto") == "auto":
                 options["method"] = "reference"
             bound = self._start_from_shared_support(problem, samples, sparsity, rules)
-        options["time_limit"] = self._seconds_left()
+        options["time_limit"] = seconds_left(self.options, self.began)
         solution = solve(problem, **options)
         if problem.var_dict["coef"].value is None:
             raise InputError(f"The solve found no weights at all: {solution}")
@@ -75,10 +75,6 @@ class Selector:
             solution = as_heuristic(solution, note)
         solution = replace(solution, seconds=time.perf_counter() - began)
         return Selected(*self._read(problem, samples, rules), solution)
-
-    def _seconds_left(self) -> float | None:
-        limit = self.options.get("time_limit")
-        return None if limit is None else max(limit - (time.perf_counter() - self.began), 0.0)
 
     def _pruned(self, samples: Sequence[Array]) -> Rules:
         """Algorithm 1: keep the lags that subspace pursuit takes in any segment."""
@@ -97,7 +93,7 @@ class Selector:
 
         Return the bound of the search's root, which has every lag and so holds for any supports.
         """
-        if self._seconds_left() is None and self.options.get("max_iter") is None:
+        if seconds_left(self.options, self.began) is None and self.options.get("max_iter") is None:
             return -np.inf
         shared = builder.formulate(samples, sparsity, replace(rules, max_changes=0), True)
         job = prepare(shared, "auto", Options(time_limit=0))

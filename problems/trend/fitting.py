@@ -18,8 +18,9 @@ from tvopt.problems.common.observations import (
     read_lam,
     require_numbers,
 )
+from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.common.search import read_grid
-from tvopt.problems.common.solves import check_solve_options, knots_of, solved_trend
+from tvopt.problems.common.solves import knots_of, solved_trend
 from tvopt.problems.trend.builder import build
 from tvopt.problems.trend.polynomial import JUST_ABOVE, largest_lam
 from tvopt.problems.trend.result import TrendFit

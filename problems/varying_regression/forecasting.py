@@ -9,6 +9,7 @@ import pandas as pd
 from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.inputs import check_count, check_number, is_auto, read_array
+from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.common.results import Fit
 from tvopt.problems.common.spacing import check_even_steps
 from tvopt.problems.varying_regression import forecasters
@@ -81,6 +82,7 @@ def forecast(
     options
         For `tvopt.solve`.
     """
+    check_solve_options(options)
     values, labels = read_array(y, "y", ndim=1)
     check_even_steps(labels, "y")
     order, horizons = check_count(order, "order", 1), _read_horizons(horizon)

@@ -7,6 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.errors import InputError
+from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.varying_regression import builder
 from tvopt.problems.varying_regression.data import Regression
 from tvopt.solution import Solution
@@ -36,6 +38,7 @@ class Solves:
     """Each solve starts from the answer before it."""
 
     def __init__(self, data: Regression, ridge: float, options: dict[str, Any]) -> None:
+        check_solve_options(options)
         self.data, self.ridge, self._options = data, ridge, options
         self._lam = cp.Parameter(data.steps - 1, nonneg=True, name="lam")
         self._problem = builder.build(data.features, data.y, self._lam, ridge=ridge)
@@ -51,7 +54,7 @@ def read_answer(problem: cp.Problem, solution: Solution, data: Regression) -> tu
     """The coefficients, and whether they change after each step."""
     coef = problem.var_dict["coef"].value
     if coef is None:
-        raise RuntimeError(f"The solve found no coefficients. It ended {solution}")
+        raise InputError(f"The solve found no coefficients. It ended {solution}")
     jumps, term = _jump_sizes(coef), solution.terms.get("changes")
     if term is not None and term.off_kink is not None:
         return coef, term.off_kink.reshape(len(jumps), -1).any(axis=1) & (jumps > 0)

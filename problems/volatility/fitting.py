@@ -14,7 +14,7 @@ from tvopt.problems.common.inputs import (
     is_auto,
     read_array,
 )
-from tvopt.problems.common.solves import check_solve_options
+from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.volatility import selection
 from tvopt.problems.volatility.builder import build
 from tvopt.problems.volatility.field import Field

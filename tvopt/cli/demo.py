@@ -37,8 +37,8 @@ def demo_command(
 def _demonstrate(folder: Path, samples: int) -> bool:
     import pandas as pd
 
+    from tvopt.cli.pictures import save_picture
     from tvopt.cli.quantile_trend import draw, result_columns
-    from tvopt.cli.run import save_picture
     from tvopt.io import writing
     from tvopt.problems import quantile_trend
 

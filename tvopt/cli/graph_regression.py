@@ -73,15 +73,14 @@ def graph_regression_command(
     import numpy as np
 
     from tvopt.cli.graph_regression_inputs import read_layout
-    from tvopt.cli.run import PICTURES, save_picture
+    from tvopt.cli.pictures import check_picture, save_picture
     from tvopt.io import writing
     from tvopt.problems import graph_regression as model
     from tvopt.problems.graph_regression.fitting import steps_before_validation
 
     if coefficients is not None:
         writing.format_of(coefficients)
-    if plot_scores is not None and Path(plot_scores).suffix.casefold() not in PICTURES:
-        raise InputError(f"--plot-scores must end in one of {', '.join(PICTURES)}.")
+    check_picture(plot_scores, "--plot-scores")
     for path in filter(None, (coefficients, plot_scores)):
         run.claim(path)
     covariates = [] if features is None else run.table.find_all(features)
@@ -140,7 +139,7 @@ def _graph(
     correlation: bool,
     decay: str,
 ) -> Any:
-    from tvopt.cli.graph_regression_inputs import read_coordinates, read_edges
+    from tvopt.cli.graph_files import read_coordinates, read_edges
     from tvopt.problems import graph_regression as model
 
     if (nodes is not None) + (edges is not None) + correlation != 1:

@@ -1,7 +1,5 @@
 """One run of a subcommand: its input, the options of its solves, and what it prints and writes."""
 
-import json
-import math
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -9,20 +7,18 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import typer
 
 import tvopt
+from tvopt.cli import summaries
 from tvopt.cli.commands import FELL_SHORT, numbers
+from tvopt.cli.pictures import check_picture, save_picture
 from tvopt.cli.source import Source
 from tvopt.errors import InputError
 from tvopt.io import writing
-from tvopt.io.atomic import PathLike, replacing
+from tvopt.io.atomic import PathLike
 from tvopt.io.settings import Settings
-from tvopt.problems.common.results import Fit, spell
-from tvopt.solution import Solution
-
-PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+from tvopt.problems.common.results import Fit
 
 
 class Run(Source):
@@ -37,10 +33,7 @@ class Run(Source):
             writing.format_of(given["output"])
         if given["output"] == "-" and given["json"]:
             raise InputError("--output - and --json would share standard output. Name a file.")
-        if given["plot"] is not None and given["plot"].suffix.casefold() not in PICTURES:
-            raise InputError(
-                f"--plot must end in one of {', '.join(PICTURES)}, unlike {given['plot']}."
-            )
+        check_picture(given["plot"], "--plot")
         for name in ("output", "plot", "save", "checkpoint"):
             if given.get(name) not in (None, "-"):
                 self.claim(given[name])
@@ -112,58 +105,13 @@ class Run(Source):
         }
         if given["json"]:
             record = {"command": self.command, "file": self.path, "notes": self.notes, **facts}
-            record |= {**_fields(fit.solution), **written}
-            if report is not None:
-                sides = {"fast": _fields(report.fast), "reference": _fields(report.reference)}
-                verdict = {
-                    "agrees": report.agrees,
-                    "distance": report.distance,
-                    "verdict": report.verdict,
-                }
-                record["verify"] = {"scope": scope, **verdict, **sides}
-            print(json.dumps(_plain(record), indent=2))
+            print(summaries.as_json(record, fit.solution, written, report, scope))
         else:
-            lines = {"read": "; ".join([self.path, *self.notes])}
-            lines |= {name.replace("_", " "): spell(value) for name, value in facts.items()}
-            lines |= {"solution": str(fit.solution)} | (
-                {"wrote": ", ".join(written.values())} if written else {}
-            )
-            width = max(map(len, lines))
-            text = "\n".join(f"{name:<{width}}  {value}" for name, value in lines.items())
-            text += "" if report is None else f"\n\nVerified on {scope}:\n{report}"
+            record = {"read": "; ".join([self.path, *self.notes]), **facts}
+            text = summaries.as_text(record, fit.solution, written, report, scope)
             print(text, file=sys.stderr if given["output"] == "-" else sys.stdout)
+
         if fit.solution.status not in ("optimal", "feasible") or (
             report and report.fast.status != "optimal" and not report.agrees
         ):
             raise typer.Exit(FELL_SHORT)
-
-
-def save_picture(draw: Callable[[], Any], path: PathLike) -> None:
-    """Save the figure of the axes that `draw` returns, with no need for a screen."""
-    import matplotlib.pyplot as plt
-
-    plt.switch_backend("Agg")
-    with plt.rc_context({"agg.path.chunksize": 20_000}):
-        figure = np.ravel(draw())[0].figure
-        with replacing(path) as draft:
-            figure.savefig(draft, dpi=130)
-    plt.close(figure)
-
-
-def _fields(solution: Solution) -> dict[str, Any]:
-    return {field.name: getattr(solution, field.name) for field in fields(solution) if field.repr}
-
-
-def _plain(value: Any) -> Any:
-    """Strict JSON: null for a number that is not finite, and text for anything unknown."""
-    if isinstance(value, np.number | np.bool_):
-        value = value.item()
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if value is None or isinstance(value, int | str):
-        return value
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if hasattr(value, "isoformat"):
-        return value.isoformat()
-    return [_plain(item) for item in value] if np.iterable(value) else str(value)

@@ -105,7 +105,7 @@ def _graph(run: "Run", y: Any, edges: Path | None, nodes: Path | None, neighbour
         return None
     if edges is not None and nodes is not None:
         raise InputError("--edges and --nodes both say which stations are neighbours. Give one.")
-    from tvopt.cli.graph_regression_inputs import read_coordinates, read_edges
+    from tvopt.cli.graph_files import read_coordinates, read_edges
     from tvopt.problems.graph_regression import edge_graph, nearest_graph
 
     if edges is not None:

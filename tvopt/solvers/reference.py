@@ -1,8 +1,7 @@
 """The reference path: cvxpy's own solvers on a scaled problem, with their claims checked."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -10,9 +9,11 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.compiler import answers
 from tvopt.compiler.conic import ConicForm
+from tvopt.compiler.pipeline import sense
 from tvopt.errors import InputError, unknown_name
 from tvopt.solution import Status
 from tvopt.solvers.base import SECOND_ORDER_TOL, Options, Outcome, Plan
+from tvopt.solvers.conic_runs import RUNNERS, primal, run_other
 
 RIVAL_NODES = 2000
 BYTES_PER_UNKNOWN = 3000  # Seen for cvxpy with Clarabel on trend filters.
@@ -26,26 +27,15 @@ class ReferenceOutcome(Outcome):
     multipliers: dict[int, Any] = field(default_factory=dict)
 
 
-class Run(NamedTuple):
-    """A solver's result, what it called its ending, and the bound that we can stand behind."""
-
-    answer: Any
-    ending: str
-    bound: float | None
-    limit: Status | None
-    objective: float = np.nan
-    floor: float | None = None
-
-
 def plan(problem: cp.Problem, options: Options) -> Plan:
     default = "SCIP" if problem.is_mixed_integer() else "CLARABEL"
     solver = str(options.solver or default).upper()
-    if solver not in _RUNNERS and solver not in cp.installed_solvers():
+    if solver not in RUNNERS and solver not in cp.installed_solvers():
         raise unknown_name("solver", options.solver, cp.installed_solvers())
-    if solver not in _RUNNERS and (options.max_iter or options.time_limit is not None):
+    if solver not in RUNNERS and (options.max_iter or options.time_limit is not None):
         raise InputError(
             f"`max_iter` and `time_limit` cannot be passed to {solver}. Drop them, or use one of "
-            f"{', '.join(_RUNNERS)}."
+            f"{', '.join(RUNNERS)}."
         )
     tol = options.tol or SECOND_ORDER_TOL
     unknowns = sum(variable.size for variable in problem.variables())
@@ -114,7 +104,7 @@ def _solve_conic(problem: cp.Problem, solver: str, tol: float, options: Options)
         raise InputError(
             f"{solver} cannot take this problem; try another `solver`. {error}"
         ) from error
-    runner = _RUNNERS.get(solver, _run_other)
+    runner = RUNNERS.get(solver, run_other)
     answer, ending, bound, limit, objective, floor = runner(form, tol, options)
     iterations = int(answer.attr.get("num_iters") or 0)
     message = f"{solver} ended with {ending!r}."
@@ -124,7 +114,7 @@ def _solve_conic(problem: cp.Problem, solver: str, tol: float, options: Options)
     if not answer.primal_vars:
         message += " It returned no point."
         return Outcome(limit or "inaccurate", None, np.nan, bound, iterations, message=message)
-    x = _primal(answer)
+    x = primal(answer)
     values, multipliers = form.restore(answer)
     status: Status = limit or ("optimal" if bound is not None else "inaccurate")
     natural = 1e-6 * form.value * form.size  # It counts only for an optimum that is zero.
@@ -148,71 +138,5 @@ def _solve_conic(problem: cp.Problem, solver: str, tol: float, options: Options)
 def _without_variables(problem: cp.Problem) -> Outcome:
     if not all(constraint.value() for constraint in problem.constraints):
         return Outcome("infeasible", None, np.nan, None, 0)
-    value = answers.objective_value(problem) * (1 if problem.objective.NAME == "minimize" else -1)
+    value = sense(problem) * answers.objective_value(problem)
     return ReferenceOutcome("optimal", np.zeros(0), value, value, 0)
-
-
-def _primal(answer: Any) -> Array:
-    return np.ravel(next(iter(answer.primal_vars.values())))
-
-
-def _run_clarabel(form: ConicForm, tol: float, options: Options) -> Run:
-    # The user's objective is the solver's plus lam times its residuals, so ask for more digits.
-    strict = max(1e-4 * tol, 1e-13)
-    settings = {"tol_gap_rel": strict, "tol_gap_abs": 1e-2 * strict, "tol_feas": strict}
-    settings |= {"max_iter": options.max_iter or 300, "time_limit": options.seconds_left}
-    raw = form.solve(settings)
-    answer, ending = form.read(raw), str(raw.status)
-    bound = form.bound(np.array(raw.x), np.array(raw.z)) if answer.primal_vars else None
-    limits: dict[str, Status] = {"MaxIterations": "iteration_limit", "MaxTime": "time_limit"}
-    limit = limits.get(ending)
-    if ending.startswith("Almost") and raw.iterations >= settings["max_iter"]:
-        limit = "iteration_limit"
-    return Run(answer, ending, bound, limit)
-
-
-def _run_scs(form: ConicForm, tol: float, options: Options) -> Run:
-    settings = {
-        "eps_abs": 1e-3 * tol,
-        "eps_rel": 1e-3 * tol,
-        "max_iters": options.max_iter or 200_000,
-    }
-    if options.time_limit is not None:
-        settings["time_limit_secs"] = max(options.seconds_left, 1e-6)  # To SCS, 0 is no limit.
-    raw = form.solve(settings)
-    answer, ending = form.read(raw), raw["info"]["status"]
-    bound = form.bound(raw["x"], raw["y"]) if answer.primal_vars else None
-    limit: Status | None = "iteration_limit" if "max_iters" in ending else None
-    return Run(answer, ending, bound, "time_limit" if "time_limit" in ending else limit)
-
-
-def _run_other(form: ConicForm, tol: float, options: Options) -> Run:
-    raw = form.solve({})
-    answer, bound = form.read(raw), None
-    if answer.primal_vars and form.problem.is_mixed_integer():
-        proved = getattr(answer.attr.get("solver_specific_stats"), "mip_dual_bound", None)
-        bound = None if proved is None else form.unscaled_objective(proved)
-    elif answer.primal_vars and (z := form.multipliers(answer)) is not None:
-        bound = form.bound(_primal(answer), z)
-    limit: Status | None = "iteration_limit" if answer.status == cp.USER_LIMIT else None
-    return Run(answer, answer.status, bound, limit)
-
-
-def _run_scip(form: ConicForm, tol: float, options: Options) -> Run:
-    from tvopt.solvers import scip
-
-    found = scip.solve(form.data, form.unscaled_objective(0) / form.value, tol, options)
-    status = found.ending if found.ending in (cp.INFEASIBLE, cp.UNBOUNDED) else cp.SOLVER_ERROR
-    raw = {"primal": found.x, "value": 0.0, "num_iters": found.nodes, "solve_time": None}
-    answer = form.read(raw | {"status": status if found.x is None else cp.OPTIMAL})
-    bound = found.bound * form.value if np.isfinite(found.bound) else None
-    limits: dict[str, Status] = {"timelimit": "time_limit", "nodelimit": "iteration_limit"}
-    objective, floor = found.objective * form.value, found.floor * form.value
-    return Run(answer, found.ending, bound, limits.get(found.ending), objective, floor)
-
-
-_RUNNERS: dict[str, Callable[[ConicForm, float, Options], Run]] = {
-    "CLARABEL": _run_clarabel,
-    "SCS": _run_scs,
-    "SCIP": _run_scip,
-}
