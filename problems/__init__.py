@@ -8,7 +8,7 @@ if TYPE_CHECKING:
 
 __all__ = ["load"]
 
-_MODELS = (
+MODELS = (
     "trend",
     "quantile_trend",
     "volatility",
@@ -21,6 +21,6 @@ _MODELS = (
 def __getattr__(name: str) -> Any:
     if name == "load":
         return import_module(f"{__name__}.common.storage").load
-    if name in _MODELS:
+    if name in MODELS:
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -50,6 +50,10 @@ class Term:
     def is_constraint(self) -> bool:
         return isinstance(self.function, Piecewise) and self.function.is_constraint
 
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.function, Piecewise) and self.function.is_linear
+
     def residual(self, x: Array) -> Array:
         r = self.operator.apply(x)
         r -= self.offset

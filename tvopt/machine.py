@@ -30,6 +30,11 @@ def available_memory() -> int:
     return min(free, limit - int(psutil.Process().memory_info().rss))
 
 
+def exceeds_memory(needed: float) -> bool:
+    """Small needs are taken to fit, since asking the system takes as long as a small solve."""
+    return needed > 1e8 and needed > available_memory()
+
+
 def format_bytes(count: float) -> str:
     """Spell a size in decimal units."""
     for unit in ("B", "kB", "MB", "GB"):

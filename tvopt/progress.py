@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 from tvopt.errors import InputError
 
 Item = TypeVar("Item")
-Report = Callable[[int, float], None]
+Progress = Callable[[int, float], None]
+"""Called with the iteration and the gap so far, which is infinite until there is one."""
 
 
 @contextmanager
-def gap_display(progress: bool | Report | None, tol: float | None) -> Iterator[Report | None]:
+def gap_display(progress: bool | Progress | None, tol: float | None) -> Iterator[Progress | None]:
     """Turn the `progress` option into a callback. The bar fills as the gap gains digits."""
     if progress is not None and not isinstance(progress, bool) and not callable(progress):
         raise InputError(
@@ -43,8 +44,8 @@ def counted(items: Iterable[Item], total: int, text: str, progress: Any) -> Iter
 
 
 def _bar() -> Any:
+    from rich import progress
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
-    columns = "{task.description}", BarColumn(), TimeElapsedColumn()
-    return Progress(*columns, console=Console(stderr=True), transient=True)
+    columns = "{task.description}", progress.BarColumn(), progress.TimeElapsedColumn()
+    return progress.Progress(*columns, console=Console(stderr=True), transient=True)

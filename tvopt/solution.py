@@ -1,7 +1,8 @@
 """The result of a solve, with its evidence."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from math import inf
 from typing import Literal, NamedTuple
 
 from tvopt.arrays import Array
@@ -57,6 +58,11 @@ class Solution:
             f"in {self.iterations} iterations and {self.seconds:.3g} s"
         )
         return f"{line}. {self.message}" if self.message else line
+
+
+def worst(solutions: Iterable[Solution]) -> Solution:
+    """One that is not optimal if there is any, with the widest gap."""
+    return max(solutions, key=lambda s: (s.status != "optimal", inf if s.gap is None else s.gap))
 
 
 def relative_gap(objective: float, bound: float, floor: float) -> float:

@@ -19,10 +19,10 @@ from tvopt.errors import (
     unknown_name,
     warn,
 )
-from tvopt.progress import gap_display
+from tvopt.progress import Progress, gap_display
 from tvopt.solution import Solution, TermState, relative_gap
 from tvopt.solvers import reference
-from tvopt.solvers.base import Memory, Options, Outcome, Plan, Progress
+from tvopt.solvers.base import Memory, Options, Outcome, Plan
 from tvopt.solvers.choice import METHODS, candidates, choose
 
 _MEMORIES: WeakKeyDictionary[cp.Problem, Memory] = WeakKeyDictionary()

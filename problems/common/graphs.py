@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.inputs import check_number, read_array
+from tvopt.problems.common.labels import or_numbered
 from tvopt.problems.common.names import aligned, positions, real_names
 
 ROUNDING = 1e-12
@@ -86,7 +87,7 @@ def _from_matrix(value: Any, nodes: pd.Index) -> Graph:
     if names is not None:
         value = aligned(value, labels.index(0), names, "row of `adjacency`", 0)
     matrix = sp.csr_array(value, dtype=float)
-    own = pd.RangeIndex(value.shape[0]) if names is None else names
+    own = or_numbered(names, value.shape[0])
     _check_weights(matrix, nodes if names is None and len(nodes) == len(own) else own)
     return Graph.of(matrix, own)
 

@@ -11,17 +11,6 @@ from tvopt.arrays import Array
 from tvopt.errors import InputError, unknown_name
 from tvopt.problems.common.labels import Labels, split_labels
 
-__all__ = [
-    "Labels",
-    "check_choice",
-    "check_count",
-    "check_number",
-    "check_same_times",
-    "is_auto",
-    "read_array",
-    "read_weight",
-]
-
 
 def read_array(
     value: Any, argument: str, *, ndim: int | tuple[int, ...] | None = None, missing: bool = True

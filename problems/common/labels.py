@@ -42,6 +42,11 @@ class Labels:
             return index.to_timestamp()
         return index if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) else None
 
+    @property
+    def rows(self) -> pd.Index | None:
+        """What names each row: its time if there are any, or else its label."""
+        return self.index(0) if self.times is None else self.times
+
     def like(self, values: Array, name: Any = None) -> Any:
         """Label an array that has the input's own axes, time first."""
         return self.wrap(values, range(values.ndim), name)
@@ -81,6 +86,22 @@ class Labels:
         return xr.DataArray(values, coords, dims, name).transpose(*order)
 
 
+def or_numbered(index: pd.Index | None, length: int) -> pd.Index:
+    return pd.RangeIndex(length) if index is None else index
+
+
+def coordinates_of(array: Any) -> dict[Any, tuple[tuple[Any, ...], Any, dict[str, Any]]]:
+    """The dimensions, values and attributes of each coordinate of a DataArray."""
+    return {
+        key: (
+            coord.dims,
+            array.indexes[key] if key in array.dims else coord.values,
+            dict(coord.attrs),
+        )
+        for key, coord in array.coords.items()
+    }
+
+
 def as_utc(dates: pd.DatetimeIndex) -> Array:
     """Dates as NumPy's, which have no zone: zoned ones are given in UTC."""
     return (dates if dates.tz is None else dates.tz_convert(None)).to_numpy()
@@ -103,14 +124,7 @@ def split_labels(value: Any, argument: str) -> tuple[Any, Labels]:
         return value, Labels()
     ordered = value.transpose(time_dimension(value), ...)
     indexes = tuple(ordered.indexes.get(dim) for dim in ordered.dims)
-    coords = {
-        key: (
-            coord.dims,
-            value.indexes[key] if key in value.dims else coord.values,
-            dict(coord.attrs),
-        )
-        for key, coord in value.coords.items()
-    }
+    coords = coordinates_of(value)
     labels = Labels("xarray", value.name, ordered.dims, indexes, value.dims, coords, value.attrs)
     return ordered.data, labels
 

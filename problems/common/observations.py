@@ -11,11 +11,11 @@ import pandas as pd
 from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.inputs import (
-    Labels,
     check_same_times,
     read_array,
     read_weight,
 )
+from tvopt.problems.common.labels import Labels
 from tvopt.problems.common.timeline import Timeline
 
 HIGHEST_DEGREE = 3
@@ -142,7 +142,7 @@ def read_lam(lam: Any, shape: tuple[int, ...]) -> Any:
 
 def _axis_times(times: Any, labels: Labels) -> pd.Index | None:
     if times is None or isinstance(times, Timeline):
-        return labels.index(0) if labels.times is None else labels.times
+        return labels.rows
     index = pd.Index(times)
     return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
 

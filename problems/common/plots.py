@@ -23,9 +23,7 @@ def axes(ax: Any = None, rows: int = 1, columns: int = 1, **settings: Any) -> An
 
 def time_axis(ax: Any, times: Labels | pd.Index | Array | None, length: int) -> Array:
     """Label the horizontal axis, with real dates where there are any, and return its values."""
-    index = times
-    if isinstance(times, Labels):
-        index = times.index(0) if times.times is None else times.times
+    index = times.rows if isinstance(times, Labels) else times
     index = pd.RangeIndex(length) if index is None else pd.Index(index)
     label = index.name
     if isinstance(index, pd.DatetimeIndex):

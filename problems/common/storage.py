@@ -18,8 +18,8 @@ import scipy.sparse as sp
 from tvopt.errors import InputError
 from tvopt.io.archive import read_archive, write_archive
 from tvopt.io.atomic import PathLike
-from tvopt.problems import _MODELS
-from tvopt.problems.common.labels import Labels, as_utc, is_xarray
+from tvopt.problems import MODELS
+from tvopt.problems.common.labels import Labels, as_utc, coordinates_of, is_xarray
 from tvopt.solution import Solution, TermState
 
 VERSION = 1
@@ -62,10 +62,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, pd.Index | pd.Series | pd.DataFrame):
         return _plain_pandas(value)
     if is_xarray(value):
-        coords = {
-            key: (c.dims, value.indexes[key] if key in value.dims else c.values, c.attrs)
-            for key, c in value.coords.items()
-        }
+        coords = coordinates_of(value)
         parts = {"data": value.values, "coords": coords, "dims": value.dims, "attrs": value.attrs}
         return _tagged("xarray", name=value.name, **parts)
     if sp.issparse(value):
@@ -134,7 +131,7 @@ def _rebuilt(value: Any) -> Any:
 
 
 def _object(name: str, fields: dict[str, Any]) -> Any:
-    if (model := name.partition(".")[0]) in _MODELS:
+    if (model := name.partition(".")[0]) in MODELS:
         import_module(f"tvopt.problems.{model}")
     return _CLASSES[name](**fields)
 

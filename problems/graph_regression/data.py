@@ -9,8 +9,8 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
-from tvopt.problems.common.inputs import Labels, check_choice, check_same_times, read_array
-from tvopt.problems.common.labels import is_xarray
+from tvopt.problems.common.inputs import check_choice, check_same_times, read_array
+from tvopt.problems.common.labels import Labels, is_xarray, or_numbered
 from tvopt.problems.common.names import aligned
 from tvopt.problems.graph_regression.families import FAMILIES
 
@@ -56,8 +56,8 @@ class Covariates:
         if not p + q:
             raise InputError("`features` has no columns. Give at least one, if only of ones.")
         names = [
-            *_or_numbered(labels.index(1), "feature", p),
-            *_or_numbered(own_labels.index(2), "node feature", q),
+            *_feature_names(labels.index(1), "feature", p),
+            *_feature_names(own_labels.index(2), "node feature", q),
         ]
         offset = _per_cell(offset, "offset", shape, nodes, labels)
         trials = _per_cell(trials, "trials", shape, nodes, labels)
@@ -145,8 +145,7 @@ class Panel:
 
     @property
     def nodes(self) -> pd.Index:
-        names = self.labels.index(1)
-        return pd.RangeIndex(self.y.shape[1]) if names is None else names
+        return or_numbered(self.labels.index(1), self.y.shape[1])
 
     @cached_property
     def observed(self) -> Array:
@@ -232,5 +231,5 @@ def _covariance(value: Any, shape: tuple[int, ...], nodes: Labels) -> Array | No
     return array
 
 
-def _or_numbered(names: pd.Index | None, word: str, count: int) -> list[Any]:
+def _feature_names(names: pd.Index | None, word: str, count: int) -> list[Any]:
     return list(names)[:count] if names is not None else [f"{word} {j}" for j in range(count)]

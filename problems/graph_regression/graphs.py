@@ -11,6 +11,7 @@ from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.graphs import Graph, GraphFamily
 from tvopt.problems.common.inputs import check_choice, check_count, is_auto, read_array
+from tvopt.problems.common.labels import or_numbered
 from tvopt.problems.common.names import positions
 
 LATITUDE, LONGITUDE = ("lat", "latitude"), ("lon", "lng", "long", "longitude")
@@ -39,7 +40,7 @@ def correlation_graph(
     values, labels = read_array(y, "y", ndim=2)
     rho = np.nan_to_num(pd.DataFrame(values).corr().to_numpy())
     dissimilarity = rho**2 if form == "printed" else 1 - np.clip(rho, 0, 1) ** 2
-    return _with_decay(GraphFamily(_names(labels.index(1), len(rho)), dissimilarity), decay)
+    return _with_decay(GraphFamily(or_numbered(labels.index(1), len(rho)), dissimilarity), decay)
 
 
 def nearest_graph(coordinates: Any, k: int = 4) -> Graph:
@@ -97,10 +98,6 @@ def _with_decay(family: GraphFamily, decay: Any) -> Graph | GraphFamily:
     return family if is_auto(decay) else family.at(decay)
 
 
-def _names(index: pd.Index | None, count: int) -> pd.Index:
-    return pd.RangeIndex(count) if index is None else index
-
-
 def _column(table: pd.DataFrame, spellings: tuple[str, ...]) -> Any:
     return next((c for c in table.columns if str(c).strip().casefold() in spellings), None)
 
@@ -121,7 +118,7 @@ def _on_sphere(coordinates: Any) -> tuple[Array, pd.Index]:
     degrees, _ = read_array(coordinates, "coordinates", ndim=2)
     if degrees.shape[1] != 2:
         raise InputError(f"`coordinates` must have shape (N, 2), not {degrees.shape}.")
-    nodes = _names(nodes, len(degrees))
+    nodes = or_numbered(nodes, len(degrees))
     if (wrong := ~(np.abs(degrees) <= [90, 360]).all(axis=1)).any():
         at = np.argmax(wrong)
         raise InputError(

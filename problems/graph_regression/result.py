@@ -8,7 +8,7 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
-from tvopt.problems.common.labels import Labels
+from tvopt.problems.common.labels import Labels, or_numbered
 from tvopt.problems.common.names import aligned, positions
 from tvopt.problems.common.results import Fit
 from tvopt.problems.graph_regression import plots
@@ -97,5 +97,4 @@ class GraphRegressionFit(Fit, stored_as="graph_regression.fit"):
 
     @property
     def _nodes(self) -> pd.Index:
-        names = self._labels.index(1)
-        return pd.RangeIndex(self._y.shape[1]) if names is None else names
+        return or_numbered(self._labels.index(1), self._y.shape[1])

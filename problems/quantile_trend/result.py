@@ -9,7 +9,8 @@ import pandas as pd
 from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common import plots
-from tvopt.problems.common.inputs import Labels, check_number
+from tvopt.problems.common.inputs import check_number
+from tvopt.problems.common.labels import Labels
 from tvopt.problems.common.results import Fit
 from tvopt.problems.quantile_trend.selection import Selection
 

@@ -12,7 +12,7 @@ from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.kernels.gram import EPS, solve_boxed, solve_interior
 from tvopt.kernels.lagged_products import sum_products
-from tvopt.problems.common.inputs import Labels
+from tvopt.problems.common.labels import Labels
 from tvopt.problems.sparse_ar.results import PanelFit
 from tvopt.problems.sparse_ar.rules import Rules
 from tvopt.problems.sparse_ar.segments import Segments, read_segments

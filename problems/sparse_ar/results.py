@@ -8,7 +8,8 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
-from tvopt.problems.common.inputs import Labels, check_count, read_array
+from tvopt.problems.common.inputs import check_count, read_array
+from tvopt.problems.common.labels import Labels
 from tvopt.problems.common.results import Fit
 from tvopt.problems.sparse_ar import plots
 from tvopt.problems.sparse_ar.prediction import one_step, run_forward

@@ -10,7 +10,8 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
-from tvopt.problems.common.inputs import Labels, check_choice, check_count
+from tvopt.problems.common.inputs import check_choice, check_count
+from tvopt.problems.common.labels import Labels, or_numbered
 
 MONDAY = pd.Timestamp("2001-01-01")
 
@@ -44,8 +45,7 @@ class Segments:
 
 def read_segments(segments: Any, labels: Labels, length: int, order: int) -> Segments:
     """Take a calendar period, a count, the positions of the cuts, or a label for each time."""
-    names = labels.index(0) if labels.times is None else labels.times
-    names = pd.RangeIndex(length) if names is None else names
+    names = or_numbered(labels.rows, length)
     if segments is None:
         return Segments(np.zeros(1, int), length, pd.Index([0], name="segment"), given=False)
     if isinstance(segments, str):

@@ -8,8 +8,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError, warn
-from tvopt.machine import available_memory, format_bytes
-from tvopt.problems.common.inputs import Labels, check_count, read_array
+from tvopt.machine import available_memory, exceeds_memory, format_bytes
+from tvopt.problems.common.inputs import check_count, read_array
+from tvopt.problems.common.labels import Labels
 from tvopt.problems.sparse_ar.segments import Segments, read_segments
 from tvopt.problems.sparse_ar.steps import Step, read_step
 
@@ -76,7 +77,7 @@ def _check_size(values: Array, order: int) -> None:
             "constant, which changes no weight."
         )
     needed = 8.0 * COPIES * (len(values) - order) * order
-    if needed > 1e8 and needed > available_memory():
+    if exceeds_memory(needed):
         raise InputError(
             f"The lagged values of `x` need about {format_bytes(needed)} at order={order}, and "
             f"{format_bytes(available_memory())} are free. Lower `order`, or use `fit_panel`, "

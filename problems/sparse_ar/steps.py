@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tvopt.problems.common.inputs import Labels
+from tvopt.problems.common.labels import Labels
 from tvopt.problems.common.spacing import check_even_steps, steps_in_seconds
 from tvopt.problems.common.storage import Stored
 

@@ -13,8 +13,8 @@ from tvopt.arrays import Array, Shape
 from tvopt.errors import InputError
 from tvopt.kernels.lagged_products import LANES
 from tvopt.machine import cores
-from tvopt.problems.common.inputs import Labels, read_array
-from tvopt.problems.common.labels import is_xarray, split_labels
+from tvopt.problems.common.inputs import read_array
+from tvopt.problems.common.labels import Labels, is_xarray, split_labels
 from tvopt.threads import parallel_map
 
 TILE_VALUES = 2**20

@@ -26,7 +26,7 @@ from tvopt.problems.trend.polynomial import JUST_ABOVE, largest_lam
 from tvopt.problems.trend.result import TrendFit
 from tvopt.problems.trend.validation import RULES, CrossValidation, Validator
 from tvopt.progress import counted
-from tvopt.solution import Solution
+from tvopt.solution import Solution, worst
 from tvopt.solving import solve
 
 PATH_LENGTH, PATH_RANGE = 15, 1e-5
@@ -174,12 +174,9 @@ def _solve_many(
 
 def _total(solutions: list[Solution]) -> Solution:
     """The sum of separate problems: optimal only if each is, and with the largest of their gaps."""
-    worst = max(
-        solutions, key=lambda s: (s.status != "optimal", np.inf if s.gap is None else s.gap)
-    )
     bounds = [solution.bound for solution in solutions if solution.bound is not None]
     return replace(
-        worst,
+        worst(solutions),
         objective=sum(solution.objective for solution in solutions),
         bound=sum(bounds) if len(bounds) == len(solutions) else None,
         iterations=max(solution.iterations for solution in solutions),

@@ -8,7 +8,7 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.problems.common import plots
-from tvopt.problems.common.inputs import Labels
+from tvopt.problems.common.labels import Labels
 from tvopt.problems.common.observations import Observations
 from tvopt.problems.common.results import Fit
 from tvopt.problems.trend.validation import CrossValidation

@@ -8,7 +8,8 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
-from tvopt.problems.common.inputs import Labels, check_same_times, read_array
+from tvopt.problems.common.inputs import check_same_times, read_array
+from tvopt.problems.common.labels import Labels
 
 
 @dataclass(frozen=True, eq=False)

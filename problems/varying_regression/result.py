@@ -8,7 +8,7 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
-from tvopt.problems.common.inputs import Labels
+from tvopt.problems.common.labels import Labels, or_numbered
 from tvopt.problems.common.results import Fit
 from tvopt.problems.varying_regression.data import Regression, read_features
 from tvopt.problems.varying_regression.plots import plot_fit
@@ -44,7 +44,7 @@ class VaryingRegressionFit(Fit, stored_as="varying_regression.fit"):
         cls, data: Regression, estimate: Estimate, lam: float | Array, ridge: float
     ) -> "VaryingRegressionFit":
         labels, names = data.labels, data.feature_labels.index(1)
-        features = pd.RangeIndex(data.features.shape[1]) if names is None else names
+        features = or_numbered(names, data.features.shape[1])
         axes = [*range(data.y.ndim), features.set_names(features.name or "feature")]
         fitted = data.fitted(estimate.coef)
         fitted[data.incomplete] = np.nan
@@ -88,8 +88,7 @@ class VaryingRegressionFit(Fit, stored_as="varying_regression.fit"):
             raise InputError(f"`features` must have the fit's columns, {list(self.feature_names)}.")
         axes: list[int | pd.Index] = [0]
         if latest.ndim == 2:
-            outputs = self.labels.index(1)
-            outputs = pd.RangeIndex(len(latest)) if outputs is None else outputs
+            outputs = or_numbered(self.labels.index(1), len(latest))
             axes.append(outputs.set_names(outputs.name or "output"))
         return labels.wrap(a @ latest.T, axes, self.labels.name)
 

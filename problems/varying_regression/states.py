@@ -12,7 +12,7 @@ from tvopt.batches import solve_each
 from tvopt.problems.varying_regression import builder
 from tvopt.problems.varying_regression.data import Regression
 from tvopt.problems.varying_regression.solves import read_answer
-from tvopt.solution import Solution
+from tvopt.solution import Solution, worst
 
 STEPS_A_PROBLEM = 30_000
 
@@ -55,4 +55,4 @@ def causal_states(
     # A window without a change inherits the one that the step before it knew of.
     known = np.maximum.accumulate(np.where(latest_change > 0, np.arange(data.steps), 0))
     age = np.arange(data.steps) - np.maximum(latest_change[known], 0)
-    return coef, age, max(solutions, key=lambda s: (s.status != "optimal", s.gap or 0))
+    return coef, age, worst(solutions)

@@ -9,8 +9,8 @@ import numpy as np
 from tvopt.arrays import Array, Shape
 from tvopt.errors import InputError
 from tvopt.lazy import is_stored, lazy
-from tvopt.problems.common.inputs import Labels, read_array
-from tvopt.problems.common.labels import split_labels
+from tvopt.problems.common.inputs import read_array
+from tvopt.problems.common.labels import Labels, split_labels
 from tvopt.problems.common.spacing import check_even_steps
 from tvopt.problems.volatility.space import Space
 

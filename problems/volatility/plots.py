@@ -7,8 +7,8 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common import plots
-from tvopt.problems.common.inputs import Labels
-from tvopt.problems.volatility.space import longitude_axis
+from tvopt.problems.common.labels import Labels
+from tvopt.problems.volatility.space import fullest, longitude_axis
 
 if TYPE_CHECKING:
     from tvopt.problems.volatility.result import VolatilityFit
@@ -76,8 +76,7 @@ def _place(counts: Array, at: Any) -> tuple[int, ...]:
     if not counts.ndim and at is None:
         return ()
     if at is None:
-        fullest = np.argwhere(counts == counts.max())
-        return tuple(fullest[np.abs(2 * fullest + 1 - counts.shape).sum(axis=1).argmin()])
+        return fullest(counts)
     place = np.atleast_1d(at)
     if place.dtype.kind not in "iu" or place.shape != (counts.ndim,) or any(place >= counts.shape):
         raise InputError(f"`at` must be a position within the shape {counts.shape}, not {at!r}.")

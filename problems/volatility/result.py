@@ -8,7 +8,8 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
-from tvopt.problems.common.inputs import Labels, check_choice
+from tvopt.problems.common.inputs import check_choice
+from tvopt.problems.common.labels import Labels
 from tvopt.problems.common.results import Fit
 from tvopt.problems.volatility import plots
 

@@ -1,7 +1,6 @@
 """Choose lam_time and lam_space, with each trial starting from the one before."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -11,9 +10,10 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import AccuracyWarning, InputError, warn
-from tvopt.problems.common.inputs import Labels
+from tvopt.problems.common.labels import Labels
 from tvopt.problems.volatility.builder import build
 from tvopt.problems.volatility.field import Field
+from tvopt.problems.volatility.space import fullest
 from tvopt.progress import counted
 from tvopt.solvers.base import Options
 from tvopt.solving import prepare
@@ -91,8 +91,7 @@ class _Trial:
         for parameter, lam in zip(self.lams, pair):
             parameter.value = self.share * lam
         job = prepare(self.problem, "auto", Options(TRIAL_TOL, TRIAL_ITERATIONS))
-        # A trial claims no optimum, and so does not warn: its gap goes into the table.
-        solution = job.finish(replace(job.plan.run(), status="feasible"))
+        solution = job.finish(job.plan.run(), quiet=True)  # Its gap goes into the table.
         h = self.problem.var_dict["log_variance"].value
         if h is None:
             return np.inf, np.inf
@@ -162,9 +161,7 @@ def _sample(field: Field) -> Field:
         rows = min(field.shape[1], max(int(places**0.5), places // field.shape[2]))
         sides = rows, min(field.shape[2], places // rows)
         windows = np.lib.stride_tricks.sliding_window_view(field.counts, sides)
-        totals = windows.sum(axis=(2, 3))
-        fullest = np.argwhere(totals == totals.max())
-        corner = fullest[np.abs(2 * fullest + 1 - totals.shape).sum(axis=1).argmin()]
+        corner = fullest(windows.sum(axis=(2, 3)))
         box = tuple(slice(start, start + side) for start, side in zip(corner, sides))
     space = field.space.within(box) if box else field.space
     return Field.of(np.asarray(field.values[slice(None), *box]), space, Labels())

@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from tvopt.arrays import Array, Shape
 from tvopt.errors import InputError
 from tvopt.problems.common.graphs import GraphFamily, read_fixed_graph
-from tvopt.problems.common.inputs import Labels, is_auto
+from tvopt.problems.common.inputs import is_auto
+from tvopt.problems.common.labels import Labels, or_numbered
 
 LONGITUDES = ("lon", "long", "longitude")
 
@@ -87,6 +88,12 @@ class Space:
         return sp.csr_array((np.append(edges.data, -edges.data), at), (self.shape[0], edges.nnz))
 
 
+def fullest(counts: Array) -> tuple[int, ...]:
+    """Of the places with the largest count, the one nearest the centre."""
+    places = np.argwhere(counts == counts.max())
+    return tuple(places[np.abs(2 * places + 1 - counts.shape).sum(axis=1).argmin()])
+
+
 def longitude_axis(labels: Labels) -> int | None:
     axes = (k for k, dim in enumerate(labels.dims) if k and str(dim).casefold() in LONGITUDES)
     return next(axes, None)
@@ -103,8 +110,6 @@ def _circles_the_globe(degrees: pd.Index | None) -> bool:
 def _read_adjacency(adjacency: Any, count: int, names: pd.Index | None) -> sp.csr_array:
     if isinstance(adjacency, GraphFamily):
         raise InputError('`adjacency` has decay="auto". Give `decay` as a number.')
-    matrix = read_fixed_graph(
-        adjacency, pd.RangeIndex(count) if names is None else names
-    ).to_sparse()
+    matrix = read_fixed_graph(adjacency, or_numbered(names, count)).to_sparse()
     matrix.eliminate_zeros()
     return matrix

@@ -136,5 +136,5 @@ def test_connecting_where_nothing_answers_says_so():
 
 def test_connecting_without_the_extra_names_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match="`dask` extra"), connect("unused"):
+    with pytest.raises(InputError, match=r"needs distributed.*\[dask\]"), connect("unused"):
         pass

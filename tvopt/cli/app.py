@@ -3,16 +3,9 @@
 from importlib import import_module
 
 from tvopt.cli.commands import app
+from tvopt.problems import MODELS
 
 __all__ = ["app"]
 
-for _name in (
-    "demo",
-    "trend",
-    "quantile_trend",
-    "volatility",
-    "sparse_ar",
-    "varying_regression",
-    "graph_regression",
-):
+for _name in ("demo", *MODELS):
     import_module(f"tvopt.cli.{_name}")

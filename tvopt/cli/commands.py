@@ -41,9 +41,14 @@ Column = Annotated[
 ]
 
 
+def option(metavar: str | None, text: str, *flags: str) -> Any:
+    """A subcommand's own option, for `Annotated`."""
+    return typer.Option(*flags, metavar=metavar, help=text)
+
+
 def _option(name: str, kind: Any, metavar: str | None, text: str, *flags: str) -> inspect.Parameter:
-    option = typer.Option(f"--{name.replace('_', '-')}", *flags, metavar=metavar, help=text)
-    annotation = Annotated[kind if kind is bool else kind | None, option]  # type: ignore[valid-type]
+    declared = option(metavar, text, f"--{name.replace('_', '-')}", *flags)
+    annotation = Annotated[kind if kind is bool else kind | None, declared]  # type: ignore[valid-type]
     default = False if kind is bool else None
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
@@ -128,21 +133,21 @@ def subcommand(
     return register
 
 
-def number_or_auto(text: str, option: str) -> Any:
+def number_or_auto(text: str, flag: str) -> Any:
     """ "auto", one number, or a list for several that commas separate."""
     if text.strip().casefold() == "auto":
         return "auto"
-    values = numbers(text, option)
+    values = numbers(text, flag)
     return values[0] if len(values) == 1 else values
 
 
-def numbers(text: str, option: str, kind: Callable[[str], Any] = float) -> list[Any]:
+def numbers(text: str, flag: str, kind: Callable[[str], Any] = float) -> list[Any]:
     """A comma-separated list."""
     try:
         return [kind(part) for part in text.split(",")]
     except ValueError:
         wanted = "whole numbers" if kind is int else "numbers"
-        raise InputError(f"{option} takes {wanted}, separated by commas, not {text!r}.") from None
+        raise InputError(f"{flag} takes {wanted}, separated by commas, not {text!r}.") from None
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tvopt.cli.commands import number_or_auto, numbers, subcommand
+from tvopt.cli.commands import number_or_auto, numbers, option, subcommand
 from tvopt.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,10 +17,6 @@ if TYPE_CHECKING:
 VERIFIED_NODES, VERIFIED_STEPS = 5, 150
 
 
-def _text(metavar: str, text: str, *flags: str) -> Any:
-    return typer.Option(*flags, metavar=metavar, help=text)
-
-
 @subcommand(
     "graph-regression",
     example="tvopt graph-regression wind.csv --nodes stations.csv --lags 1,2 --plot wind.png",
@@ -29,42 +25,42 @@ def graph_regression_command(
     run: "Run",
     column: Annotated[
         str | None,
-        _text(
+        option(
             "NAMES",
             "Wide: the nodes' columns, by default all. Long: the responses.",
             "--column",
             "-c",
         ),
     ] = None,
-    node: Annotated[str | None, _text("COLUMN", "In a long table, the nodes' names.")] = None,
-    nodes: Annotated[Path | None, _text("FILE", "A table of node, lat and lon.")] = None,
-    edges: Annotated[Path | None, _text("FILE", "A table of source, target and weight.")] = None,
+    node: Annotated[str | None, option("COLUMN", "In a long table, the nodes' names.")] = None,
+    nodes: Annotated[Path | None, option("FILE", "A table of node, lat and lon.")] = None,
+    edges: Annotated[Path | None, option("FILE", "A table of source, target and weight.")] = None,
     neighbours: Annotated[
-        int | None, _text("COUNT", "With --nodes: link the nearest few, not all by distance.")
+        int | None, option("COUNT", "With --nodes: link the nearest few, not all by distance.")
     ] = None,
     correlation: Annotated[
         bool, typer.Option("--correlation", help="Build the graph from the training responses.")
     ] = False,
-    decay: Annotated[str, _text("NUMBER", "How fast weights fall with distance.")] = "auto",
-    features: Annotated[str | None, _text("NAMES", "Columns to use as covariates.")] = None,
-    lags: Annotated[str, _text("STEPS", "Each node's own past, such as 1,7; or none.")] = "1",
-    calendar: Annotated[str | None, _text("PARTS", "Any of week,weekday,hour,trend.")] = None,
-    family: Annotated[str, _text("NAME", "gaussian, poisson, binomial or gamma.")] = "gaussian",
-    offset: Annotated[str | None, _text("COLUMN", "Added to the linear predictor.")] = None,
-    trials: Annotated[str | None, _text("COLUMN", "The binomial's trials, or a number.")] = None,
-    ridge: Annotated[str, _text("WEIGHT", "A number, a list to choose from, or auto.")] = "auto",
-    smooth: Annotated[str, _text("WEIGHT", "The same, for the graph's penalty.")] = "auto",
-    penalty: Annotated[str, _text("ON", "Smooth the predictor or the mean.")] = "predictor",
+    decay: Annotated[str, option("NUMBER", "How fast weights fall with distance.")] = "auto",
+    features: Annotated[str | None, option("NAMES", "Columns to use as covariates.")] = None,
+    lags: Annotated[str, option("STEPS", "Each node's own past, such as 1,7; or none.")] = "1",
+    calendar: Annotated[str | None, option("PARTS", "Any of week,weekday,hour,trend.")] = None,
+    family: Annotated[str, option("NAME", "gaussian, poisson, binomial or gamma.")] = "gaussian",
+    offset: Annotated[str | None, option("COLUMN", "Added to the linear predictor.")] = None,
+    trials: Annotated[str | None, option("COLUMN", "The binomial's trials, or a number.")] = None,
+    ridge: Annotated[str, option("WEIGHT", "A number, a list to choose from, or auto.")] = "auto",
+    smooth: Annotated[str, option("WEIGHT", "The same, for the graph's penalty.")] = "auto",
+    penalty: Annotated[str, option("ON", "Smooth the predictor or the mean.")] = "predictor",
     differences: Annotated[
         bool, typer.Option("--differences", help="Smooth changes in time, not levels.")
     ] = False,
     intercept: Annotated[bool, typer.Option(help="An unpenalised one at each node.")] = True,
     train: Annotated[
-        float, _text("SHARE", "The share to fit; the rest validates and tests. 1 fits all.")
+        float, option("SHARE", "The share to fit; the rest validates and tests. 1 fits all.")
     ] = 0.7,
-    search: Annotated[str, _text("NAME", "grid or nelder-mead.")] = "grid",
-    coefficients: Annotated[str | None, _text("FILE", "Write each node's coefficients.")] = None,
-    plot_scores: Annotated[str | None, _text("FILE", "Draw the validation errors.")] = None,
+    search: Annotated[str, option("NAME", "grid or nelder-mead.")] = "grid",
+    coefficients: Annotated[str | None, option("FILE", "Write each node's coefficients.")] = None,
+    plot_scores: Annotated[str | None, option("FILE", "Draw the validation errors.")] = None,
 ) -> None:
     """Forecast many places, each borrowing from its neighbours.
 

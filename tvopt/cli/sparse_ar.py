@@ -2,17 +2,11 @@
 
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
-from tvopt.cli.commands import Column, numbers, subcommand
+from tvopt.cli.commands import Column, numbers, option, subcommand
 from tvopt.errors import InputError
 
 if TYPE_CHECKING:
     from tvopt.cli.run import Run
-
-
-def _option(metavar: str | None, text: str, *flags: str) -> Any:
-    return typer.Option(*flags, metavar=metavar, help=text)
 
 
 @subcommand(
@@ -21,30 +15,30 @@ def _option(metavar: str | None, text: str, *flags: str) -> Any:
 )
 def sparse_ar_command(
     run: "Run",
-    order: Annotated[int, _option("LAG", "The longest lag to consider, in rows.")],
-    sparsity: Annotated[str, _option("COUNT", "The most lags to use, or auto.")] = "auto",
+    order: Annotated[int, option("LAG", "The longest lag to consider, in rows.")],
+    sparsity: Annotated[str, option("COUNT", "The most lags to use, or auto.")] = "auto",
     column: Column = None,
     segments: Annotated[
         str | None,
-        _option("CUTS", "Weights for each month, year or the like; a count; or starts: 0,500,900."),
+        option("CUTS", "Weights for each month, year or the like; a count; or starts: 0,500,900."),
     ] = None,
-    criterion: Annotated[str, _option("NAME", "For --sparsity auto: bic or validation.")] = "bic",
+    criterion: Annotated[str, option("NAME", "For --sparsity auto: bic or validation.")] = "bic",
     prune: Annotated[
-        int | None, _option("COUNT", "Search only the lags that a greedy fit of this many takes.")
+        int | None, option("COUNT", "Search only the lags that a greedy fit of this many takes.")
     ] = None,
-    include: Annotated[str | None, _option("LAGS", "Lags to force in, such as 1,24.")] = None,
-    exclude: Annotated[str | None, _option("LAGS", "Lags to leave out.")] = None,
-    signed: Annotated[bool, _option(None, "Allow negative weights.", "--signed")] = False,
+    include: Annotated[str | None, option("LAGS", "Lags to force in, such as 1,24.")] = None,
+    exclude: Annotated[str | None, option("LAGS", "Lags to leave out.")] = None,
+    signed: Annotated[bool, option(None, "Allow negative weights.", "--signed")] = False,
     max_changes: Annotated[
-        int, _option("COUNT", "Lags that may enter or leave between segments; needs SCIP.")
+        int, option("COUNT", "Lags that may enter or leave between segments; needs SCIP.")
     ] = 0,
-    forecast: Annotated[int, _option("STEPS", "Report this many values past the end.")] = 0,
+    forecast: Annotated[int, option("STEPS", "Report this many values past the end.")] = 0,
     panel: Annotated[
         bool,
-        _option(None, "Fit every column, or those in --column a,b, on shared lags.", "--panel"),
+        option(None, "Fit every column, or those in --column a,b, on shared lags.", "--panel"),
     ] = False,
-    coef: Annotated[str | None, _option("FILE", "Write the weights as a table.")] = None,
-    lag: Annotated[int | None, _option("LAG", "The lag to map; by default the longest.")] = None,
+    coef: Annotated[str | None, option("FILE", "Write the weights as a table.")] = None,
+    lag: Annotated[int | None, option("LAG", "The lag to map; by default the longest.")] = None,
 ) -> None:
     """Find the few lags that best explain a series, and how their weights change.
 

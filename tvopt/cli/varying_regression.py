@@ -4,15 +4,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tvopt.cli.commands import Column, number_or_auto, numbers, subcommand
+from tvopt.cli.commands import Column, number_or_auto, numbers, option, subcommand
 from tvopt.errors import InputError
 
 if TYPE_CHECKING:
     from tvopt.cli.run import Run
-
-
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text)
 
 
 @subcommand(
@@ -22,22 +18,22 @@ def _option(metavar: str, text: str) -> Any:
 def varying_regression_command(
     run: "Run",
     column: Column = None,
-    features: Annotated[str | None, _option("NAMES", "Columns to regress on, with commas.")] = None,
-    lags: Annotated[int, _option("COUNT", "Regress on this many past values too.")] = 0,
+    features: Annotated[str | None, option("NAMES", "Columns to regress on, with commas.")] = None,
+    lags: Annotated[int, option("COUNT", "Regress on this many past values too.")] = 0,
     periods: Annotated[
-        str | None, _option("STEPS", "Regress on a sine and a cosine of each period too.")
+        str | None, option("STEPS", "Regress on a sine and a cosine of each period too.")
     ] = None,
     intercept: Annotated[bool, typer.Option(help="Regress on a constant too.")] = True,
-    lam: Annotated[str, _option("NUMBER", "The price of a change, or auto.")] = "auto",
-    ridge: Annotated[float, _option("NUMBER", "Pull the coefficients towards zero.")] = 0,
+    lam: Annotated[str, option("NUMBER", "The price of a change, or auto.")] = "auto",
+    ridge: Annotated[float, option("NUMBER", "Pull the coefficients towards zero.")] = 0,
     polish: Annotated[
         bool, typer.Option("--polish", help="Drop spurious changes and refit the segments.")
     ] = False,
-    reweight: Annotated[int, _option("ROUNDS", "Merge split changes, with a given --lam.")] = 0,
-    changes: Annotated[int | None, _option("COUNT", "Keep exactly this many changes.")] = None,
-    min_length: Annotated[int | None, _option("STEPS", "The shortest regime to keep.")] = None,
+    reweight: Annotated[int, option("ROUNDS", "Merge split changes, with a given --lam.")] = 0,
+    changes: Annotated[int | None, option("COUNT", "Keep exactly this many changes.")] = None,
+    min_length: Annotated[int | None, option("STEPS", "The shortest regime to keep.")] = None,
     forecast: Annotated[
-        str | None, _option("STEPS", "Forecast this far ahead, such as 1,10,60.")
+        str | None, option("STEPS", "Forecast this far ahead, such as 1,10,60.")
     ] = None,
 ) -> None:
     """Find regimes and change points in a regression, and forecast from them.

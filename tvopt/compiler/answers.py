@@ -8,7 +8,7 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from tvopt.arrays import Array
-from tvopt.compiler.nodes import Node, kind
+from tvopt.compiler.nodes import Node, kind, moved
 from tvopt.compiler.pipeline import Compiled
 from tvopt.lazy import Lazy, elementwise, load
 
@@ -90,17 +90,11 @@ def violation(problem: Node, tolerance: float, unit: float) -> tuple[float, bool
 
 def _size(constraint: Node, unit: float) -> float:
     variables = [v for v in constraint.variables() if not _is_integer(v)]
-    values = [variable.value for variable in variables]
-    before = [arg.value for arg in constraint.args]
-    random = np.random.default_rng(0)
-    try:
-        for variable, value in zip(variables, values):
-            reach = max(float(np.max(np.abs(value))), unit)
-            variable.save_value(value + reach * random.uniform(-1, 1, variable.shape))
+    before, random = [arg.value for arg in constraint.args], np.random.default_rng(0)
+    reaches = [max(float(np.max(np.abs(v.value))), unit) for v in variables]
+    shaken = [v.value + r * random.uniform(-1, 1, v.shape) for v, r in zip(variables, reaches)]
+    with moved(variables, shaken):
         moves = [arg.value - side for arg, side in zip(constraint.args, before)]
-    finally:
-        for variable, value in zip(variables, values):
-            variable.save_value(value)
     sizes = [np.abs(part) for part in (*before, *moves)]
     return max(float(np.max(np.where(np.isfinite(size), size, 0))) for size in sizes)
 

@@ -5,13 +5,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt.arrays import Array, spread
-from tvopt.compiler.affine import Affine
 from tvopt.compiler.linear_maps import LinearReader
 from tvopt.compiler.nodes import Node, kind
 from tvopt.compiler.objective import read_objective
 from tvopt.errors import UnsupportedProblemError
 from tvopt.functions import Piecewise
-from tvopt.operators import Stencil
 
 ROWS_AT_ONCE = 20_000
 _NORMS, _SUMS = ("Pnorm", "PnormApprox"), ("quad_over_lin", "Sum", "MulExpression")
@@ -44,21 +42,15 @@ def compress(node: Node) -> Node:
 
 def _weighted_rows(node: Node, variables: list[Node]) -> tuple[sp.csr_array, Array] | None:
     """A and b if the node is |A x + b|^2, for x the variables end to end."""
-    starts = np.cumsum([0, *(variable.size for variable in variables)]).tolist()
-    leaves = {
-        id(variable): Affine(Stencil.identity(variable.shape, starts[-1], start))
-        for variable, start in zip(variables, starts)
-    }
     try:
-        pieces = list(read_objective(LinearReader(leaves, starts[-1]), node, np.ones(())))
+        pieces = list(read_objective(LinearReader.over(variables), node, np.ones(())))
     except UnsupportedProblemError:
         return None
     function = pieces[0].function if len(pieces) == 1 else None
     if not (isinstance(function, Piecewise) and function.is_quadratic):
         return None
     argument = pieces[0].argument
-    with np.errstate(divide="ignore"):
-        root = spread(np.where(function.hi > 0, np.sqrt(0.5 / function.q), 0), argument.shape)
+    root = spread(np.sqrt(function.stiffness / 2), argument.shape)
     matrix = sp.csr_array(sp.diags_array(root) @ argument.operator.to_sparse())
     return matrix, root * argument.full.ravel()
 

@@ -1,6 +1,6 @@
 """Fold the affine parts of a cvxpy tree into operators."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import prod
 
 import cvxpy as cp
@@ -11,7 +11,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from tvopt.arrays import Array
 from tvopt.compiler.affine import Affine
 from tvopt.compiler.nodes import Node, constant, kind, matrix, unsupported
-from tvopt.operators import SparseMatrix
+from tvopt.operators import SparseMatrix, Stencil
 
 MOST_RUNNING_SUM = 2_000  # cumsum is a dense triangle, so it costs the square of its length.
 PRODUCTS = {"multiply", "MulExpression", "DivExpression", "kron", "conv", "convolve"}
@@ -26,6 +26,16 @@ class LinearReader:
         # Nodes are kept beside their results so that their ids stay theirs.
         self._read: dict[int, tuple[Node, Affine]] = {}
         self._affine: dict[int, tuple[Node, bool]] = {}
+
+    @classmethod
+    def over(cls, leaves: Sequence[Node]) -> "LinearReader":
+        """A reader whose x is these nodes, end to end."""
+        starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
+        views = (
+            Stencil.identity(tuple(map(int, leaf.shape)), starts[-1], at)
+            for leaf, at in zip(leaves, starts)
+        )
+        return cls(dict(zip(map(id, leaves), map(Affine, views))), starts[-1])
 
     def forget_parameters(self) -> None:
         """Drop what depends on a parameter's value, and keep the rest for the next solve."""

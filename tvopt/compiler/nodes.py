@@ -1,5 +1,7 @@
 """Small questions about cvxpy's nodes: their kind, their name and their constant value."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -79,6 +81,19 @@ def matrix(node: Node) -> Array | sp.csr_array:
     if sp.issparse(value):
         return sp.csr_array(value, dtype=float)
     return np.asarray(value, float).reshape(node.shape)
+
+
+@contextmanager
+def moved(variables: Sequence[Node], values: Sequence[Array]) -> Iterator[None]:
+    """Give the variables these values for a while."""
+    before = [variable.value for variable in variables]
+    try:
+        for variable, value in zip(variables, values):
+            variable.save_value(value)
+        yield
+    finally:
+        for variable, value in zip(variables, before):
+            variable.save_value(value)
 
 
 def check_data(problem: Node) -> None:

@@ -21,7 +21,6 @@ from tvopt.compiler.pieces import Piece
 from tvopt.compiler.quadratic_forms import square_root
 from tvopt.functions import GroupNorm, Piecewise, Smooth, SmoothFunction
 from tvopt.functions.exponential import NegativeEntropy, NegativeLog
-from tvopt.operators import Stencil
 
 Pieces = Iterator[Piece]
 ONE = np.ones(())
@@ -74,11 +73,7 @@ def _pass_down(read: LinearReader, node: Node, weight: Array) -> list[tuple[Node
 
     varying = list({id(arg): arg for arg in node.args if not arg.is_constant()}.values())
     starts = np.cumsum([0, *(arg.size for arg in varying)]).tolist()
-    leaves = {
-        id(arg): Affine(Stencil.identity(arg.shape, starts[-1], start))
-        for arg, start in zip(varying, starts)
-    }
-    local = LinearReader(leaves, starts[-1])(node)
+    local = LinearReader.over(varying)(node)
     pulled = local.operator.adjoint(np.broadcast_to(weight, node.shape))
     passed = [
         (arg, collapse(pulled[start : start + arg.size].reshape(arg.shape)))

@@ -7,7 +7,6 @@ from typing import Any, Literal
 import numpy as np
 
 from tvopt.arrays import Array, as_array
-from tvopt.compiler.affine import Affine
 from tvopt.compiler.constraints import read_attributes, read_constraint
 from tvopt.compiler.linear_maps import LinearReader
 from tvopt.compiler.merging import add_proportional, stack_small
@@ -17,7 +16,6 @@ from tvopt.compiler.pieces import Piece
 from tvopt.composite import Composite, Term, Variable
 from tvopt.errors import InputError, UnsupportedProblemError
 from tvopt.functions import Piecewise
-from tvopt.operators import Stencil
 
 DEEPEST_TREE = 20_000  # Frames, for a tree that a Python loop nested thousands deep.
 
@@ -75,11 +73,7 @@ def compile_problem(problem: Node, memory: dict[str, Any] | None = None) -> Comp
         if leaf.is_complex():
             raise UnsupportedProblemError("the problem has complex data")
 
-    read = None if memory is None else memory.get("reader")
-    if read is None:
-        size = variables[-1].span.stop
-        views = (Affine(Stencil.identity(v.shape, size, v.start)) for v in variables)
-        read = LinearReader(dict(zip(map(id, unknowns), views)), size)
+    read = (memory or {}).get("reader") or LinearReader.over(unknowns)
     read.forget_parameters()
     if memory is not None:
         memory["reader"] = read

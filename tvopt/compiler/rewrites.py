@@ -8,7 +8,7 @@ import numpy as np
 
 from tvopt.compiler.compression import compress
 from tvopt.compiler.linear_maps import reduced_axes
-from tvopt.compiler.nodes import Node, kind
+from tvopt.compiler.nodes import Node, kind, moved
 
 
 def for_reference(problem: cp.Problem, for_scip: bool) -> cp.Problem:
@@ -55,13 +55,6 @@ def _balance(node: Node) -> Node:
 
 def _size_at_zero(node: Node) -> float:
     variables = node.variables()
-    values = [variable.value for variable in variables]
-    try:
-        for variable in variables:
-            variable.save_value(np.zeros(variable.shape))
-        with np.errstate(all="ignore"):
-            size = float(np.linalg.norm(np.ravel(node.value)))
-    finally:
-        for variable, value in zip(variables, values):
-            variable.save_value(value)
+    with moved(variables, [np.zeros(v.shape) for v in variables]), np.errstate(all="ignore"):
+        size = float(np.linalg.norm(np.ravel(node.value)))
     return size if np.isfinite(size) else 0.0

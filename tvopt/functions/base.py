@@ -40,6 +40,10 @@ class Function(ABC):
         """The nearest point to v in the closure of the conjugate's domain."""
 
     @abstractmethod
+    def at_infinity(self) -> "Function":
+        """The limit of f(t r) / t, which is the support function of the conjugate's domain."""
+
+    @abstractmethod
     def times(self, weight: Array) -> Self:
         """The function weight * f, for a weight that is not negative."""
 

@@ -37,6 +37,9 @@ class GroupNorm(Function):
     def clip_dual(self, v: Array) -> Array:
         return _onto_ball(v, self.weight)
 
+    def at_infinity(self) -> Self:
+        return self
+
     def times(self, weight: Array) -> Self:
         return type(self)(as_array(self.weight * weight))
 

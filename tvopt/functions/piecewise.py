@@ -37,6 +37,11 @@ class Piecewise(Function):
         return bool(np.all(square | ((self.lo == 0) & (self.hi == 0)))) and bool(square.any())
 
     @property
+    def stiffness(self) -> Array:
+        """For a function that `is_quadratic`, the w of each row's w r^2 / 2."""
+        return np.where(self.hi > 0, 1 / np.where(self.q > 0, self.q, np.inf), 0.0)
+
+    @property
     def is_constraint(self) -> bool:
         """Whether any row restricts r."""
         return bool(np.any((np.isinf(self.lo) | np.isinf(self.hi)) & (self.q == 0)))
@@ -75,6 +80,9 @@ class Piecewise(Function):
 
     def clip_dual(self, v: Array) -> Array:
         return np.clip(v, self.lo, self.hi)
+
+    def at_infinity(self) -> Self:
+        return self.of(self.lo, self.hi)
 
     def times(self, weight: Array) -> Self:
         on = weight > 1e-300  # q over a smaller one overflows.

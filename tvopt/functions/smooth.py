@@ -9,7 +9,8 @@ import numpy as np
 
 from tvopt.arrays import Array, as_array
 from tvopt.functions.base import Function
-from tvopt.functions.roots import increasing_root
+from tvopt.functions.piecewise import Piecewise
+from tvopt.functions.roots import increasing_root, interior_point
 
 
 class SmoothFunction(ABC):
@@ -92,6 +93,19 @@ class Smooth(Function):
     def clip_dual(self, v: Array) -> Array:
         lo, hi = (slope * self._divisor for slope in self.atom.slopes)
         return np.where(self.weight > 0, np.clip(v, lo, hi), 0.0)
+
+    def at_infinity(self) -> Piecewise:
+        ends = np.where(np.isfinite(self.atom.domain), [-np.inf, np.inf], self.atom.slopes)
+        return Piecewise.of(*ends).times(self.weight)
+
+    def balancing(self, pull: float, otherwise: float = 0.0) -> float:
+        """The argument at which a typical row's slope is `pull`, or else one near `otherwise`."""
+        atom, slope, start = self.atom, pull / self.weight.mean(), np.array([otherwise])
+        if atom.slopes[0] < slope < atom.slopes[1]:
+            start = increasing_root(
+                lambda r: atom.derivative(r) - slope, atom.curvature, np.zeros(1), atom.domain
+            )
+        return float(interior_point(start, atom.domain)[0])
 
     def times(self, weight: Array) -> Self:
         unit = self.weight.size == 1 and self.weight.item() == 1

@@ -12,6 +12,7 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.composite import Composite
 from tvopt.errors import InputError, UnsupportedProblemError
+from tvopt.progress import Progress
 from tvopt.solution import Status
 
 SECOND_ORDER_TOL = 1e-7
@@ -19,9 +20,6 @@ FIRST_ORDER_TOL = 1e-4
 
 Memory = dict[str, Any]
 """Kept with a problem that has parameters, for a method's structure and warm start."""
-
-Progress = Callable[[int, float], None]
-"""Called with the iteration and the gap so far, which is infinite until there is one."""
 
 
 @dataclass

@@ -5,7 +5,7 @@ from importlib import import_module
 from tvopt.composite import Composite
 from tvopt.errors import InputError, UnsupportedProblemError
 from tvopt.lazy import load
-from tvopt.machine import available_memory, format_bytes
+from tvopt.machine import available_memory, exceeds_memory, format_bytes
 from tvopt.solvers.base import Memory, Options, Plan
 
 # "auto" asks in this order, the most specialised first. Each is imported when it is asked.
@@ -74,7 +74,7 @@ def choose(
         except UnsupportedProblemError as refusal:
             refusals[name] = str(refusal)
             continue
-        if plan.memory > 1e8 and plan.memory > available_memory():
+        if exceeds_memory(plan.memory):
             too_large.append(plan.memory)
         # ADMM is slow on the long series that are too large for the others, so ask consensus first.
         elif plan.preferred and not (too_large and name.endswith("admm")):

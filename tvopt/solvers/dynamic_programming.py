@@ -93,17 +93,12 @@ def _read_squares(terms: list[Term], size: int) -> tuple[Array, Array]:
     for term in terms:
         rows, columns, values = _entries(term, 1, "does not square one unknown at a time")
         column, a, shape = columns[:, 0], values[:, 0], term.operator.shape
-        pull = a * spread(_curvature(term), shape)[rows]
+        pull = a * spread(_piecewise(term).stiffness, shape)[rows]
         weight += np.bincount(column, pull * a, size)
         moment += np.bincount(column, pull * spread(term.offset, shape)[rows], size)
     if not weight.any():
         raise UnsupportedProblemError("every square has weight zero")
     return weight, np.divide(moment, weight, out=moment, where=weight > 0)
-
-
-def _curvature(term: Term) -> Array:
-    function = _piecewise(term)
-    return np.where(function.hi > 0, 1 / np.where(function.q > 0, function.q, np.inf), 0.0)
 
 
 def _run(composite: Composite, weight: Array, target: Array, steps: Steps, tol: float) -> Outcome:
@@ -131,7 +126,7 @@ def _run(composite: Composite, weight: Array, target: Array, steps: Steps, tol: 
             off_kink.append(np.zeros(shape, bool))
             off_kink[-1].reshape(-1)[steps.rows] = x[steps.tail + stride] != x[steps.tail]
         else:
-            duals.append(_curvature(term) * term.residual(x))
+            duals.append(_piecewise(term).stiffness * term.residual(x))
             off_kink.append(np.ones(term.operator.shape, bool))
     message = "Rounding limits the gap. Bring the weights closer in size, or accept a larger `tol`."
     return Outcome(

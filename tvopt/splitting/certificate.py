@@ -12,7 +12,7 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.composite import Composite, Term, Variable
-from tvopt.functions import GroupNorm, Piecewise
+from tvopt.functions import GroupNorm
 from tvopt.operators import Stencil
 from tvopt.solvers.first_order.certificate import likelihood_size
 from tvopt.solvers.first_order.iterate import curved_rows
@@ -107,8 +107,7 @@ def examine(
 def _diagonal_of(term: Term, composite: Composite) -> Variable | None:
     """The variable that the term reads entry by entry, if its multipliers can move."""
     operator, function = term.operator, term.function
-    fixed = isinstance(function, Piecewise) and function.is_linear
-    if isinstance(operator, Stencil) and not fixed and not isinstance(function, GroupNorm):
+    if isinstance(operator, Stencil) and not term.is_linear and not isinstance(function, GroupNorm):
         for variable in composite.variables:
             if operator.same_views(Stencil.identity(variable.shape, offset=variable.start)):
                 return variable

@@ -8,7 +8,7 @@ from concurrent.futures import Executor, as_completed
 from contextlib import contextmanager
 from typing import Any
 
-from tvopt.errors import InputError
+from tvopt.errors import InputError, optional_module
 from tvopt.machine import cores
 from tvopt.splitting.block import Block
 from tvopt.threads import parallel_map
@@ -136,15 +136,9 @@ def open_pool(executor: Any, make: Callable[[int], Block]) -> Iterator[Pool]:
 @contextmanager
 def connect(address: str, timeout: float = 10.0) -> Iterator[Any]:
     """A Dask Client on the scheduler at `address`, closed on the way out."""
+    distributed = optional_module("distributed", "dask", "A scheduler")
     try:
-        from distributed import Client
-    except ImportError as error:
-        raise InputError(
-            "A scheduler needs dask.distributed, which is not installed. Install tvopt with its "
-            "`dask` extra, or leave the scheduler out to run on this machine's threads."
-        ) from error
-    try:
-        client = Client(address, timeout=timeout, set_as_default=False)
+        client = distributed.Client(address, timeout=timeout, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address!r} ({error}). Start one with `dask scheduler` "

@@ -88,7 +88,7 @@ def read_rows(squares: list[Term], columns: Array) -> Rows:
         step = np.append(touched, count - 1)[matrix.indptr[:-1]]
         if not np.array_equal(np.repeat(step, lengths), touched):
             raise _spans_steps(term)
-        root = spread(np.where(f.hi > 0, 1 / np.sqrt(np.where(f.q > 0, f.q, 1)), 0), shape)
+        root = spread(np.sqrt(f.stiffness), shape)
         scaled = matrix.data * np.repeat(root, lengths), matrix.indices, matrix.indptr
         matrices.append(sp.csr_array(scaled, matrix.shape))
         targets.append(root * spread(term.offset, shape))

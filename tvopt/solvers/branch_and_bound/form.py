@@ -81,9 +81,7 @@ def recognise(composite: Composite) -> SparseLeastSquares:
 def _read_squares(term: Term) -> Squares:
     function, shape = term.function, term.operator.shape
     assert isinstance(function, Piecewise)
-    with np.errstate(divide="ignore"):
-        weight = np.where(np.isinf(function.hi), 0.5 / function.q, 0.0)
-    target = spread(term.offset, shape)
+    weight, target = function.stiffness / 2, spread(term.offset, shape)
     dense = _dense_product(term.operator)
     if dense is not None and weight.size == 1:
         design, unknowns, factor = dense

@@ -15,20 +15,16 @@ it takes one array for each term and stays valid when a penalty or the data chan
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from math import prod
-from typing import TypeVar
 
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.composite import Composite, Term, Variable
+from tvopt.composite import Composite, Variable
 from tvopt.functions import Piecewise
 from tvopt.kernels import dual_steps
 from tvopt.solvers.first_order.layout import multiple_of
 from tvopt.solvers.first_order.rows import Rows, flat, within
-from tvopt.threads import parallel_map
-
-Item = TypeVar("Item")
-Value = TypeVar("Value")
+from tvopt.threads import Item, Value, parallel_map
 
 SLAB = 1 << 17  # Unknowns in one task: enough to hide Python, few enough to stay in cache.
 
@@ -66,7 +62,7 @@ def map_quietly(function: Callable[[Item], Value], items: Iterable[Item]) -> lis
 
 def curved_rows(composite: Composite) -> list[Rows]:
     """The terms that are not linear."""
-    return [Rows(composite, j) for j, term in enumerate(composite.terms) if not _is_linear(term)]
+    return [Rows(composite, j) for j, term in enumerate(composite.terms) if not term.is_linear]
 
 
 def slabs_of(composite: Composite) -> list[slice]:
@@ -146,14 +142,10 @@ class Iterate:
         dual_steps.advance(step, relax, self.x[slab], self.ahead[slab])
 
 
-def _is_linear(term: Term) -> bool:
-    return isinstance(term.function, Piecewise) and term.function.is_linear
-
-
 def _linear_part(composite: Composite) -> tuple[Array, float]:
     """c and the constant. A cost that is the same for every unknown stays one number."""
     cost, constant = np.zeros(1), composite.constant
-    for term in filter(_is_linear, composite.terms):
+    for term in (term for term in composite.terms if term.is_linear):
         assert isinstance(term.function, Piecewise)
         slope, shape = term.function.lo, term.operator.shape
         if not slope.any():

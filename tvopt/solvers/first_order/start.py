@@ -7,7 +7,7 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.composite import Variable
 from tvopt.functions import GroupNorm, Piecewise, Smooth
-from tvopt.functions.roots import increasing_root, interior_point
+from tvopt.functions.roots import interior_point
 from tvopt.solvers.first_order.iterate import Iterate
 from tvopt.solvers.first_order.rows import Rows, sample, within
 
@@ -84,15 +84,8 @@ def _origin(point: Iterate, variable: Variable) -> float:
         return next((_mean_offset(r) / r.multiple for r in own if r.offset.any()), 0.0)
     rows = point.terms[j]
     assert isinstance(rows.function, Smooth)
-    atom, weight = rows.function.atom, rows.function.weight.mean()
-    slope = -within(point.cost, variable.span).mean() / rows.multiple / weight
-    argument = np.zeros(1)
-    if atom.slopes[0] < slope < atom.slopes[1]:
-        argument = increasing_root(
-            lambda r: atom.derivative(r) - slope, atom.curvature, argument, atom.domain
-        )
-    argument = interior_point(argument, atom.domain)
-    return float(argument[0] + rows.offset.mean()) / rows.multiple
+    pull = -within(point.cost, variable.span).mean() / rows.multiple
+    return float(rows.function.balancing(pull) + rows.offset.mean()) / rows.multiple
 
 
 def _mean_offset(rows: Rows) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from tvopt.composite import Composite
 from tvopt.errors import UnsupportedProblemError
-from tvopt.machine import available_memory
+from tvopt.machine import available_memory, exceeds_memory
 from tvopt.solvers.base import SECOND_ORDER_TOL, Memory, Options, Outcome, Plan, require_continuous
 from tvopt.solvers.interior_point import loop
 from tvopt.solvers.interior_point.diagnosis import diagnose
@@ -35,7 +35,7 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
         return loop.run(model, tol, options, partial(diagnose, options=options))
 
     least = least_memory(composite)
-    if least > 1e8 and least > available_memory():
+    if exceeds_memory(least):
         return Plan(partial(run, None), tol, "too large to order", least, preferred=False)
 
     structure = memory.get("structure")

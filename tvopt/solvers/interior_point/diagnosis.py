@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.arrays import Array
 from tvopt.composite import Composite, Term
-from tvopt.functions import Function, Piecewise, Smooth
+from tvopt.functions import Piecewise, Smooth
 from tvopt.operators import SparseMatrix, Stencil
 from tvopt.solution import Status
 from tvopt.solvers.base import SECOND_ORDER_TOL, Options, Outcome
@@ -57,25 +56,13 @@ def _steepest_ray(model: RowModel, options: Options) -> Outcome:
     """Minimise the objective's slope at infinity over the directions in a box."""
     zero, unit = np.zeros(()), model.structure.column_unit
     terms = [
-        replace(term, function=_at_infinity(term.function), offset=zero)
+        replace(term, function=term.function.at_infinity(), offset=zero)
         for term in model.composite.terms
     ]
     identity = Stencil.identity((len(unit),))
     terms.append(Term(Piecewise.of(0, np.inf), identity, unit, "box"))
     terms.append(Term(Piecewise.of(-np.inf, 0), identity, -unit, "box"))
     return _solve(model, terms, options)
-
-
-def _at_infinity(function: Function) -> Function:
-    """The recession function: the support function of the conjugate's domain."""
-    if isinstance(function, Piecewise):
-        return Piecewise.of(function.lo, function.hi)
-    if isinstance(function, Smooth):
-        ends: Array = np.where(
-            np.isfinite(function.atom.domain), [-np.inf, np.inf], function.atom.slopes
-        )
-        return Piecewise.of(*ends).times(function.weight)
-    return function
 
 
 def _solve(model: RowModel, terms: list[Term], options: Options) -> Outcome:

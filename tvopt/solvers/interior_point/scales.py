@@ -6,7 +6,7 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
-from tvopt.functions.roots import increasing_root, interior_point
+from tvopt.functions.roots import interior_point
 from tvopt.solvers.interior_point.model import RowModel
 from tvopt.solvers.interior_point.structure import Run
 
@@ -97,18 +97,12 @@ def _length_under(model: RowModel, pull: float) -> float:
 
 def _anchor(model: RowModel, run: Run, function: Smooth) -> float:
     """The one argument at which the run's slope balances the linear cost, if there is one."""
-    atom, rows = function.atom, model.structure.matrix[run.rows]
+    rows = model.structure.matrix[run.rows]
     squares = (rows * rows).sum(axis=1)
     against = -(rows @ model.cost)[squares > 0] / squares[squares > 0]
-    slope = float(against.mean() / function.weight.mean()) if against.any() else np.nan
-    start = np.zeros(1)
-    if atom.slopes[0] < slope < atom.slopes[1]:
-        start = increasing_root(
-            lambda r: atom.derivative(r) - slope, atom.curvature, start, atom.domain
-        )
-    elif np.isfinite(atom.domain).any():
-        start -= model.b[run.rows].mean()
-    return float(interior_point(start, atom.domain)[0])
+    has_end = np.isfinite(function.atom.domain).any()
+    otherwise = -float(model.b[run.rows].mean()) if has_end else 0.0
+    return function.balancing(against.mean() if against.any() else np.nan, otherwise)
 
 
 def _natural_length(function: Smooth, anchor: float, spread: float) -> float:

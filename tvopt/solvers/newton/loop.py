@@ -11,7 +11,7 @@ from itertools import count
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.functions import Piecewise, Smooth
+from tvopt.functions import Piecewise
 from tvopt.solution import Status, relative_gap
 from tvopt.solvers.base import Options, Outcome
 from tvopt.solvers.newton.conjugate_gradients import conjugate_gradients
@@ -92,10 +92,7 @@ def _is_endless_descent(objective: Objective, ray: Array) -> bool:
     slope, size = cost @ ray, np.abs(cost) @ np.abs(ray)
     shaken = ray * np.random.default_rng(0).standard_normal(ray.size)
     for term in objective.terms:
-        f, move = term.function, term.operator.apply(ray)
-        if isinstance(f, Smooth):
-            ends = np.where(np.isfinite(f.atom.domain), [-np.inf, np.inf], f.atom.slopes)
-            f = Piecewise.of(*ends).times(f.weight)
+        f, move = term.function.at_infinity(), term.operator.apply(ray)
         assert isinstance(f, Piecewise)
         moving = np.abs(move) > 1e-10 * np.abs(term.operator.apply(shaken)).max()
         with np.errstate(invalid="ignore"):

@@ -46,7 +46,7 @@ class Objective:
 
     def __init__(self, composite: Composite) -> None:
         self.composite = composite
-        self.terms = [term for term in composite.terms if not _is_linear(term.function)]
+        self.terms = [term for term in composite.terms if not term.is_linear]
         self.squares = [_constant_curvature(term.function) for term in self.terms]
 
     @property
@@ -132,15 +132,8 @@ def value_and_slope(f: Function, r: Array) -> tuple[float, Array]:
     return np.inf if outside else float(f.value(r).sum()), f.derivative(r)
 
 
-def _is_linear(f: Function) -> bool:
-    return isinstance(f, Piecewise) and f.is_linear
-
-
 def _constant_curvature(f: Function) -> Array | None:
-    if not (isinstance(f, Piecewise) and f.is_quadratic):
-        return None
-    with np.errstate(divide="ignore"):
-        return collapse(np.where(f.hi > 0, 1 / f.q, 0.0))
+    return collapse(f.stiffness) if isinstance(f, Piecewise) and f.is_quadratic else None
 
 
 def _curvature(term: Term, r: Array) -> Array:
