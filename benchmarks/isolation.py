@@ -1,4 +1,4 @@
-"""Run a function in a process of its own, with a time limit, and measure it."""
+"""Run a function in another process: once, to measure it, or on many replicates."""
 
 import multiprocessing
 import os
@@ -7,12 +7,15 @@ import signal
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
+
+from tvopt.machine import cores
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,14 @@ def in_fresh_process(
     if isinstance(result, str):
         raise RuntimeError(result)
     return result
+
+
+def in_processes(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """A process of one thread on each core: many small solves spend their time in Python."""
+    single = dict.fromkeys(("TVOPT_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    pool = ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn"))
+    with patch.dict(os.environ, single), pool:
+        return list(pool.map(function, *zip(*tasks)))
 
 
 @contextmanager

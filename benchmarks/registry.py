@@ -18,7 +18,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
-from benchmarks.isolation import Measurement, in_fresh_process
+from benchmarks.isolation import Measurement, in_fresh_process, in_processes
 
 SUITES = ("speed", "scaling", "agreement", "papers")
 
@@ -44,6 +44,10 @@ class Context:
     def save(self, figure: Any, name: str) -> None:
         """Write a matplotlib figure among the results."""
         figure.savefig(self.output / f"{name}.png", dpi=110)
+
+    def replicate(self, function: Callable[..., Value], tasks: Sequence[Any]) -> list[Value]:
+        """Call a module-level function on each tuple of arguments, on all cores."""
+        return [function(*task) for task in tasks] if self.quick else in_processes(function, tasks)
 
     def measure(
         self,

@@ -10,6 +10,7 @@ import pandas as pd
 import scipy.linalg as la
 
 from benchmarks.registry import Context, case, study
+from benchmarks.timing import saving, timed
 from tvopt.arrays import Array
 from tvopt.problems import graph_regression as gr
 
@@ -48,21 +49,17 @@ def by_equation_16(x: Array, z: Array, y: Array, adjacency: Array) -> Array:
     return la.cho_solve(factor, rhs, check_finite=False).reshape(n, -1)
 
 
-def timed(solver: Callable[..., Array], shape: tuple[int, int, int]) -> tuple[float, Array]:
-    """The best of three runs, and the coefficients."""
-    data, seconds = panel(*shape), []
-    for _ in range(3):
-        began = time.perf_counter()
-        coef = solver(*data)
-        seconds.append(time.perf_counter() - began)
-    return min(seconds), coef
+def time_solver(solver: Callable[..., Array], shape: tuple[int, int, int]) -> tuple[Array, float]:
+    return timed(partial(solver, *panel(*shape)), 3)
 
 
 @study("speed", "graph_regression at the paper's size, against equation (16)")
 def against_the_dense_formula(context: Context) -> pd.DataFrame:
     shape = context.size((1_300, 59, 110), quick=(100, 10, 10))
-    ours, dense = (context.measure(timed, solver, shape) for solver in (by_tvopt, by_equation_16))
-    (seconds, coef), (dense_seconds, dense_coef) = ours.value, dense.value
+    ours, dense = (
+        context.measure(time_solver, solver, shape) for solver in (by_tvopt, by_equation_16)
+    )
+    (coef, seconds), (dense_coef, dense_seconds) = ours.value, dense.value
     row = {
         "steps, nodes, features": str(shape),
         "tvopt s": seconds,
@@ -83,15 +80,8 @@ def against_separate_fits(context: Context) -> pd.DataFrame:
         x, z, y, adjacency = panel(*context.size((1_850, 59, 110), quick=(60, 5, 3)), family)
         fit = partial(gr.fit, x, y, adjacency, RIDGE, family=family, node_features=z, train=0.7)
         fit(0.0)
-        began = time.perf_counter()
-        fit(smooths)
-        together = time.perf_counter() - began
-        for smooth in smooths:
-            fit(smooth)
-        apart = time.perf_counter() - began - together
-        rows.append(
-            {"family": family, "choice s": together, "15 fits s": apart, "ratio": apart / together}
-        )
+        calls = partial(fit, smooths), lambda fit=fit: [fit(smooth) for smooth in smooths]
+        rows.append({"family": family, **saving(*calls, context.size(3, quick=1))})
     return pd.DataFrame(rows)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.registry import Context, case, study
-from benchmarks.suites.trend import by_length, seconds_of
+from benchmarks.suites.trend import by_length
+from benchmarks.timing import timed
 from tvopt.problems import quantile_trend
 from tvopt.problems.quantile_trend.criteria import Criterion, check_loss
 
@@ -70,8 +71,8 @@ def choosing_lam(context: Context) -> pd.DataFrame:
 
 
 def _compare(y: Any, grid: Any) -> dict[str, Any]:
-    search, chosen = seconds_of(lambda: quantile_trend.fit(y, LOW, grid=grid))
-    separate, fits = seconds_of(lambda: [quantile_trend.fit(y, LOW, lam) for lam in grid])
+    chosen, search = timed(lambda: quantile_trend.fit(y, LOW, grid=grid))
+    fits, separate = timed(lambda: [quantile_trend.fit(y, LOW, lam) for lam in grid])
     seen, tau = ~np.isnan(y), np.array(LOW)
     ebic = Criterion("ebic", tau, chosen.selection.scale, seen.sum(), len(y) - 3)
     scores = np.array(

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from itertools import combinations, product
+from itertools import chain, combinations, product
 from typing import Any
 
 import cvxpy as cp
@@ -19,9 +19,8 @@ from tvopt.problems import quantile_trend
 from tvopt.problems.quantile_trend import class_averaged_accuracy, variation_of_information
 from tvopt.problems.quantile_trend.criteria import check_loss
 
-# Replicates by length. The paper has 100 of each.
-SMOOTH_REPLICATES = {300: 10, 500: 6, 1000: 3}
-PEAK_REPLICATES = {500: 20, 1000: 40, 2000: 8, 4000: 4}
+REPLICATES = 100  # As in the paper, which also has these lengths.
+SMOOTH_LENGTHS, PEAK_LENGTHS = (300, 500, 1000), (500, 1000, 2000, 4000)
 WIDE = (0.05, 0.25, 0.5, 0.75, 0.95)
 THRESHOLDS, PAPERS_THRESHOLDS = np.arange(2, 15) / 10, [0.9, 1.0, 1.1, 1.2]
 BASELINE_METHODS, BASELINE_LAMS = ("asls", "airpls", "arpls", "irsqr"), 10.0 ** np.arange(8)
@@ -66,21 +65,20 @@ def _mean_and_error(rows: list[dict[Any, Any]], keys: list[str]) -> pd.DataFrame
     return cells.rename(columns=str).assign(replicates=groups.size()).reset_index()
 
 
-def _draws(design: str, replicates: dict[int, int]) -> Iterator[tuple[int, Any]]:
-    for n, count in replicates.items():
-        for replicate in range(count):
-            yield n, quantile_trend.simulate(n, design, seed=(n, replicate))
+def _smooth_replicate(design: str, n: int, replicate: int) -> list[dict[Any, Any]]:
+    drawn = quantile_trend.simulate(n, design, seed=(n, replicate))
+    return [
+        {"design": design, "n": n, "method": method, **_errors(trend, drawn, WIDE)}
+        for method, trend in estimates(drawn.y, WIDE, more=False)
+    ]
 
 
 @study("papers", "quantile_trend on Racine and Li's designs")
 def smooth_designs(context: Context) -> dict[str, pd.DataFrame]:
-    rows = [
-        {"design": design, "n": n, "method": method, **_errors(trend, drawn, WIDE)}
-        for design in context.size(("gaussian", "beta", "mixture"), quick=("mixture",))
-        for n, drawn in _draws(design, context.size(SMOOTH_REPLICATES, quick={60: 1}))
-        for method, trend in estimates(drawn.y, WIDE, more=False)
-    ]
-    return {"RMSE by quantile (standard error)": _mean_and_error(rows, ["design", "n", "method"])}
+    tasks = list(product(("gaussian", "beta", "mixture"), SMOOTH_LENGTHS, range(REPLICATES)))
+    found = context.replicate(_smooth_replicate, context.size(tasks, quick=[("mixture", 60, 0)]))
+    table = _mean_and_error(list(chain(*found)), ["design", "n", "method"])
+    return {"RMSE by quantile (standard error)": table}
 
 
 def _accuracies(drawn: Any, baseline: Array) -> dict[float, float]:
@@ -100,19 +98,25 @@ def _library_baselines(y: Array) -> Iterator[tuple[str, str, Array]]:
             yield f"pybaselines {method}", f"lam {lam:g}", getattr(fitter, method)(y, lam=lam)[0]
 
 
+def _peaks_replicate(n: int, replicate: int) -> tuple[list[Any], list[Any]]:
+    """The errors of the trends, and the accuracies with which they find the peaks, if any."""
+    drawn = quantile_trend.simulate(n, "peaks", seed=(n, replicate))
+    errors, baselines = [], list(_library_baselines(drawn.y))
+    for method, trend in estimates(drawn.y, LOW, more=True):
+        errors.append({"n": n, "method": method, **_errors(trend, drawn, LOW)})
+        baselines += [(method, f"quantile {q}", column) for q, column in zip(LOW, trend.T)]
+    return errors, [
+        {"method": method, "setting": setting, **_accuracies(drawn, baseline)}
+        for method, setting, baseline in baselines
+        if np.any(drawn.signal > 0.5)
+    ]
+
+
 @study("papers", "quantile_trend on the peaks design")
 def peaks_design(context: Context) -> dict[str, pd.DataFrame]:
-    errors, accuracies = [], []
-    for n, drawn in _draws("peaks", context.size(PEAK_REPLICATES, quick={300: 1})):
-        baselines = list(_library_baselines(drawn.y))
-        for method, trend in estimates(drawn.y, LOW, more=True):
-            errors.append({"n": n, "method": method, **_errors(trend, drawn, LOW)})
-            baselines += [(method, f"quantile {q}", column) for q, column in zip(LOW, trend.T)]
-        if np.any(drawn.signal > 0.5):
-            accuracies += [
-                {"method": method, "setting": setting, **_accuracies(drawn, baseline)}
-                for method, setting, baseline in baselines
-            ]
+    tasks = context.size(list(product(PEAK_LENGTHS, range(REPLICATES))), quick=[(300, 0)])
+    found = context.replicate(_peaks_replicate, tasks)
+    errors, accuracies = (list(chain(*part)) for part in zip(*found))
 
     caa = pd.DataFrame(accuracies).groupby(["method", "setting"], sort=False).mean()
     caa = caa[PAPERS_THRESHOLDS].assign(best=caa.max(axis=1), at=caa.idxmax(axis=1))

@@ -1,6 +1,5 @@
 """Sparse autoregression: the search against SCIP, the paper's Tables II and III, and scaling."""
 
-import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
@@ -13,6 +12,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from benchmarks.registry import Context, case, study
+from benchmarks.timing import timed
 from tvopt.problems import sparse_ar
 
 CHICAGO = "chicago_rideshare_hourly_2018-2024.csv.gz"
@@ -63,16 +63,6 @@ for _sparsity in (4, 6):
         accuracy=1e-5,  # SCIP's own tolerances reach no further, with the right lags.
         peer_builder=partial(compressed, _sparsity),
     )(partial(a_year, _sparsity))
-
-
-def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
-    """The result, and the median of the seconds."""
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = call()
-        seconds.append(time.perf_counter() - began)
-    return result, float(np.median(seconds))
 
 
 @study("papers", "sparse_ar, Table II")

@@ -1,6 +1,7 @@
 """Windows: their time, their accuracy on the sensor day, and their memory on a month of data."""
 
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,11 @@ import pandas as pd
 
 import tvopt
 from benchmarks.registry import Context, study
+from benchmarks.timing import timed
 from tvopt.problems import quantile_trend
 
 DAY = 86_400
 SENSOR_QUANTILES, SENSOR_LAM = (0.01, 0.05, 0.1), float(np.exp(10))
-
-
-def timed(problem: Any, **options: Any) -> tuple[tvopt.Solution, float]:
-    began = time.perf_counter()
-    return tvopt.solve(problem, **options), time.perf_counter() - began
 
 
 def crossing(problem: Any) -> float:
@@ -30,13 +27,13 @@ def time_by_windows(context: Context) -> pd.DataFrame:
     tvopt.solve(quantile_trend.build(np.sin(np.arange(400)), [0.1, 0.2], 5), blocks=2)  # Warm up.
     rows = []
     for n in context.size((12_000, 55_000), quick=(3000,)):
-        for seed in range(context.size(3, quick=1)):
+        for seed in range(context.size(25, quick=1)):
             y = quantile_trend.simulate(n, "peaks", seed=seed).y
             problem = quantile_trend.build(y, (0.05, 0.1, 0.15), n / 5)
-            whole, alone = timed(problem, method="interior_point", tol=1e-4)
+            whole, alone = timed(partial(tvopt.solve, problem, "interior_point", tol=1e-4))
             rows.append((n, 1, alone, 1.0, whole.gap, whole.status == "optimal"))
             for windows in context.size((2, 3, 4), quick=(2,)):
-                split, seconds = timed(problem, blocks=windows, overlap=500)
+                split, seconds = timed(partial(tvopt.solve, problem, blocks=windows, overlap=500))
                 proved = split.status == "optimal"
                 rows.append((n, windows, seconds, alone / seconds, split.gap, proved))
     table = pd.DataFrame(rows, columns=["n", "windows", "seconds", "speed-up", "gap", "optimal"])

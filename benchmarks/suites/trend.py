@@ -12,6 +12,7 @@ import pandas as pd
 import tvopt
 from benchmarks.isolation import peak_bytes
 from benchmarks.registry import Context, case, study
+from benchmarks.timing import saving
 from tvopt.arrays import Array
 from tvopt.problems import trend
 
@@ -91,12 +92,6 @@ def trend_by_length(context: Context) -> dict[str, pd.DataFrame]:
     return {f"degree {d}": by_length(context, partial(of_length, d), sizes) for d in (0, 1)}
 
 
-def seconds_of(call: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    value = call()
-    return time.perf_counter() - began, value
-
-
 @study("speed", "trend, a path and cross-validation against separate fits")
 def against_separate_fits(context: Context) -> pd.DataFrame:
     """Each row sets one call against a loop of `fit` over the problems that it answers."""
@@ -109,14 +104,13 @@ def against_separate_fits(context: Context) -> pd.DataFrame:
             for lam in grid:
                 trend.fit(np.where(held, np.nan, series), lam)
 
-    path, _ = seconds_of(lambda: trend.path(y, lams))
-    rows = [
-        ("path, 15 values", len(y), path, seconds_of(lambda: [trend.fit(y, v) for v in lams])[0])
-    ]
+    repeats = context.size(3, quick=1)
+    path = saving(lambda: trend.path(y, lams), lambda: [trend.fit(y, v) for v in lams], repeats)
+    rows = [{"task": "path, 15 values", "n": len(y), **path}]
     for series in (short, y)[: context.size(2, quick=1)]:
-        search, fit = seconds_of(partial(trend.fit, series))
-        grid = np.geomspace(*fit.selection.lams[[0, -1]], context.size(15, quick=2))
-        by_hand, _ = seconds_of(partial(validate_by_hand, series, grid))
-        rows.append(("5-fold search against 15 values", len(series), search, by_hand))
-    table = pd.DataFrame(rows, columns=["task", "n", "seconds", "separate seconds"])
-    return table.assign(ratio=table["separate seconds"] / table["seconds"])
+        grid = np.geomspace(*trend.fit(series).selection.lams[[0, -1]], context.size(15, quick=2))
+        search = saving(
+            partial(trend.fit, series), partial(validate_by_hand, series, grid), repeats
+        )
+        rows.append({"task": "5-fold search against 15 values", "n": len(series), **search})
+    return pd.DataFrame(rows)

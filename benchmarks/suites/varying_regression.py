@@ -10,6 +10,7 @@ import pandas as pd
 import tvopt
 from benchmarks.isolation import peak_bytes
 from benchmarks.registry import Context, case, study
+from benchmarks.timing import saving
 from tvopt.arrays import Array
 from tvopt.problems import varying_regression as vr
 
@@ -65,7 +66,7 @@ def by_length(context: Context) -> pd.DataFrame:
 
 
 @study("scaling", "varying_regression by number of changes")
-def by_changes(context: Context) -> dict[str, pd.DataFrame]:
+def by_changes(context: Context) -> pd.DataFrame:
     features, y, _, _ = vr.simulate(context.size(20_000, quick=300), 4, 9, seed=0)
     methods, rows = ("active_set", "interior_point"), []
     for method in methods:
@@ -74,11 +75,21 @@ def by_changes(context: Context) -> dict[str, pd.DataFrame]:
         fits = {method: vr.fit(features, y, lam, method=method) for method in methods}
         seconds = {f"{method} seconds": fit.solution.seconds for method, fit in fits.items()}
         rows.append({"lam": lam, "changes": len(fits["active_set"].change_points), **seconds})
+    return pd.DataFrame(rows)
 
-    began = time.perf_counter()
+
+@study("speed", "varying_regression, a path and the search against 15 separate fits")
+def against_separate_fits(context: Context) -> pd.DataFrame:
+    features, y, _, _ = vr.simulate(context.size(20_000, quick=300), 4, 9, seed=0)
     lams = [fit.lam for fit in vr.path(features, y)]
-    middle = time.perf_counter()
-    for lam in lams:
-        vr.fit(features, y, lam)
-    path = {"path seconds": middle - began, "separate seconds": time.perf_counter() - middle}
-    return {"one lam": pd.DataFrame(rows), "15 values of lam": pd.DataFrame([path])}
+    vr.fit(features[:100], y[:100])
+
+    def separately() -> None:
+        for lam in lams:
+            vr.fit(features, y, lam)
+
+    calls = {"path, 15 values": vr.path, 'lam="auto"': vr.fit}
+    return pd.DataFrame(
+        {"task": task, **saving(partial(call, features, y), separately, context.size(5, quick=1))}
+        for task, call in calls.items()
+    )

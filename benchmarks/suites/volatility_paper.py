@@ -20,7 +20,7 @@ from tvopt.problems.common import plots
 SHAPE, TINY = (780, 5, 7), (160, 2, 3)
 TIME_GRID, SPACE_GRID = (0, 1, 5, 10, 50, 100), (0, 0.05, 0.1, 0.2, 0.3)
 PUBLISHED_BEST = 5, 0.1
-REPLICATES, SELECTION_REPLICATES = 20, 5
+REPLICATES, SELECTION_REPLICATES = 100, 20
 WIDTHS = 4, 7
 
 
@@ -39,19 +39,23 @@ def error_over_the_grid(context: Context) -> pd.DataFrame:
     return table.add_prefix("lam_space ").reset_index()
 
 
+def _marginal_errors(shape: Any, width: float, seed: int) -> dict[str, float]:
+    (y, sd), (lam_time, lam_space) = (
+        volatility.simulate(shape, width=width, seed=seed),
+        PUBLISHED_BEST,
+    )
+    estimates = {
+        "time and space": _sd(y, lam_time, lam_space),
+        "time only": _sd(y, lam_time, 0),
+        "space only": _sd(y, 0, lam_space),
+        "GARCH(1,1)": _garch(y),
+    }
+    return {name: _error(estimate, sd) for name, estimate in estimates.items()}
+
+
 @study("papers", "volatility against marginal models")
 def against_marginal_models(context: Context) -> pd.DataFrame:
-    lam_time, lam_space = PUBLISHED_BEST
-    models = {
-        "time and space": lambda y: _sd(y, lam_time, lam_space),
-        "time only": lambda y: _sd(y, lam_time, 0),
-        "space only": lambda y: _sd(y, 0, lam_space),
-        "GARCH(1,1)": _garch,
-    }
-    errors = pd.DataFrame(
-        {name: _error(model(y), sd) for name, model in models.items()}
-        for y, sd in _replicates(context, REPLICATES)
-    )
+    errors = pd.DataFrame(context.replicate(_marginal_errors, _cubes(context, REPLICATES)))
     ax = plots.axes(figsize=(7, 4))
     ax.boxplot(errors.to_numpy(), tick_labels=list(errors))
     ax.set(ylabel="mean absolute error of the sd", ylim=(0, None))
@@ -59,14 +63,17 @@ def against_marginal_models(context: Context) -> pd.DataFrame:
     return _summary(errors)
 
 
+def _choices(shape: Any, width: float, seed: int) -> tuple[dict[str, float], dict[str, str]]:
+    y, sd = volatility.simulate(shape, width=width, seed=seed)
+    with warnings.catch_warnings(action="ignore", category=TvoptWarning):
+        fits = {c: volatility.fit(y, criterion=c) for c in ("held_out", "paper")}
+    errors = {name: _error(fit.sd, sd) for name, fit in fits.items()}
+    return errors, {name: f"({f.lam_time:g}, {f.lam_space:g})" for name, f in fits.items()}
+
+
 @study("papers", "volatility choice of lam")
 def choice_of_lam(context: Context) -> pd.DataFrame:
-    errors, chosen = [], []
-    for y, sd in _replicates(context, SELECTION_REPLICATES):
-        with warnings.catch_warnings(action="ignore", category=TvoptWarning):
-            fits = {c: volatility.fit(y, criterion=c) for c in ("held_out", "paper")}
-        errors.append({name: _error(fit.sd, sd) for name, fit in fits.items()})
-        chosen.append({name: f"({f.lam_time:g}, {f.lam_space:g})" for name, f in fits.items()})
+    errors, chosen = zip(*context.replicate(_choices, _cubes(context, SELECTION_REPLICATES)))
     return _summary(pd.DataFrame(errors)).assign(
         usual_choice=list(pd.DataFrame(chosen).mode().T[0])
     )
@@ -107,10 +114,10 @@ def _traced(problem: cp.Problem, method: str, options: dict[str, Any]) -> Any:
     return tvopt.solve(problem, method, progress=record, **options), history
 
 
-def _replicates(context: Context, count: int) -> Any:
+def _cubes(context: Context, count: int) -> list[tuple[Any, float, int]]:
+    """The shape, the bumps' width and the seed of each replicate."""
     widths = np.random.default_rng(0).uniform(*WIDTHS, context.size(count, 1))
-    shape = context.size(SHAPE, TINY)
-    return (volatility.simulate(shape, width=w, seed=seed) for seed, w in enumerate(widths))
+    return [(context.size(SHAPE, TINY), width, seed) for seed, width in enumerate(widths)]
 
 
 def _sd(y: Array, lam_time: float, lam_space: float) -> Array:

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import tvopt
+from tvopt import machine
 from tvopt.errors import InputError
 from tvopt.problems import volatility
-from tvopt.solvers import choice
 
 Y = volatility.simulate((26, 3, 4)).y
 GAPPY = np.where(np.random.default_rng(1).random(Y.shape) < 0.15, np.nan, Y)
@@ -125,7 +125,7 @@ def test_auto_takes_admm_for_a_cube_and_interior_point_for_a_series_or_a_fine_ga
 
 @pytest.mark.parametrize("method", ["admm", "linearized_admm"])
 def test_a_cube_too_large_for_memory_is_refused_with_the_estimate(method, monkeypatch):
-    monkeypatch.setattr(choice, "available_memory", lambda: 10**8)
+    monkeypatch.setattr(machine, "available_memory", lambda: 10**8)
     with pytest.raises(InputError, match=r"needs about 1\d\d MB.*`blocks`"):
         volatility.fit(volatility.simulate((500, 50, 80)).y, 4, 2, method=method)
 
