@@ -128,16 +128,16 @@ def plot(records: list[Record], output: Path) -> None:
     if not cases:
         return
     figure, ax = plt.subplots(figsize=(10, 1.6 + 0.3 * len(cases)), layout="constrained")
-    colours: dict[str, str] = {}
+    solvers = list(dict.fromkeys(run["solver"] for record in cases for run in record["runs"]))
+    for k, solver in enumerate(solvers):
+        ax.plot([], [], "o", color=f"C{k}", label=solver)
     for row, record in enumerate(cases):
         ranked = sorted(record["runs"], key=lambda r: (r["accurate"], -r.get("seconds", np.inf)))
         for run in {run["solver"]: run for run in ranked}.values():
-            if run["solver"] not in colours:
-                colours[run["solver"]] = f"C{len(colours)}"
-                ax.plot([], [], "o", color=colours[run["solver"]], label=run["solver"])
-            fill = "full" if run["accurate"] else "none"
-            mark, colour = ">" if run["status"] == "stopped" else "o", colours[run["solver"]]
-            ax.plot(run.get("seconds", np.nan), row, mark, color=colour, fillstyle=fill)
+            k, mark = solvers.index(run["solver"]), ">" if run["status"] == "stopped" else "o"
+            aside = 0.3 * (-1) ** k * (mark == ">")  # It was stopped at another's time.
+            style = {"color": f"C{k}", "fillstyle": "full" if run["accurate"] else "none"}
+            ax.plot(run.get("seconds", np.nan), row + aside, mark, **style)
     ax.set_yticks(range(len(cases)), [record["name"] for record in cases])
     ax.set(
         xscale="log",
@@ -145,5 +145,5 @@ def plot(records: list[Record], output: Path) -> None:
     )
     ax.invert_yaxis()
     ax.grid(alpha=0.3)
-    figure.legend(loc="outside upper right", ncols=len(colours), frameon=False)
+    figure.legend(loc="outside upper right", ncols=len(solvers), frameon=False)
     figure.savefig(output / "times.png", dpi=110)
