@@ -135,7 +135,9 @@ def _huber(read: LinearReader, node: Node, weight: Array) -> Pieces:
 
 
 def _square(read: LinearReader, node: Node, weight: Array, inner: Node) -> Pieces:
-    if kind(inner) in ("Pnorm", "PnormApprox") and inner.p == 2:
+    # cvxpy turns any norm of a single entry into a 1-norm.
+    single = kind(inner) == "norm1" and inner.size == inner.args[0].size
+    if single or (kind(inner) in ("Pnorm", "PnormApprox") and inner.p == 2):
         inner, weight = inner.args[0], _per_row(inner, weight)
     return _even(read, node, weight, inner, Piecewise.of(-np.inf, np.inf, 0.5))
 

@@ -99,10 +99,13 @@ def _anchor(model: RowModel, run: Run, function: Smooth) -> float:
     """The one argument at which the run's slope balances the linear cost, if there is one."""
     rows = model.structure.matrix[run.rows]
     squares = (rows * rows).sum(axis=1)
-    against = -(rows @ model.cost)[squares > 0] / squares[squares > 0]
+    rows, squares = rows[squares > 0], squares[squares > 0]
+    against, sizes = -(rows @ model.cost) / squares, (abs(rows) @ np.abs(model.cost)) / squares
     has_end = np.isfinite(function.atom.domain).any()
     otherwise = -float(model.b[run.rows].mean()) if has_end else 0.0
-    return function.balancing(against.mean() if against.any() else np.nan, otherwise)
+    # Costs that cancel, such as centred ones, leave a mean that says nothing of the scale.
+    pulls = abs(against.sum()) > 1e-3 * sizes.sum()
+    return function.balancing(against.mean() if pulls else np.nan, otherwise)
 
 
 def _natural_length(function: Smooth, anchor: float, spread: float) -> float:
