@@ -49,6 +49,34 @@ def test_a_logarithm_with_a_far_optimum():
     assert solved(-cp.sum(cp.log(X)), cp.sum(X) <= 1e10) == pytest.approx(-N * np.log(1e10 / N))
 
 
+@pytest.mark.parametrize("far", [1e6, 1e12, 1e30])
+@pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1])
+def test_a_bound_far_beyond_the_data_changes_nothing(loss, far):
+    plain = loss(X - Y) + bends(X)
+    best = minimise(plain).solve("CLARABEL")
+    for rule in (X - far <= 0, X + far >= 0, cp.sum(X) <= far, cp.diff(X) <= far):
+        assert solved(plain, rule) == pytest.approx(best, rel=2e-7)
+
+
+def test_a_bound_far_beyond_the_data_can_still_bind():
+    z = cp.Variable(N)
+    assert solved(cp.sum_squares(X - Y) - cp.sum(z), z <= 1e9) == pytest.approx(-N * 1e9, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("argument", [X, cp.sum(X)], ids=["entries", "sum"])
+def test_a_logarithm_beside_costs_that_cancel(argument, seed):
+    cost = np.random.default_rng(seed).normal(size=N)
+    objective = cp.sum_squares(X - Y) + (cost - cost.mean()) @ X - cp.sum(cp.log(argument))
+    assert solved(objective) == pytest.approx(minimise(objective).solve("CLARABEL"), rel=1e-6)
+
+
+def test_the_squared_norm_of_a_single_entry():
+    # The sum moves from that of Y to 1 / (N + 1) of it.
+    objective = cp.sum_squares(X - Y) + cp.norm(cp.sum(X, keepdims=True)) ** 2
+    assert solved(objective) == pytest.approx(Y.sum() ** 2 / (N + 1), rel=1e-7)
+
+
 @pytest.mark.parametrize(
     "parts",
     [

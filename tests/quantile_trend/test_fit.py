@@ -51,6 +51,12 @@ def test_agrees_with_the_model_written_out_for_the_simplex_method(degree):
     assert np.diff(fit.trend[:, [1, 2, 0]]).min() > -1e-8
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_quantiles_do_not_cross_even_within_the_tolerance(seed):
+    y = quantile_trend.simulate(1000, "sensor", seed=seed).y
+    assert np.diff(quantile_trend.fit(y, LOW, 1000).trend).min() >= 0
+
+
 def test_both_paths_agree_on_uneven_and_repeated_times():
     times = np.random.default_rng(1).integers(0, 600, 400)
     assert tvopt.verify(quantile_trend.build(Y, LOW, 100, times=times)).agrees

@@ -15,6 +15,10 @@ from tvopt.kernels.jit import vector_kernel
 Side = tuple[Array, Array, Array] | None
 """The positive part, its slack, and its aim."""
 
+# Beyond this, at a > 3 or a < -2, the predictor is so far past the boundary that its second-order
+# term says nothing about the step that will be taken.
+MOST_SECOND_ORDER = 6.0
+
 
 @vector_kernel
 def _bits(value: float) -> np.int64:
@@ -68,7 +72,7 @@ def _aim(mu: float, part: float, slack: float, change: float) -> float:
     """Towards mu, with Mehrotra's second-order term from the predictor's `change` of v."""
     inverse = 1.0 / slack
     a = change * inverse
-    return mu * inverse + part * a * (a - 1.0)
+    return mu * inverse + part * min(a * (a - 1.0), MOST_SECOND_ORDER)
 
 
 @vector_kernel

@@ -85,6 +85,9 @@ class Block(ABC):
     def evaluate(self, r: Array, v: Array) -> tuple[float, float, float]:
         """Move v into the conjugate's domain. Return f(r), v.r - f*(v) and the violation."""
 
+    def is_outside(self) -> bool:
+        return False
+
     def looseness(self) -> Array:
         """A number for each row that grows with every step if the row ends off its kink."""
         return self.theta.copy()

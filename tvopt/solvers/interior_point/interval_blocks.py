@@ -8,9 +8,14 @@ from tvopt.kernels import interval_barrier
 from tvopt.solvers.interior_point.blocks import STIFFEST, Block, Forecast, Frame
 from tvopt.solvers.interior_point.structure import Kind
 
+DISTANT = 100  # Times the data's level.
+
 
 class IntervalBlock(Block):
     """Rows of the piecewise linear-quadratic family."""
+
+    distant = np.zeros(0, int)
+    """Bounds far beyond the data, such as x <= 1e20, which must not draw the start to them."""
 
     def __init__(self, frame: Frame, rows: slice, function: Piecewise, kind: Kind) -> None:
         super().__init__(frame, rows)
@@ -26,9 +31,12 @@ class IntervalBlock(Block):
         self.barrier = self.sign, self.near, self.far
         self.degree = count * len(self.r)
         self.hard = count < 2 and function.is_constraint
-        entries = np.diff(self.model.structure.matrix.indptr[[rows.start, rows.stop]])[0]
-        self.needs_trial = count == 1 and self.hard and entries > len(self.r)
         self.force: Array | float = 0.0
+        if count == 1 and self.hard:
+            entries = np.diff(self.model.rows_of(rows)[0])
+            self.needs_trial = entries.sum() > len(self.r)
+            room = -self.sign * self.model.b[rows]
+            self.distant = np.flatnonzero(room > DISTANT * self.scales.level * self.unit * entries)
 
     def guess(self, mu: float) -> None:
         self.theta[:] = self.q
@@ -37,16 +45,20 @@ class IntervalBlock(Block):
         elif self.near is not None:
             self.theta += mu / self._first_slack(mu) ** 2
         self.g[:] = self.model.b[self.rows]
+        self.theta[self.distant] += self.g[self.distant] ** 2 / mu
 
     def begin_trial(self) -> None:
         if self.needs_trial:
             self.theta *= 1e-16
+            self.theta[self.distant] /= 1e-16
         if self.hard:
             self.g[:] = 0  # Constraints through the origin cannot contradict each other.
 
     def end_trial(self) -> None:
         if self.needs_trial:
-            self.force = 0.3 * np.abs(self.dv) + 0.03 * np.sqrt(np.mean(self.dv**2))
+            force = 0.3 * np.abs(self.dv) + 0.03 * np.sqrt(np.mean(self.dv**2))
+            force[self.distant] = 0
+            self.force = force
 
     def _first_slack(self, mu: float) -> Array:
         return self.force + mu / (self.scales.length * self.unit)
@@ -65,7 +77,7 @@ class IntervalBlock(Block):
             self.v[:] = (hi if self.sign > 0 else lo) - self.sign * slack
             return
         # Keep v near zero, where a penalty with a large weight will need it.
-        self.v[:] = np.clip(0.0, lo + 0.25 * (hi - lo), hi - 0.25 * (hi - lo))
+        self.v[:] = np.clip(0.0, lo + 0.1 * (hi - lo), hi - 0.1 * (hi - lo))
         slack[:], self.far[1][:] = hi - self.v, self.v - lo
         part[:] = np.maximum(r, 0) + mu / slack
         self.far[0][:] = np.maximum(-r, 0) + mu / self.far[1]
@@ -93,6 +105,9 @@ class IntervalBlock(Block):
         interval_barrier.advance(
             *self.barrier, primal, dual, self.theta, self.g, self.dv, self.r, self.v
         )
+
+    def is_outside(self) -> bool:
+        return bool(self.hard and self.degree and np.min(self.sign * self.r) < 0)
 
     def evaluate(self, r: Array, v: Array) -> tuple[float, float, float]:
         f = self.function

@@ -25,7 +25,8 @@ PRIOR = 1e11  # The least variance of the prior on dx, in the problem's units.
 NEGLIGIBLE = 1e-13  # Of the objective's natural size. Only a smaller one can count as zero.
 REFRESH = 5  # Iterations between recomputations of the dual residual.
 FIRST_MU = 0.05
-SAFE, BOLD = 0.9, 0.995  # The parts of the way to the boundary for a short and a full step.
+SAFE, BOLD = 0.95, 0.995  # The parts of the way to the boundary for a short and a full step.
+MOST_CENTRING = 0.1
 
 
 class Iterate:
@@ -103,13 +104,15 @@ class Iterate:
         cost = float(np.einsum("i,i", self.model.cost, self.x)) if self._has_cost else 0.0
         self.estimate = self.model.constant + cost + sum(part for _, part in sums)
 
-    def step(self) -> None:
+    def step(self, keep_gap: bool = False) -> None:
+        """With `keep_gap`, mu stays as it is and only the residuals fall."""
         system = self.system
         system.factor()
         system.find_dv()
         primal = dual = 1.0
         if self.degree:
             mu = self._target(_total(self.each(lambda block: block.predict())))
+            mu = self._barrier_gap / self.degree if keep_gap else mu
             self.each(lambda block: block.correct(mu))
             system.load()
             system.find_dv()
@@ -156,16 +159,24 @@ class Iterate:
         return size
 
     def _target(self, affine: Forecast) -> float:
-        """Mehrotra's mu, held up while the smooth rows lag behind the others."""
+        """Mehrotra's mu, held up while the smooth rows lag behind the others.
+
+        On a long chain some row always cuts the predictor short. His rule alone takes that for a
+        point that is badly centred all over, and hardly lowers mu.
+        """
         primal, dual = (min(step, 1.0) for step in self._steps(affine))
         gap = self._barrier_gap
         change = primal * affine.by_primal + dual * affine.by_dual + primal * dual * affine.by_both
-        shrink = np.clip(1 + np.divide(change, gap), 0, 1) ** 3
+        shrink = np.clip((1 + np.divide(change, gap)) ** 3, 0, MOST_CENTRING)
         return float(max(shrink * gap, min(gap, 0.1 * (self.gap - gap))) / self.degree)
 
     def _steps(self, forecast: Forecast) -> tuple[float, float]:
         primal, dual = 1 / max(forecast.primal, 1e-9), 1 / max(forecast.dual, 1e-9)
         return (min(primal, dual),) * 2 if self._curved else (primal, dual)
+
+    def is_outside(self) -> bool:
+        """Whether any inequality is broken, however slightly."""
+        return any(block.is_outside() for block in self.blocks)
 
     def looseness(self) -> list[Array | None]:
         """For each block that has kinks."""

@@ -22,6 +22,7 @@ from tvopt.solvers.interior_point.structure import Kind
 MAX_ITER = 500
 PATIENCE = 25  # Iterations in which the gap or the residuals must halve.
 MOST_CHECKS = 10
+SPARE_STEPS = 3  # Constraints with no interior would take any number.
 RESTARTS = (1e4, 1e8)  # A stall mostly means a first mu too small for how far x had to go.
 MARGIN = 0.9  # Leaves room for the user's own objective to round differently.
 
@@ -85,6 +86,7 @@ class _Search:
                 before = np.inf if self.best is None else self.best.gap()
                 found = self._check()
                 if found.gap() <= MARGIN * tol:
+                    self._step_inside()
                     return "optimal"
                 # Once the iteration's own gap is far below what is asked, more steps cannot help.
                 asked = tol * max(min(abs(found.objective), abs(point.estimate)), found.floor)
@@ -101,10 +103,8 @@ class _Search:
             runaway = progress > 1e12 or abs(point.estimate) > 1e33 * point.negligible
             if since > PATIENCE or checks > MOST_CHECKS or runaway:
                 return "stalled"
-            if point.count >= (self.options.max_iter or MAX_ITER):
-                return "iteration_limit"
-            if self.options.seconds_left <= 0:
-                return "time_limit"
+            if limit := self._limit():
+                return limit
             if not self.history or point.gap <= min(1e6 * wanted, self.history[-1][0] / 10):
                 self.history.append((point.gap, point.looseness()))
             point.step()
@@ -112,6 +112,21 @@ class _Search:
                 point.count, point.gap / max(abs(point.estimate), point.negligible / tol)
             )
         return "stalled"
+
+    def _limit(self) -> str | None:
+        if self.iterate.count >= (self.options.max_iter or MAX_ITER):
+            return "iteration_limit"
+        return "time_limit" if self.options.seconds_left <= 0 else None
+
+    def _step_inside(self) -> None:
+        """The gap can be proved while an inequality is still broken by a sliver. Mend that."""
+        point, proved = self.iterate, self.iterate.count
+        while point.is_outside() and point.count < proved + SPARE_STEPS and not self._limit():
+            point.step(keep_gap=True)
+        if point.count > proved and not point.is_outside():
+            found = certify(point, point.x, self.tol)
+            if found.gap() <= MARGIN * self.tol:
+                self.best = found
 
     def _check(self) -> Certificate:
         point, enough = self.iterate, MARGIN * self.tol
