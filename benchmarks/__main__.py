@@ -69,9 +69,11 @@ def main() -> int:
         began = time.perf_counter()
         records.append({**run(benchmark, context, arguments), "wall": time.perf_counter() - began})
         print(report.describe(records[-1]), end="\n\n", flush=True)
-        report.write(records, arguments.output)
+        report.write(records, arguments.output, arguments.quick)
     report.plot(records, arguments.output)
-    print(*report.medians(records), f"Results are in {arguments.output}/.", sep="\n")
+    print(
+        *report.summary(records, arguments.quick), f"Results are in {arguments.output}/.", sep="\n"
+    )
     return int(any("error" in record for record in records))
 
 

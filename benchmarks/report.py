@@ -16,6 +16,8 @@ from tvopt.machine import cores, format_bytes
 
 PACKAGES = "tvopt-cvx cvxpy clarabel scs piqp highspy pyscipopt numba numpy scipy".split()  # noqa: SIM905
 
+QUICK = "A quick run only checks that everything works: its times and ratios mean nothing."
+
 Record = dict[str, Any]
 
 
@@ -93,7 +95,9 @@ def _verdict(record: Record) -> str:
     return " ".join(lines)
 
 
-def medians(records: list[Record]) -> list[str]:
+def summary(records: list[Record], quick: bool) -> list[str]:
+    if quick:
+        return [QUICK]
     ratios: dict[str, list[float]] = defaultdict(list)
     for record in (record for record in records if record.get("group")):
         peers = {"first_ratio": record["first_peer"], "ratio": "the fastest accurate peer"}
@@ -106,13 +110,13 @@ def medians(records: list[Record]) -> list[str]:
     ]
 
 
-def write(records: list[Record], output: Path) -> None:
+def write(records: list[Record], output: Path, quick: bool) -> None:
     machine = environment()
-    content = {"version": 1, "environment": machine, "benchmarks": records}
+    content = {"version": 1, "quick": quick, "environment": machine, "benchmarks": records}
     (output / "results.json").write_text(json.dumps(content, indent=1, default=_plain))
     header = "# Benchmarks\n\n" + ", ".join(f"{name} {value}" for name, value in machine.items())
     (output / "results.md").write_text(
-        "\n\n".join([header, *map(describe, records), *medians(records)]) + "\n"
+        "\n\n".join([header, *map(describe, records), *summary(records, quick)]) + "\n"
     )
 
 
