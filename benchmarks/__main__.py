@@ -13,6 +13,7 @@ import matplotlib.pyplot as plt
 from benchmarks import report
 from benchmarks.contest import contest
 from benchmarks.registry import SUITES, Case, Context, Study, discover
+from benchmarks.timing import noting_compilation
 
 
 def parse() -> argparse.Namespace:
@@ -39,7 +40,10 @@ def run(benchmark: Case | Study, context: Context, arguments: argparse.Namespace
     try:
         if isinstance(benchmark, Case):
             return contest(benchmark, context, arguments.file, arguments.peer)
-        tables = benchmark.run(context)
+        tables, compiled = noting_compilation(lambda: benchmark.run(context))
+        if compiled and not context.quick:
+            print(f"{benchmark.name}: running again, now that its kernels are compiled", flush=True)
+            tables = benchmark.run(context)
         return {**record, "tables": tables if isinstance(tables, dict) else {"": tables}}
     except Exception:
         return {**record, "error": traceback.format_exc()}

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+from benchmarks.timing import noting_compilation
 from tvopt.machine import cores
 
 
@@ -25,6 +26,7 @@ class Measurement:
     """Of the call alone, without starting Python or importing the function's module."""
 
     peak_bytes: float
+    compiled: bool
 
 
 def in_fresh_process(
@@ -89,7 +91,7 @@ def peak_bytes() -> float:
 def _serve(pipe: Any, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
     try:
         began = time.perf_counter()
-        value = function(*arguments)
-        pipe.send(Measurement(value, time.perf_counter() - began, peak_bytes()))
+        value, compiled = noting_compilation(lambda: function(*arguments))
+        pipe.send(Measurement(value, time.perf_counter() - began, peak_bytes(), compiled))
     except Exception:
         pipe.send(traceback.format_exc())

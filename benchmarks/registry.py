@@ -57,7 +57,10 @@ class Context:
         environment: Mapping[str, str] | None = None,
     ) -> Measurement:
         """Call a module-level function in a fresh process: `.value`, `.seconds`, `.peak_bytes`."""
-        return in_fresh_process(function, arguments, time_limit, environment or {})
+        call = function, arguments, time_limit, environment or {}
+        first = in_fresh_process(*call)
+        # A small warm-up cannot fill the cache: some kernels serve only large problems.
+        return in_fresh_process(*call) if first.compiled else first
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from tvopt.kernels.jit import on_first_compile
+
+
+def noting_compilation(call: Callable[[], Any]) -> tuple[Any, bool]:
+    """The result, and whether numba compiled on the way, which spoils a time and a peak."""
+    compiled: list[bool] = []
+    with on_first_compile(lambda: compiled.append(True)):
+        return call(), bool(compiled)
+
 
 def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     """The last result, and the median of the seconds."""

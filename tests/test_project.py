@@ -1,6 +1,7 @@
 """The package list, the notebooks and the benchmarks."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -61,6 +62,45 @@ def test_a_case_of_ones_own_runs_in_fresh_processes(tmp_path):
     (record,) = benchmarks(tmp_path, "--file", tmp_path / "mine.py", "--peer", "clarabel")
     assert [run["solver"] for run in record["runs"]] == ["tvopt", *["CLARABEL"] * 3]
     assert all(run["accurate"] and run["peak_bytes"] > 0 for run in record["runs"])
+
+
+COMPILING_STUDIES = """
+import numpy as np
+import pandas as pd
+
+from benchmarks.registry import study
+from tvopt.kernels.jit import kernel, on_first_compile
+
+
+@kernel
+def double(x):
+    return 2 * x
+
+
+def count_compilations(x):
+    compiled = []
+    with on_first_compile(lambda: compiled.append(True)):
+        double(x)
+    return pd.DataFrame({"compilations": [len(compiled)]})
+
+
+@study("speed", "in this process")
+def here(context):
+    return count_compilations(1)
+
+
+@study("speed", "in a fresh process")
+def there(context):
+    return context.measure(count_compilations, np.ones(2)).value
+"""
+
+
+def test_a_run_that_compiled_a_kernel_is_not_the_one_reported(tmp_path, monkeypatch):
+    (tmp_path / "studies.py").write_text(COMPILING_STUDIES)
+    (tmp_path / "mine.py").write_text("import studies")  # A fresh process imports it by name.
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    records = benchmarks(tmp_path, "--file", tmp_path / "mine.py")
+    assert [record["tables"][""]["data"] for record in records] == [[[0]], [[0]]]
 
 
 @pytest.mark.parametrize("name", GALLERY)
