@@ -31,8 +31,9 @@ class IntervalBlock(Block):
         self.barrier = self.sign, self.near, self.far
         self.degree = count * len(self.r)
         self.hard = count < 2 and function.is_constraint
+        self.is_inequality = count == 1 and self.hard
         self.force: Array | float = 0.0
-        if count == 1 and self.hard:
+        if self.is_inequality:
             entries = np.diff(self.model.rows_of(rows)[0])
             self.needs_trial = entries.sum() > len(self.r)
             room = -self.sign * self.model.b[rows]
@@ -107,7 +108,7 @@ class IntervalBlock(Block):
         )
 
     def is_outside(self) -> bool:
-        return bool(self.hard and self.degree and np.min(self.sign * self.r) < 0)
+        return self.is_inequality and bool(np.min(self.sign * self.r, initial=0) < 0)
 
     def evaluate(self, r: Array, v: Array) -> tuple[float, float, float]:
         f = self.function

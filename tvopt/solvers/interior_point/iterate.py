@@ -111,8 +111,8 @@ class Iterate:
         system.find_dv()
         primal = dual = 1.0
         if self.degree:
-            mu = self._target(_total(self.each(lambda block: block.predict())))
-            mu = self._barrier_gap / self.degree if keep_gap else mu
+            affine = _total(self.each(lambda block: block.predict()))
+            mu = self._barrier_gap / self.degree if keep_gap else self._target(affine)
             self.each(lambda block: block.correct(mu))
             system.load()
             system.find_dv()
