@@ -16,7 +16,7 @@ from typing import Any
 from unittest.mock import patch
 
 from benchmarks.timing import noting_compilation
-from tvopt.machine import cores
+from tvopt.runtime.machine import cores
 
 
 @dataclass(frozen=True)

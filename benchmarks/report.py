@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from tvopt.machine import cores, format_bytes
+from tvopt.runtime.machine import cores, format_bytes
 
 PACKAGES = "tvopt-cvx cvxpy clarabel scs piqp highspy pyscipopt numba numpy scipy".split()  # noqa: SIM905
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import tvopt
-from tvopt import problems, solving
+from tvopt import problems
+from tvopt.frontend import solving
 
 Y = np.random.default_rng(0).normal(size=(200, 2))
 CALLS = {

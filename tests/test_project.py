@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import time
-import tomllib
 from pathlib import Path
 
 import nbformat
@@ -20,14 +19,9 @@ from benchmarks.isolation import deadline, in_fresh_process
 ROOT = Path(__file__).parent.parent
 
 
-def test_every_package_is_shipped():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    found = {
-        ".".join(path.parent.relative_to(ROOT).parts).replace("problems", "tvopt.problems", 1)
-        for folder in ("tvopt", "problems")
-        for path in (ROOT / folder).rglob("__init__.py")
-    }
-    assert set(listed) == found
+def test_every_folder_of_code_is_a_package_and_so_is_shipped():
+    folders = {path.parent for path in (ROOT / "tvopt").rglob("*.py")}
+    assert [folder for folder in folders if not (folder / "__init__.py").exists()] == []
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)

@@ -3,7 +3,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from tvopt._registration import register_with_cvxpy
 from tvopt.errors import (
     AccuracyWarning,
     FallbackWarning,
@@ -11,16 +10,18 @@ from tvopt.errors import (
     TvoptWarning,
     UnsupportedProblemError,
 )
+from tvopt.runtime.former_names import MOVED_MODULES, keep_former_names
+from tvopt.runtime.import_hooks import after_import
 
 if TYPE_CHECKING:
     from tvopt.compiler.leaves import stored
     from tvopt.compiler.registry import register_function
-    from tvopt.explanation import explain
+    from tvopt.forms.solution import Solution
+    from tvopt.frontend.explanation import explain
+    from tvopt.frontend.solving import solve
+    from tvopt.frontend.verification import verify
     from tvopt.functions.check import check_function
     from tvopt.functions.smooth import SmoothFunction
-    from tvopt.solution import Solution
-    from tvopt.solving import solve
-    from tvopt.verification import verify
 
 __version__ = "0.1.0"
 
@@ -43,17 +44,19 @@ __all__ = [
 # Loaded on first use: cvxpy and numba take seconds to import, and `tvopt --help` needs neither.
 _HOMES = {
     "SmoothFunction": "functions.smooth",
-    "Solution": "solution",
+    "Solution": "forms.solution",
     "check_function": "functions.check",
-    "explain": "explanation",
+    "explain": "frontend.explanation",
     "register_function": "compiler.registry",
-    "solve": "solving",
+    "solve": "frontend.solving",
     "stored": "compiler.leaves",
-    "verify": "verification",
+    "verify": "frontend.verification",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if f"tvopt.{name}" in MOVED_MODULES:
+        return import_module(f"tvopt.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'tvopt' has no attribute {name!r}")
     return getattr(import_module(f"tvopt.{_HOMES[name]}"), name)
@@ -63,4 +66,9 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-register_with_cvxpy()
+def _solve_for_cvxpy(problem: Any, **options: Any) -> float:
+    return __getattr__("solve")(problem, **options).objective
+
+
+after_import("cvxpy", lambda cvxpy: cvxpy.Problem.register_solve("tvopt", _solve_for_cvxpy))
+keep_former_names()

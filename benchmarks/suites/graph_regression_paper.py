@@ -19,7 +19,7 @@ PANELS = {
 
 
 @dataclass(frozen=True)
-class Panel:
+class Network:
     y: pd.DataFrame
     coordinates: pd.DataFrame
     family: str
@@ -65,20 +65,20 @@ class Panel:
         ]
 
 
-def read_panel(context: Context, name: str) -> Panel | None:
+def read_panel(context: Context, name: str) -> Network | None:
     values, stem, family, parts = PANELS[name]
     files = [context.file(f) for f in (values, f"{stem}_nodes.csv", f"{stem}_edges.csv")]
     if context.quick or not (files[0] and files[1]):
         return None
     y = pd.read_csv(files[0], index_col=0, parse_dates=True)
     borders = pd.read_csv(files[2]) if files[2] else None
-    return Panel(y, pd.read_csv(files[1]), family, gr.calendar(y.index, parts), borders)
+    return Network(y, pd.read_csv(files[1]), family, gr.calendar(y.index, parts), borders)
 
 
-def simulated_panel(context: Context) -> Panel:
+def simulated_panel(context: Context) -> Network:
     s = gr.simulate(*context.size((300, 30, 20), quick=(60, 8, 5)), noise=2.0)
     few = context.size({}, quick={"ridge": 1.0, "smooth": [0, 0.3], "search": "grid"})
-    return Panel(s.y, s.coordinates, "gaussian", s.features, **few)
+    return Network(s.y, s.coordinates, "gaussian", s.features, **few)
 
 
 def tables(context: Context, name: str | None) -> dict[str, pd.DataFrame]:

@@ -14,7 +14,7 @@ from benchmarks.registry import Context, study
 from benchmarks.suites.quantile_trend import LOW, sensor_day
 from tvopt import TvoptWarning
 from tvopt.arrays import Array
-from tvopt.batches import sweep
+from tvopt.frontend.batches import sweep
 from tvopt.problems import quantile_trend
 from tvopt.problems.quantile_trend import class_averaged_accuracy, variation_of_information
 from tvopt.problems.quantile_trend.criteria import check_loss

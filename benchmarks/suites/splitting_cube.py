@@ -10,10 +10,10 @@ import pandas as pd
 import tvopt
 from benchmarks.registry import Context, study
 from tvopt.arrays import Shape
-from tvopt.composite import Composite, Variable
+from tvopt.forms.composite import Composite, Variable
 from tvopt.problems import volatility
 from tvopt.splitting.agreement import Agreement
-from tvopt.splitting.layout import Layout, Sharing
+from tvopt.splitting.layout import BlockLayout, Sharing
 
 LAM_TIME, LAM_SPACE = 4, 2
 HEMISPHERE = (2661, 90, 360)
@@ -44,7 +44,7 @@ def rounds_by_blocks(context: Context) -> pd.DataFrame:
 
 
 def sharing_of(shape: Shape, blocks: Shape, overlap: Shape) -> Sharing:
-    return Layout(Composite((Variable("h", shape, 0),), ()), blocks, overlap).sharing
+    return BlockLayout(Composite((Variable("h", shape, 0),), ()), blocks, overlap).sharing
 
 
 @study("scaling", "volatility: bytes exchanged in a round")

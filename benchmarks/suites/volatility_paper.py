@@ -12,8 +12,8 @@ import pandas as pd
 import tvopt
 from benchmarks.registry import Context, study
 from tvopt.arrays import Array
-from tvopt.batches import sweep
 from tvopt.errors import TvoptWarning
+from tvopt.frontend.batches import sweep
 from tvopt.problems import volatility
 from tvopt.problems.common import plots
 

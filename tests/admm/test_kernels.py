@@ -9,7 +9,7 @@ from scipy.special import wrightomega
 from tvopt.compiler import compile_problem
 from tvopt.kernels import dual_steps
 from tvopt.solvers.first_order.bases import Basis
-from tvopt.solvers.first_order.iterate import Iterate, curved_rows
+from tvopt.solvers.first_order.iterate import AdmmIterate, curved_rows
 from tvopt.solvers.first_order.kronecker import SHIFT_RATIO, Kronecker
 from tvopt.solvers.first_order.layout import Runs
 from tvopt.solvers.first_order.metrics import SparseFactor
@@ -83,7 +83,7 @@ def test_the_exp_step_is_wrights_omega_over_the_whole_range():
 
 def step_and_matrix(make_metric, maps, shape=SHAPE):
     composite, terms = terms_of(maps, shape)
-    point, metric = Iterate(composite, terms), make_metric(composite, terms)
+    point, metric = AdmmIterate(composite, terms), make_metric(composite, terms)
     point.y[-1][:] = np.random.default_rng(2).normal(size=composite.size)
     rho = np.arange(2.0, len(terms) + 2)
     metric.update(rho)

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import tvopt
-from tvopt.batches import solve_each, sweep
 from tvopt.compiler import compile_problem, registry
+from tvopt.frontend.batches import solve_each, sweep
 from tvopt.problems import trend
 from tvopt.solvers.interior_point import ordering
 

@@ -14,7 +14,7 @@ from tvopt.operators import SparseMatrix
 from tvopt.problems.quantile_trend import build as quantile_build
 from tvopt.problems.volatility import build as volatility_build
 from tvopt.solvers.choice import TooLargeError
-from tvopt.splitting.layout import Layout
+from tvopt.splitting.layout import BlockLayout
 from tvopt.splitting.restating import restate
 
 RANDOM = np.random.default_rng(0)
@@ -54,7 +54,7 @@ COMPOSITES = [compile_problem(make()).composite for make in (volatility, assorte
     st.none() | st.integers(0, 6),
 )
 def test_the_blocks_add_up_to_the_whole(composite, blocks, overlap):
-    layout = Layout(restate(composite), blocks, overlap)
+    layout = BlockLayout(restate(composite), blocks, overlap)
     sharing, x = layout.sharing, RANDOM.standard_normal(composite.size)
     total, held, shared = layout.composite.constant, np.zeros(composite.size), []
     for k in range(len(layout.boxes)):
@@ -68,7 +68,7 @@ def test_the_blocks_add_up_to_the_whole(composite, blocks, overlap):
 
 
 def test_stencils_and_yearly_sums_stay_free_of_matrices_in_a_block():
-    layout = Layout(restate(COMPOSITES[0]), (2, 2, 1), None)
+    layout = BlockLayout(restate(COMPOSITES[0]), (2, 2, 1), None)
     operators = [term.operator for term in layout.block(3).composite.terms]
     assert len(operators) == len(COMPOSITES[0].terms)
     assert not any(isinstance(operator, SparseMatrix) for operator in operators)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import tvopt
-from tvopt import lazy as lazy_module
-from tvopt.lazy import Lazy, is_stored, lazy
+from tvopt.arrays import lazy as lazy_module
+from tvopt.arrays.lazy import Lazy, is_stored, lazy
 from tvopt.problems.volatility import build as volatility_build
 
 Y = np.random.default_rng(0).standard_normal((40, 6, 4))

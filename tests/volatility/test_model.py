@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import tvopt
-from tvopt import machine
 from tvopt.errors import InputError
 from tvopt.problems import volatility
+from tvopt.runtime import machine
 
 Y = volatility.simulate((26, 3, 4)).y
 GAPPY = np.where(np.random.default_rng(1).random(Y.shape) < 0.15, np.nan, Y)

@@ -9,20 +9,14 @@ def trend_command(run: "Run", column: Column = None, lam: Lam = "auto") -> None:
 """
 
 import inspect
-import os
-import sys
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import tvopt
-from tvopt.errors import InputError, TvoptWarning
-
-BAD_INPUT, FELL_SHORT, INTERRUPTED = 2, 3, 130
+from tvopt.cli.terminal import plain_messages
 
 app = typer.Typer(
     add_completion=False,
@@ -73,6 +67,7 @@ _SHARED = [
     _option("plot", Path, "FILE", "Draw the fit: .png, .svg or .pdf."),
     _option("save", Path, "FILE", "Store the whole fit, for tvopt.problems.load."),
     _option("json", bool, None, "Print the summary as JSON."),
+    _option("builder", str, "FILE.py[:NAME]", "Your own model: the file's build, or NAME."),
     _option("verify", bool, None, "Solve on the reference path too, and compare."),
     _option("method", str, "NAME", "The solver's method; by default auto."),
     _option("tol", float, "GAP", "The relative gap to reach."),
@@ -131,50 +126,6 @@ def subcommand(
         return function
 
     return register
-
-
-def number_or_auto(text: str, flag: str) -> Any:
-    """ "auto", one number, or a list for several that commas separate."""
-    if text.strip().casefold() == "auto":
-        return "auto"
-    values = numbers(text, flag)
-    return values[0] if len(values) == 1 else values
-
-
-def numbers(text: str, flag: str, kind: Callable[[str], Any] = float) -> list[Any]:
-    """A comma-separated list."""
-    try:
-        return [kind(part) for part in text.split(",")]
-    except ValueError:
-        wanted = "whole numbers" if kind is int else "numbers"
-        raise InputError(f"{flag} takes {wanted}, separated by commas, not {text!r}.") from None
-
-
-@contextmanager
-def plain_messages() -> Iterator[None]:
-    """Show warnings and errors as one line each, and say when kernels are being compiled."""
-    from tvopt.kernels.jit import on_first_compile
-
-    def say(text: object) -> None:
-        print(" ".join(str(text).split()), file=sys.stderr, flush=True)
-
-    notice = "Compiling kernels. This happens once; later runs start at once."
-    try:
-        with warnings.catch_warnings(), on_first_compile(lambda: say(notice)):
-            warnings.simplefilter("default", TvoptWarning)
-            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
-            yield
-    except BrokenPipeError:  # The reader has what it wants, as with `| head`.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (InputError, OSError) as error:
-        say(f"Error: {error}")
-        raise typer.Exit(BAD_INPUT) from None
-    except MemoryError:
-        say("Error: Out of memory. Use --resample, or --blocks where the command has it.")
-        raise typer.Exit(BAD_INPUT) from None
-    except KeyboardInterrupt:
-        say("Interrupted.")
-        raise typer.Exit(INTERRUPTED) from None
 
 
 def _show_version(asked: bool) -> None:

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 import tvopt
-from tvopt.cli.commands import FELL_SHORT, app, plain_messages
+from tvopt.cli.commands import app
+from tvopt.cli.terminal import FELL_SHORT, plain_messages
 from tvopt.errors import InputError
 
 QUANTILES = (0.01, 0.05, 0.1)

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tvopt.cli.commands import number_or_auto, numbers, option, subcommand
+from tvopt.cli.commands import option, subcommand
+from tvopt.cli.terminal import number_or_auto, numbers
 from tvopt.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from tvopt.cli.graph_regression_inputs import Layout
+    from tvopt.cli.graph_regression_inputs import NodeTable
     from tvopt.cli.run import Run
 
 VERIFIED_NODES, VERIFIED_STEPS = 5, 150
@@ -168,7 +169,7 @@ def _on_link_scale(y: Any, family: str, trials: Any) -> Any:
 
 
 def _features(
-    layout: "Layout",
+    layout: "NodeTable",
     covariates: list[str],
     calendar: str | None,
     history: Any,

@@ -15,7 +15,7 @@ from tvopt.io.table import Table
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class NodeTable:
     y: pd.DataFrame
     column: Callable[[str], Array]
     """Another column of the file as steps by nodes, or as one column if all nodes share it."""
@@ -24,7 +24,7 @@ class Layout:
     """From the fitted means to what `Run.finish` writes."""
 
 
-def read_layout(run: Run, column: str | None, node: str | None, others: list[str]) -> Layout:
+def read_layout(run: Run, column: str | None, node: str | None, others: list[str]) -> NodeTable:
     """`others` name the columns that are not responses."""
     if run.is_cube:
         return _gridded(run, column)
@@ -45,14 +45,14 @@ def read_layout(run: Run, column: str | None, node: str | None, others: list[str
     empty = [name for name in table.names if table.shape_of(name) == "empty"]
     usable = set(table.value_columns + empty) - set(taken)
     y = run.frame(column or [name for name in table.names if name in usable], even=True)
-    return Layout(
+    return NodeTable(
         y,
         lambda name: run.frame([name], even=True).to_numpy(),
         lambda mean: {f"{name} fitted": values for name, values in zip(y.columns, mean.T)},
     )
 
 
-def _gridded(run: Run, variable: str | None) -> Layout:
+def _gridded(run: Run, variable: str | None) -> NodeTable:
     cube = run.cube(variable)
     if cube.ndim != 2:
         raise InputError(f"{cube.name!r} must have a time and a node dimension, not {cube.dims}.")
@@ -62,10 +62,10 @@ def _gridded(run: Run, variable: str | None) -> Layout:
     def no_column(name: str) -> Array:
         raise InputError(f"Reading {name!r} as a column needs a table. Export {run.path} as CSV.")
 
-    return Layout(y.set_axis(cube.get_index(nodes), axis=1), no_column, lambda m: {"fitted": m})
+    return NodeTable(y.set_axis(cube.get_index(nodes), axis=1), no_column, lambda m: {"fitted": m})
 
 
-def _long(run: Run, node: str, value: str | None, taken: list[str]) -> Layout:
+def _long(run: Run, node: str, value: str | None, taken: list[str]) -> NodeTable:
     table = run.table
     if table.times is None:
         raise InputError(f"A long table needs times. Name their column in {run.path} with --time.")
@@ -105,4 +105,4 @@ def _long(run: Run, node: str, value: str | None, taken: list[str]) -> Layout:
         cells = pd.MultiIndex.from_product([y.index, y.columns])
         return pd.DataFrame({value: np.ravel(y), "fitted": mean.ravel()}, cells).reset_index()
 
-    return Layout(y, column, results)
+    return NodeTable(y, column, results)

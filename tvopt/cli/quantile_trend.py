@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tvopt.cli.commands import Column, number_or_auto, numbers, subcommand
+from tvopt.cli.commands import Column, subcommand
 from tvopt.cli.series import VERIFIED_ROWS, Degree, Weights, read_weights, times_of, verified_part
+from tvopt.cli.terminal import number_or_auto, numbers
 
 if TYPE_CHECKING:
     from tvopt.cli.run import Run

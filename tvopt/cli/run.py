@@ -11,9 +11,10 @@ import typer
 
 import tvopt
 from tvopt.cli import summaries
-from tvopt.cli.commands import FELL_SHORT, numbers
 from tvopt.cli.pictures import check_picture, save_picture
+from tvopt.cli.scripts import builder_in
 from tvopt.cli.source import Source
+from tvopt.cli.terminal import FELL_SHORT, numbers
 from tvopt.errors import InputError
 from tvopt.io import writing
 from tvopt.io.atomic import PathLike
@@ -50,6 +51,8 @@ class Run(Source):
         """The keyword arguments for `fit`."""
 
         self.solve_options["progress"] = True
+        if given["builder"] is not None:
+            self.solve_options["build"] = self._stack.enter_context(builder_in(given["builder"]))
         for name in ("blocks", "overlap"):
             if given.get(name) is not None:
                 counts = numbers(given[name], f"--{name}", int)

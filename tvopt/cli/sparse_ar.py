@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING, Annotated, Any
 
-from tvopt.cli.commands import Column, numbers, option, subcommand
+from tvopt.cli.commands import Column, option, subcommand
+from tvopt.cli.terminal import numbers
 from tvopt.errors import InputError
 
 if TYPE_CHECKING:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tvopt.forms.solution import Solution
 from tvopt.problems.common.results import tabulate
-from tvopt.solution import Solution
 
 if TYPE_CHECKING:
-    from tvopt.verification import Report
+    from tvopt.frontend.verification import Report
 
 Facts = dict[str, Any]
 

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tvopt.cli.commands import number_or_auto, subcommand
+from tvopt.cli.commands import subcommand
 from tvopt.cli.series import VERIFIED_ROWS, Degree, Weights, read_weights, times_of, verified_part
+from tvopt.cli.terminal import number_or_auto
 from tvopt.errors import InputError
 
 if TYPE_CHECKING:

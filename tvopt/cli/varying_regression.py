@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tvopt.cli.commands import Column, number_or_auto, numbers, option, subcommand
+from tvopt.cli.commands import Column, option, subcommand
+from tvopt.cli.terminal import number_or_auto, numbers
 from tvopt.errors import InputError
 
 if TYPE_CHECKING:

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tvopt.cli.commands import number_or_auto, subcommand
+from tvopt.cli.commands import subcommand
+from tvopt.cli.terminal import number_or_auto
 from tvopt.errors import InputError
 
 if TYPE_CHECKING:

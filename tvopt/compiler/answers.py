@@ -8,9 +8,9 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from tvopt.arrays import Array
+from tvopt.arrays.lazy import Lazy, elementwise, load
 from tvopt.compiler.nodes import Node, kind, moved
 from tvopt.compiler.pipeline import Compiled
-from tvopt.lazy import Lazy, elementwise, load
 
 _CVXPY_STATUS = {
     "inaccurate": "optimal_inaccurate",

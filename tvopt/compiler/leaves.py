@@ -8,7 +8,7 @@ import numpy as np
 from cvxpy.expressions.leaf import Leaf
 
 from tvopt.arrays import Array
-from tvopt.lazy import Lazy, is_stored, lazy
+from tvopt.arrays.lazy import Lazy, is_stored, lazy
 
 
 class LazyConstant(cp.Constant):

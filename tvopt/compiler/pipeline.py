@@ -13,8 +13,8 @@ from tvopt.compiler.merging import add_proportional, stack_small
 from tvopt.compiler.nodes import Node, check_data, describe, kind, unsupported
 from tvopt.compiler.objective import read_objective
 from tvopt.compiler.pieces import Piece
-from tvopt.composite import Composite, Term, Variable
 from tvopt.errors import InputError, UnsupportedProblemError
+from tvopt.forms.composite import Composite, Term, Variable
 from tvopt.functions import Piecewise
 
 DEEPEST_TREE = 20_000  # Frames, for a tree that a Python loop nested thousands deep.

@@ -13,7 +13,7 @@ import pandas as pd
 
 from tvopt.errors import InputError
 from tvopt.io.dates import looks_like_time
-from tvopt.io.layout import HEAD, TAIL, Layout, find_layout
+from tvopt.io.layout import HEAD, TAIL, TextLayout, find_layout
 from tvopt.io.limits import LIMITS, check_limit, check_table_size
 from tvopt.io.numbers import CODE, looks_like_number, mark_shown
 from tvopt.io.settings import Settings
@@ -85,7 +85,7 @@ def _check_short_lines(
         notes.append("some lines have too few fields; their last columns count as missing")
 
 
-def _plain_dates(rows: list[list[str]], layout: Layout) -> list[str]:
+def _plain_dates(rows: list[list[str]], layout: TextLayout) -> list[str]:
     """The columns of ISO dates without a zone, which pandas parses fastest while it reads."""
     data = rows[layout.start :]
     return [
@@ -96,7 +96,7 @@ def _plain_dates(rows: list[list[str]], layout: Layout) -> list[str]:
 
 
 def _as_text(
-    rows: list[list[str]], layout: Layout, delimiter: str, settings: Settings
+    rows: list[list[str]], layout: TextLayout, delimiter: str, settings: Settings
 ) -> list[str]:
     """The columns that pandas must not take for plain numbers."""
     data = rows[layout.start :]
@@ -123,7 +123,7 @@ def _refuse_swallowed_rows(frame: pd.DataFrame, source: str, delimiter: str) -> 
 
 
 def _parse(
-    body: bytes, source: str, delimiter: str, layout: Layout, texts: list[str], dated: list[str]
+    body: bytes, source: str, delimiter: str, layout: TextLayout, texts: list[str], dated: list[str]
 ) -> pd.DataFrame:
     """Columns of plain numbers come back as numbers, and all others as text."""
     as_text = {name: str for name in texts if name not in dated}

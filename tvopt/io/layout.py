@@ -62,7 +62,7 @@ class Columns:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     names: list[str]
     start: int
     """The number of lines before the data."""
@@ -77,7 +77,9 @@ class Layout:
         return count
 
 
-def find_layout(rows: Sequence[Row], source: str, settings: Settings, notes: list[str]) -> Layout:
+def find_layout(
+    rows: Sequence[Row], source: str, settings: Settings, notes: list[str]
+) -> TextLayout:
     """Work from the first lines of a file, already split into fields."""
     markers, given = settings.markers, settings.header
     used = [k for k in range(given or 0, len(rows)) if _filled(rows[k])]
@@ -113,7 +115,9 @@ def find_layout(rows: Sequence[Row], source: str, settings: Settings, notes: lis
         )
     names += [""] * (width - len(names))
     names[0] = names[0].lstrip("# ")
-    return Layout(_distinct([name or str(j + 1) for j, name in enumerate(names)]), start, columns)
+    return TextLayout(
+        _distinct([name or str(j + 1) for j, name in enumerate(names)]), start, columns
+    )
 
 
 def _continues(row: Row, columns: Columns) -> bool:

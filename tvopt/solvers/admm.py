@@ -2,7 +2,7 @@
 
 from math import prod
 
-from tvopt.composite import Composite
+from tvopt.forms.composite import Composite
 from tvopt.operators import Stencil
 from tvopt.solvers.base import FIRST_ORDER_TOL, Memory, Options, Plan, require_continuous
 from tvopt.solvers.first_order.iterate import Metric, curved_rows

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.composite import Composite
 from tvopt.errors import InputError, UnsupportedProblemError
-from tvopt.progress import Progress
-from tvopt.solution import Status
+from tvopt.forms.composite import Composite
+from tvopt.forms.solution import Status
+from tvopt.runtime.progress import Progress
 
 SECOND_ORDER_TOL = 1e-7
 FIRST_ORDER_TOL = 1e-4

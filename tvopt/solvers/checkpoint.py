@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.composite import Composite
+from tvopt.arrays.lazy import Lazy, lazy
 from tvopt.errors import InputError
+from tvopt.forms.composite import Composite
 from tvopt.io.archive import read_archive, write_archive
-from tvopt.lazy import Lazy, lazy
 
 KIND, VERSION = "checkpoint", 1
 LEAST_INTERVAL = 5.0  # Seconds between saves.

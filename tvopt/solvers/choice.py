@@ -2,10 +2,10 @@
 
 from importlib import import_module
 
-from tvopt.composite import Composite
+from tvopt.arrays.lazy import load
 from tvopt.errors import InputError, UnsupportedProblemError
-from tvopt.lazy import load
-from tvopt.machine import available_memory, exceeds_memory, format_bytes
+from tvopt.forms.composite import Composite
+from tvopt.runtime.machine import available_memory, exceeds_memory, format_bytes
 from tvopt.solvers.base import Memory, Options, Plan
 
 # "auto" asks in this order, the most specialised first. Each is imported when it is asked.

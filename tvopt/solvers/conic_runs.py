@@ -8,11 +8,11 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.compiler.conic import ConicForm
-from tvopt.solution import Status
+from tvopt.forms.solution import Status
 from tvopt.solvers.base import Options
 
 
-class Run(NamedTuple):
+class ConicRun(NamedTuple):
     """A solver's result, what it called its ending, and the bound that we can stand behind."""
 
     answer: Any
@@ -27,7 +27,7 @@ def primal(answer: Any) -> Array:
     return np.ravel(next(iter(answer.primal_vars.values())))
 
 
-def _run_clarabel(form: ConicForm, tol: float, options: Options) -> Run:
+def _run_clarabel(form: ConicForm, tol: float, options: Options) -> ConicRun:
     # The user's objective is the solver's plus lam times its residuals, so ask for more digits.
     strict = max(1e-4 * tol, 1e-13)
     settings = {"tol_gap_rel": strict, "tol_gap_abs": 1e-2 * strict, "tol_feas": strict}
@@ -39,10 +39,10 @@ def _run_clarabel(form: ConicForm, tol: float, options: Options) -> Run:
     limit = limits.get(ending)
     if ending.startswith("Almost") and raw.iterations >= settings["max_iter"]:
         limit = "iteration_limit"
-    return Run(answer, ending, bound, limit)
+    return ConicRun(answer, ending, bound, limit)
 
 
-def _run_scs(form: ConicForm, tol: float, options: Options) -> Run:
+def _run_scs(form: ConicForm, tol: float, options: Options) -> ConicRun:
     settings = {
         "eps_abs": 1e-3 * tol,
         "eps_rel": 1e-3 * tol,
@@ -54,10 +54,10 @@ def _run_scs(form: ConicForm, tol: float, options: Options) -> Run:
     answer, ending = form.read(raw), raw["info"]["status"]
     bound = form.bound(raw["x"], raw["y"]) if answer.primal_vars else None
     limit: Status | None = "iteration_limit" if "max_iters" in ending else None
-    return Run(answer, ending, bound, "time_limit" if "time_limit" in ending else limit)
+    return ConicRun(answer, ending, bound, "time_limit" if "time_limit" in ending else limit)
 
 
-def run_other(form: ConicForm, tol: float, options: Options) -> Run:
+def run_other(form: ConicForm, tol: float, options: Options) -> ConicRun:
     raw = form.solve({})
     answer, bound = form.read(raw), None
     if answer.primal_vars and form.problem.is_mixed_integer():
@@ -66,10 +66,10 @@ def run_other(form: ConicForm, tol: float, options: Options) -> Run:
     elif answer.primal_vars and (z := form.multipliers(answer)) is not None:
         bound = form.bound(primal(answer), z)
     limit: Status | None = "iteration_limit" if answer.status == cp.USER_LIMIT else None
-    return Run(answer, answer.status, bound, limit)
+    return ConicRun(answer, answer.status, bound, limit)
 
 
-def _run_scip(form: ConicForm, tol: float, options: Options) -> Run:
+def _run_scip(form: ConicForm, tol: float, options: Options) -> ConicRun:
     from tvopt.solvers import scip
 
     found = scip.solve(form.data, form.unscaled_objective(0) / form.value, tol, options)
@@ -79,10 +79,10 @@ def _run_scip(form: ConicForm, tol: float, options: Options) -> Run:
     bound = found.bound * form.value if np.isfinite(found.bound) else None
     limits: dict[str, Status] = {"timelimit": "time_limit", "nodelimit": "iteration_limit"}
     objective, floor = found.objective * form.value, found.floor * form.value
-    return Run(answer, found.ending, bound, limits.get(found.ending), objective, floor)
+    return ConicRun(answer, found.ending, bound, limits.get(found.ending), objective, floor)
 
 
-RUNNERS: dict[str, Callable[[ConicForm, float, Options], Run]] = {
+RUNNERS: dict[str, Callable[[ConicForm, float, Options], ConicRun]] = {
     "CLARABEL": _run_clarabel,
     "SCS": _run_scs,
     "SCIP": _run_scip,

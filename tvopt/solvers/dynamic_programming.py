@@ -10,12 +10,12 @@ from functools import partial
 import numpy as np
 
 from tvopt.arrays import Array, spread
-from tvopt.composite import Composite, Term
 from tvopt.errors import UnsupportedProblemError
+from tvopt.forms.composite import Composite, Term
+from tvopt.forms.solution import Status, relative_gap
 from tvopt.functions import Piecewise
 from tvopt.kernels import chain
 from tvopt.operators import Stencil
-from tvopt.solution import Status, relative_gap
 from tvopt.solvers.base import SECOND_ORDER_TOL, Memory, Options, Outcome, Plan, require_continuous
 
 EPS = np.finfo(float).eps

@@ -3,7 +3,7 @@
 This is Algorithm 2 of Khodadadi and McDonald (2019), with a penalty for each term.
 """
 
-from tvopt.composite import Composite
+from tvopt.forms.composite import Composite
 from tvopt.solvers.base import Memory, Options, Plan, require_continuous
 from tvopt.solvers.first_order.iterate import curved_rows
 from tvopt.solvers.first_order.loop import offer

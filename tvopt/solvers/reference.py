@@ -11,7 +11,7 @@ from tvopt.compiler import answers
 from tvopt.compiler.conic import ConicForm
 from tvopt.compiler.pipeline import sense
 from tvopt.errors import InputError, unknown_name
-from tvopt.solution import Status
+from tvopt.forms.solution import Status
 from tvopt.solvers.base import SECOND_ORDER_TOL, Options, Outcome, Plan
 from tvopt.solvers.conic_runs import RUNNERS, primal, run_other
 

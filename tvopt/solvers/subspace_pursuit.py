@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from tvopt.composite import Composite
+from tvopt.forms.composite import Composite
 from tvopt.solvers.base import SECOND_ORDER_TOL, Memory, Options, Outcome, Plan
 from tvopt.solvers.branch_and_bound import offer
 from tvopt.solvers.branch_and_bound.fitting import GramFitter

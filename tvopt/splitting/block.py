@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from tvopt.arrays import Array, collapse
-from tvopt.composite import Composite, Term
+from tvopt.forms.composite import Composite, Term
+from tvopt.forms.solution import Status
 from tvopt.functions import Piecewise
 from tvopt.operators import Stencil
-from tvopt.solution import Status
 from tvopt.solvers.base import Memory, Options
 from tvopt.solvers.choice import choose
 from tvopt.splitting.certificate import Evidence, examine, pull
 from tvopt.splitting.layout import Part
 from tvopt.splitting.points import Point
-from tvopt.splitting.selection import Selection
+from tvopt.splitting.selection import Entries
 
 WARM_ITERATIONS = 20  # A method that resumes where it stopped takes only so many in a round.
 
@@ -134,7 +134,7 @@ class Block:
         duals = list(point.duals.values())
         return examine(self._composite(), point.x, duals, g, self._unit, self._floor)
 
-    def excerpts(self, wanted: list[tuple[list[Selection], dict[int, Selection]]]) -> list[Point]:
+    def excerpts(self, wanted: list[tuple[list[Entries], dict[int, Entries]]]) -> list[Point]:
         return [self._point.within(columns, rows) for columns, rows in wanted]
 
     def collect(self, with_duals: bool) -> Point:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from math import ceil
 from typing import Any
 
-from tvopt.composite import Composite
-from tvopt.machine import available_memory, format_bytes
+from tvopt.forms.composite import Composite
 from tvopt.operators import AxisMatrix, Stencil
+from tvopt.runtime.machine import available_memory, format_bytes
 from tvopt.solvers.choice import TooLargeError
 from tvopt.solvers.first_order.loop import EVALUATION_ARRAYS
 from tvopt.splitting.executors import is_cluster
-from tvopt.splitting.layout import Layout
+from tvopt.splitting.layout import BlockLayout
 
 MOST_DUAL_BYTES = 5e8  # Larger multipliers stay on the workers.
 BYTES_PER_SHARED = 80  # Prices, targets, replies and slots, for each copy of a shared entry.
@@ -44,7 +44,7 @@ class Needs:
     blocks: int
 
     @classmethod
-    def of(cls, layout: Layout, working: float, keeps_state: bool) -> "Needs":
+    def of(cls, layout: BlockLayout, working: float, keeps_state: bool) -> "Needs":
         composite, count = layout.composite, len(layout.boxes)
         held = sum(layout.grid.local_variables(box)[-1].span.stop for box in layout.boxes)
         point = 16.0 * composite.size + 9.0 * sum(_rows(composite))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.composite import Composite, Term, Variable
+from tvopt.forms.composite import Composite, Term, Variable
 from tvopt.functions import GroupNorm
 from tvopt.operators import Stencil
 from tvopt.solvers.first_order.certificate import likelihood_size

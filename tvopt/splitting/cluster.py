@@ -20,7 +20,7 @@ from distributed import KilledWorker
 
 from tvopt.errors import InputError
 from tvopt.splitting.block import Block
-from tvopt.splitting.executors import Calls, Listener, Pool, WorkerLostError
+from tvopt.splitting.pool import Calls, Listener, Pool, WorkerLostError
 
 ROLL_CALL = 0.5  # Seconds without a reply before asking which workers are alive.
 WORKER_WAIT = 60.0

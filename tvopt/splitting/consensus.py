@@ -4,18 +4,18 @@ from math import ceil
 
 import numpy as np
 
-from tvopt.composite import Composite
 from tvopt.errors import UnsupportedProblemError
-from tvopt.machine import available_memory
+from tvopt.forms.composite import Composite
+from tvopt.runtime.machine import available_memory
 from tvopt.solvers.base import FIRST_ORDER_TOL, Memory, Options, Outcome, Plan, require_continuous
 from tvopt.solvers.checkpoint import Checkpoint
 from tvopt.solvers.choice import TooLargeError, choose
 from tvopt.solvers.interior_point import least_memory
 from tvopt.splitting import budget, executors
 from tvopt.splitting.block import Block
-from tvopt.splitting.layout import Layout
+from tvopt.splitting.layout import BlockLayout
 from tvopt.splitting.restating import in_terms_of, restate
-from tvopt.splitting.rounds import Rounds, Settings
+from tvopt.splitting.rounds import Rounds, RoundSettings
 
 EXACT, WARM = "interior_point", "admm"
 THIN = 4  # With at most so many series in a block, solving it exactly each round pays.
@@ -40,7 +40,7 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     if least > available_memory():
         return Plan(_never, tol, "too large to cut", least)
     blocks = _count(composite, width) if options.blocks is None else options.blocks
-    layout = Layout(composite, blocks, options.overlap)
+    layout = BlockLayout(composite, blocks, options.overlap)
     method, working = _inner_method(layout)
     needs = budget.Needs.of(layout, working, keeps_state=method == WARM)
     needed, spare = needs.placed(options.executor, width)
@@ -53,7 +53,7 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
             longest += int(longest * spare / (2 * working))
     # Exact blocks leave nearly all of the gap to the seams. Warm ones only need a rough start.
     block_tol = max(1e-3 * tol, 1e-9) if method == EXACT else min(100 * tol, 1e-2)
-    settings = Settings(tol, block_tol, longest, budget.returns_duals(composite))
+    settings = RoundSettings(tol, block_tol, longest, budget.returns_duals(composite))
 
     def make(k: int) -> Block:
         sharing = layout.sharing
@@ -88,14 +88,14 @@ def _count(composite: Composite, width: int) -> int:
     return max(min(to_fit, length // SHORTEST_WINDOW), min(max(width, 2), length))
 
 
-def _are_windows(layout: Layout) -> bool:
+def _are_windows(layout: BlockLayout) -> bool:
     """Whether the blocks lie in a row along the longest axis, or are not coupled at all."""
     if len(layout.intervals) != 1 or layout.has_strays:
         return False
     return layout.grid.lengths[0] == max(layout.grid.lead.shape) or not layout.reach[0]
 
 
-def _inner_method(layout: Layout) -> tuple[str, float]:
+def _inner_method(layout: BlockLayout) -> tuple[str, float]:
     """The method for the blocks and the bytes that it needs, judged on the largest."""
     sizes = [np.prod([stop - start for start, stop in box]) for box in layout.boxes]
     block = layout.block(int(np.argmax(sizes))).weighted()

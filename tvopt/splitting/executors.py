@@ -2,45 +2,16 @@
 
 import sys
 import threading
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, as_completed
 from contextlib import contextmanager
 from typing import Any
 
 from tvopt.errors import InputError, optional_module
-from tvopt.machine import cores
+from tvopt.runtime.machine import cores
+from tvopt.runtime.threads import parallel_map
 from tvopt.splitting.block import Block
-from tvopt.threads import parallel_map
-
-Calls = Mapping[int, tuple[Any, ...]]
-"""The arguments for each block, by its number."""
-
-Listener = Callable[[int, Any], None]
-
-
-class WorkerLostError(Exception):
-    """Blocks went down with a worker. They have new homes, and the round must be repeated."""
-
-
-class Pool(ABC):
-    """Keeps the blocks of one solve. `make` builds a block when it is first needed, or lost."""
-
-    def __init__(self, make: Callable[[int], Block]) -> None:
-        self._make = make
-
-    @abstractmethod
-    def stream(self, action: Callable[..., Any], calls: Calls, listener: Listener) -> None:
-        """Run action(block, *arguments) on each block, and pass on each result as it comes."""
-
-    @abstractmethod
-    def close(self) -> None:
-        """Stop what is running and let go of the blocks."""
-
-    def call(self, action: Callable[..., Any], calls: Calls) -> list[Any]:
-        results: dict[int, Any] = {}
-        self.stream(action, calls, results.__setitem__)
-        return [results[k] for k in calls]
+from tvopt.splitting.pool import Calls, Listener, Pool
 
 
 class _LocalPool(Pool):

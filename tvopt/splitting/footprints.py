@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt.arrays import Array
-from tvopt.composite import Term
+from tvopt.forms.composite import Term
 from tvopt.functions import GroupNorm
 from tvopt.operators import Operator, SparseMatrix
 from tvopt.splitting.grid import Box, Grid
-from tvopt.splitting.selection import Selection
+from tvopt.splitting.selection import Entries
 
 NOWHERE = np.iinfo(np.int32).max
 
@@ -26,15 +26,15 @@ class Footprint(ABC):
     last: list[Array]
 
     @abstractmethod
-    def rows_in(self, box: Box) -> Selection | None:
+    def rows_in(self, box: Box) -> Entries | None:
         """The rows that read only inside the box."""
 
     @abstractmethod
-    def extent(self, rows: Selection, axis: int) -> tuple[Array, Array]:
+    def extent(self, rows: Entries, axis: int) -> tuple[Array, Array]:
         """`first` and `last` on one axis, for these rows."""
 
     @abstractmethod
-    def operator(self, rows: Selection, box: Box, extras: Array) -> Operator:
+    def operator(self, rows: Entries, box: Box, extras: Array) -> Operator:
         """These rows as a map from the box's columns, followed by the `extras` outside it."""
 
 
@@ -67,7 +67,7 @@ class MatrixFootprint(Footprint):
                 variable.take(positions)[...] = np.minimum(index, self._grid.lengths[cut] - 1)
         return positions
 
-    def rows_in(self, box: Box) -> Selection | None:
+    def rows_in(self, box: Box) -> Entries | None:
         inside = (
             (start <= first) & (last < stop)
             for first, last, (start, stop) in zip(self.first, self.last, box)
@@ -76,19 +76,19 @@ class MatrixFootprint(Footprint):
         held = np.flatnonzero(reduce(np.logical_and, inside, every))
         if self._grouped:
             held = held[:, None] * self._group_size + np.arange(self._group_size)
-        return Selection(self._shape, held) if len(held) else None
+        return Entries(self._shape, held) if len(held) else None
 
-    def extent(self, rows: Selection, axis: int) -> tuple[Array, Array]:
+    def extent(self, rows: Entries, axis: int) -> tuple[Array, Array]:
         held = np.asarray(rows.key)
         groups = held[:, :1] // self._group_size if self._grouped else held
         return self.first[axis][groups], self.last[axis][groups]
 
-    def outside(self, rows: Selection, box: Box) -> Array:
+    def outside(self, rows: Entries, box: Box) -> Array:
         """The columns beyond the box that these rows read."""
         columns = np.unique(self._matrix[rows.indices].indices)
         return columns[self._grid.localise(columns, box) < 0]
 
-    def operator(self, rows: Selection, box: Box, extras: Array) -> Operator:
+    def operator(self, rows: Entries, box: Box, extras: Array) -> Operator:
         part = self._matrix[rows.indices]
         size = self._grid.local_variables(box)[-1].span.stop
         columns = self._grid.localise(part.indices, box)

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.composite import Variable
 from tvopt.errors import InputError, UnsupportedProblemError
-from tvopt.splitting.selection import Selection
+from tvopt.forms.composite import Variable
+from tvopt.splitting.selection import Entries
 
 Box = tuple[tuple[int, int], ...]
 """A start and a stop on each axis that is cut."""
@@ -88,7 +88,7 @@ class Grid:
             intervals.append((np.maximum(starts, 0), np.minimum(stops, length)))
         return intervals
 
-    def selections(self, box: Box) -> list[Selection]:
+    def selections(self, box: Box) -> list[Entries]:
         """The part of each variable inside a box."""
         selections = []
         for variable, axes in zip(self.variables, self.variable_axes):
@@ -97,7 +97,7 @@ class Grid:
                 if axis is not None:
                     own = variable.shape[axis]
                     key[axis] = slice(start, own if stop == length else min(stop, own))
-            selections.append(Selection(variable.shape, tuple(key)))
+            selections.append(Entries(variable.shape, tuple(key)))
         return selections
 
     def local_variables(self, box: Box) -> list[Variable]:

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from tvopt.arrays import Array, collapse
-from tvopt.composite import Composite, Term, Variable
+from tvopt.arrays.lazy import load
 from tvopt.errors import UnsupportedProblemError
-from tvopt.lazy import load
+from tvopt.forms.composite import Composite, Term, Variable
 from tvopt.splitting.footprints import Footprint, MatrixFootprint
 from tvopt.splitting.grid import Box, Grid, boxes, holders
 from tvopt.splitting.regular import footprint
-from tvopt.splitting.selection import Selection
+from tvopt.splitting.selection import Entries
 
 NO_COLUMNS = np.zeros(0, np.int64)
 
@@ -28,10 +28,10 @@ class Part:
     """What lies inside one box. Its data is a view of the whole's, or still unread."""
 
     composite: Composite
-    columns: list[Selection]
+    columns: list[Entries]
     """The part of each variable. Copies of outside columns follow, as one more variable."""
 
-    rows: dict[int, Selection]
+    rows: dict[int, Entries]
     """For each of its terms in order, the number of the whole's term and the rows taken."""
 
     shares: list[list[Array]]
@@ -73,7 +73,7 @@ class Sharing:
         return self.total(values) / self.copies
 
 
-class Layout:
+class BlockLayout:
     def __init__(self, composite: Composite, blocks: Any, overlap: Any) -> None:
         self.composite = composite
         self.grid = grid = Grid(composite.variables, blocks)

@@ -5,26 +5,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.composite import Composite
+from tvopt.forms.composite import Composite
 from tvopt.functions import GroupNorm
 from tvopt.solvers.base import Outcome
 from tvopt.splitting.layout import Part
-from tvopt.splitting.selection import Selection
+from tvopt.splitting.selection import Entries
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
     """Values on some columns and rows. The dicts go by the term's number in the whole problem."""
 
-    columns: list[Selection]
-    rows: dict[int, Selection]
+    columns: list[Entries]
+    rows: dict[int, Entries]
     x: Array
     duals: dict[int, Array]
     off_kink: dict[int, Array]
     """One flag for each row, also in a group. Empty if the method gave none."""
 
     @classmethod
-    def blank(cls, columns: list[Selection], rows: dict[int, Selection]) -> "Point":
+    def blank(cls, columns: list[Entries], rows: dict[int, Entries]) -> "Point":
         x = np.zeros(sum(selection.size for selection in columns))
         duals = {j: np.zeros(selection.local_shape) for j, selection in rows.items()}
         return cls(columns, rows, x, duals, {})
@@ -44,7 +44,7 @@ class Point:
                 )
         return cls(part.columns, part.rows, outcome.x.copy(), duals, off_kink)
 
-    def within(self, columns: list[Selection], rows: dict[int, Selection]) -> "Point":
+    def within(self, columns: list[Entries], rows: dict[int, Entries]) -> "Point":
         """What this point has of some other columns and rows."""
         shared = {j: self.rows[j] & selection for j, selection in rows.items() if j in self.rows}
         part = Point.blank([a & b for a, b in zip(self.columns, columns)], shared)

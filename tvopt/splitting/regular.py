@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt.arrays import Array, Shape
-from tvopt.composite import Term
+from tvopt.forms.composite import Term
 from tvopt.functions import GroupNorm
 from tvopt.operators import AxisMatrix, Chain, Operator, Stencil, Tap
 from tvopt.splitting.footprints import NOWHERE, Footprint, MatrixFootprint
 from tvopt.splitting.grid import Box, Grid
-from tvopt.splitting.selection import Selection
+from tvopt.splitting.selection import Entries
 
 
 def footprint(term: Term, grid: Grid) -> Footprint:
@@ -35,7 +35,7 @@ class _Regular(Footprint):
     _shape: Shape
     _moving: list[int | None]
 
-    def rows_in(self, box: Box) -> Selection | None:
+    def rows_in(self, box: Box) -> Entries | None:
         key = [slice(0, length) for length in self._shape]
         for axis, first, last, (start, stop) in zip(self._moving, self.first, self.last, box):
             held = np.flatnonzero((start <= first) & (last < stop))
@@ -45,9 +45,9 @@ class _Regular(Footprint):
                 old = key[axis]
                 key[axis] = slice(max(int(held[0]), old.start), min(int(held[-1]) + 1, old.stop))
         empty = any(part.start >= part.stop for part in key)
-        return None if empty else Selection(self._shape, tuple(key))
+        return None if empty else Entries(self._shape, tuple(key))
 
-    def extent(self, rows: Selection, axis: int) -> tuple[Array, Array]:
+    def extent(self, rows: Entries, axis: int) -> tuple[Array, Array]:
         return rows.take(self.first[axis]), rows.take(self.last[axis])
 
 
@@ -70,7 +70,7 @@ class AxisFootprint(_Regular):
                     ends[cut] = positions.reshape(ends[cut].shape)
                     self.is_separable = bool(np.all(np.diff(positions) >= 0))
 
-    def operator(self, rows: Selection, box: Box, extras: Array) -> Operator:
+    def operator(self, rows: Entries, box: Box, extras: Array) -> Operator:
         (columns,) = self._grid.selections(box)
         matrix = self._matrix[rows.key[self._axis], columns.key[self._axis]]
         entries = Stencil.identity(columns.local_shape, columns.size + len(extras))
@@ -148,7 +148,7 @@ class StencilFootprint(_Regular):
     def _moving_axes(self, cut: int) -> set[int]:
         return {int(axis) for _, steps in self._along(cut) for axis in np.flatnonzero(steps)}
 
-    def operator(self, rows: Selection, box: Box, extras: Array) -> Operator:
+    def operator(self, rows: Entries, box: Box, extras: Array) -> Operator:
         variables, selections = self._grid.local_variables(box), self._grid.selections(box)
         corner = np.array([part.start for part in rows.key], np.int64)
         taps = []

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tvopt.arrays import Array, collapse
-from tvopt.composite import Composite, Term
+from tvopt.forms.composite import Composite, Term
 from tvopt.functions import GroupNorm, Piecewise
 from tvopt.operators import AxisMatrix, Chain, Stencil
 from tvopt.solvers.base import Outcome

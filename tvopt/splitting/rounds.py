@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.solution import Status
+from tvopt.forms.solution import Status
 from tvopt.solvers.base import Options, Outcome
 from tvopt.solvers.checkpoint import Checkpoint
 from tvopt.splitting import seams
 from tvopt.splitting.agreement import Agreement
 from tvopt.splitting.block import Block, NoOptimumError, Reply, Request
 from tvopt.splitting.certificate import Evidence
-from tvopt.splitting.executors import Pool, WorkerLostError
-from tvopt.splitting.layout import Layout
+from tvopt.splitting.layout import BlockLayout
+from tvopt.splitting.pool import Pool, WorkerLostError
 from tvopt.splitting.team import Check, Team
 
 MAX_ROUNDS = 10_000
@@ -41,7 +41,7 @@ _ADVICE = {
 
 
 @dataclass(frozen=True)
-class Settings:
+class RoundSettings:
     tol: float
     block_tol: float
     longest_seam: int
@@ -52,7 +52,12 @@ class Settings:
 
 class Rounds:
     def __init__(
-        self, layout: Layout, pool: Pool, settings: Settings, options: Options, saver: Checkpoint
+        self,
+        layout: BlockLayout,
+        pool: Pool,
+        settings: RoundSettings,
+        options: Options,
+        saver: Checkpoint,
     ) -> None:
         self.layout, self.pool, self.team = layout, pool, Team(layout, pool)
         self.settings, self.options, self.saver = settings, options, saver

@@ -11,15 +11,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.composite import Composite, Term, Variable
+from tvopt.arrays.lazy import load
+from tvopt.forms.composite import Composite, Term, Variable
 from tvopt.functions import GroupNorm, Piecewise
-from tvopt.lazy import load
 from tvopt.operators import SparseMatrix, Stencil
 from tvopt.solvers.base import Outcome
 from tvopt.solvers.choice import choose
 from tvopt.splitting.block import Block, NoOptimumError
 from tvopt.splitting.certificate import pull
-from tvopt.splitting.layout import Layout, Part
+from tvopt.splitting.layout import BlockLayout, Part
 from tvopt.splitting.points import Point
 
 Stretch = tuple[int, int]
@@ -35,14 +35,14 @@ class Seam:
     """Which of its columns are also read by rows outside it."""
 
     @classmethod
-    def cut(cls, layout: Layout, stretch: Stretch) -> "Seam":
+    def cut(cls, layout: BlockLayout, stretch: Stretch) -> "Seam":
         (start, stop), reach, at = stretch, layout.reach[0], np.arange(*stretch)
         near_end = (at < start + reach) & (start > 0)
         near_end |= (at >= stop - reach) & (stop < layout.grid.lengths[0])
         return cls(layout.part((stretch,)), layout.grid.marked((stretch,), [near_end]))
 
 
-def first_stretches(layout: Layout) -> list[Stretch]:
+def first_stretches(layout: BlockLayout) -> list[Stretch]:
     starts, stops = (ends.tolist() for ends in layout.intervals[0])
     margin = max(min(int(FIRST_SHARE * stops[0]), MOST_ENTRIES), LEAST_ROWS * layout.reach[0], 1)
     stretches = [(start - margin, stop + margin) for start, stop in zip(starts[1:], stops)]

@@ -6,11 +6,11 @@ from math import prod
 import numpy as np
 
 from tvopt.arrays import Array, Shape, collapse
-from tvopt.lazy import sliced
+from tvopt.arrays.lazy import sliced
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class Entries:
     """Some entries of an array of `shape`: a slice on each axis, or sorted flat indices."""
 
     shape: Shape
@@ -23,7 +23,7 @@ class Selection:
         return self.key.shape
 
     @classmethod
-    def whole(cls, shape: Shape) -> "Selection":
+    def whole(cls, shape: Shape) -> "Entries":
         return cls(shape, tuple(slice(0, length) for length in shape))
 
     @property
@@ -48,21 +48,21 @@ class Selection:
             return sliced(values, self.key, self.shape)
         return collapse(np.broadcast_to(values, self.shape)[np.unravel_index(self.key, self.shape)])
 
-    def __and__(self, other: "Selection") -> "Selection":
+    def __and__(self, other: "Entries") -> "Entries":
         if isinstance(self.key, tuple) and isinstance(other.key, tuple):
             starts = [max(a.start, b.start) for a, b in zip(self.key, other.key)]
             stops = [min(a.stop, b.stop) for a, b in zip(self.key, other.key)]
-            return Selection(self.shape, tuple(map(slice, starts, map(max, starts, stops))))
-        return Selection(self.shape, np.intersect1d(self.indices, other.indices, True))
+            return Entries(self.shape, tuple(map(slice, starts, map(max, starts, stops))))
+        return Entries(self.shape, np.intersect1d(self.indices, other.indices, True))
 
-    def common(self, other: "Selection") -> tuple[Array, Array]:
+    def common(self, other: "Entries") -> tuple[Array, Array]:
         """The flat places of the entries that both select, in this one and in the other."""
         both = self & other
         return self._places(both), other._places(both)
 
-    def _places(self, part: "Selection") -> Array:
+    def _places(self, part: "Entries") -> Array:
         if isinstance(self.key, tuple) and isinstance(part.key, tuple):
             pairs = zip(self.key, part.key)
             within = tuple(slice(b.start - a.start, b.stop - a.start) for a, b in pairs)
-            return Selection(self.local_shape, within).indices
+            return Entries(self.local_shape, within).indices
         return np.searchsorted(self.indices, part.indices)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from tvopt.arrays import Array
 from tvopt.splitting.block import Block
 from tvopt.splitting.certificate import Evidence
-from tvopt.splitting.executors import Pool
-from tvopt.splitting.layout import Layout
+from tvopt.splitting.layout import BlockLayout
 from tvopt.splitting.points import Point
+from tvopt.splitting.pool import Pool
 from tvopt.splitting.seams import Seam, Stretch, mend
-from tvopt.splitting.selection import Selection
+from tvopt.splitting.selection import Entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Check:
 
 
 class Team:
-    def __init__(self, layout: Layout, pool: Pool) -> None:
+    def __init__(self, layout: BlockLayout, pool: Pool) -> None:
         self.layout, self.pool = layout, pool
         self.blocks = range(len(layout.boxes))
 
@@ -67,8 +67,8 @@ class Team:
         """The whole point, fetched a block at a time."""
         composite = self.layout.composite
         terms = composite.terms if with_duals else ()
-        rows = {j: Selection.whole(term.operator.shape) for j, term in enumerate(terms)}
-        whole = Point.blank([Selection.whole(v.shape) for v in composite.variables], rows)
+        rows = {j: Entries.whole(term.operator.shape) for j, term in enumerate(terms)}
+        whole = Point.blank([Entries.whole(v.shape) for v in composite.variables], rows)
         for k in self.blocks:
             (point,) = self.pool.call(Block.collect, {k: (with_duals,)})
             whole.take_primal(point)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.composite import Composite
+from tvopt.forms.composite import Composite
+from tvopt.forms.solution import relative_gap
 from tvopt.functions import GroupNorm, Piecewise
-from tvopt.solution import relative_gap
 from tvopt.solvers.active_set import loop
 from tvopt.solvers.active_set.structure import (
     Links,

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.forms.solution import Status
 from tvopt.kernels import chain_passes
 from tvopt.kernels.projected_newton import minimise_chains
-from tvopt.solution import Status
 from tvopt.solvers.base import Options
 
 MOST_ROUNDS = 500

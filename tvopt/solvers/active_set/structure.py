@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt.arrays import Array, same, spread
-from tvopt.composite import Composite, Term
 from tvopt.errors import UnsupportedProblemError
+from tvopt.forms.composite import Composite, Term
 from tvopt.functions import GroupNorm, Piecewise
 from tvopt.kernels.chain_passes import Rows
 from tvopt.operators import Stencil

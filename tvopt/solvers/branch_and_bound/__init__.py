@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 
-from tvopt.composite import Composite
+from tvopt.forms.composite import Composite
 from tvopt.solvers.base import SECOND_ORDER_TOL, Memory, Options, Outcome, Plan
 from tvopt.solvers.branch_and_bound.fitting import FactorFitter, GramFitter, PrecisionError
 from tvopt.solvers.branch_and_bound.form import SparseLeastSquares, recognise
-from tvopt.solvers.branch_and_bound.search import Search
+from tvopt.solvers.branch_and_bound.search import TreeSearch
 
 
 def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     form, tol = recognise(composite), options.tol or SECOND_ORDER_TOL
 
     def run(fitter: GramFitter) -> Outcome:
-        search = Search(fitter, tol, options)
+        search = TreeSearch(fitter, tol, options)
         status = search.run()
         x = form.point(search.support, search.best.weights)
         message = "" if status == "optimal" else "This is the best support found so far."

@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from tvopt.arrays import Array, spread
-from tvopt.composite import Composite, Term
 from tvopt.errors import UnsupportedProblemError
+from tvopt.forms.composite import Composite, Term
 from tvopt.functions import Piecewise
 from tvopt.operators import AxisMatrix, Chain, Operator, Stencil
 from tvopt.operators.matrices import Matrix

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt.arrays import Array, spread
-from tvopt.composite import Composite, Term
 from tvopt.errors import UnsupportedProblemError
+from tvopt.forms.composite import Composite, Term
 from tvopt.functions import Piecewise
 
 SLACK = 1e-9  # 0.3 / 0.1 must count as 3.

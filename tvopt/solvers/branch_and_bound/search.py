@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.solution import Status, relative_gap
+from tvopt.forms.solution import Status, relative_gap
 from tvopt.solvers.base import Options
 from tvopt.solvers.branch_and_bound.fitting import (
     FactorFitter,
@@ -34,7 +34,7 @@ class Node(NamedTuple):
     relaxed: Fitted
 
 
-class Search:
+class TreeSearch:
     """The best support so far and a bound, both valid whenever `run` returns."""
 
     def __init__(self, fitter: GramFitter, tol: float, options: Options) -> None:

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.composite import Term
+from tvopt.forms.composite import Term
 from tvopt.functions import Smooth
 from tvopt.functions.exponential import Exp, NegativeLog
-from tvopt.solvers.first_order.iterate import Iterate, Metric, map_quietly
+from tvopt.solvers.first_order.iterate import AdmmIterate, Metric, map_quietly
 from tvopt.solvers.first_order.rows import Rows, Sums, within
-from tvopt.solvers.first_order.start import Scales
+from tvopt.solvers.first_order.start import StartScales
 
 NEGLIGIBLE = 1e-6  # Of the objective's natural size: the floor under a gap at an optimum of zero.
 STRICTER = 0.1  # Constraints are held to this part of the tolerance.
@@ -35,7 +35,7 @@ class Certificate:
     """The relative gap, or the relative residual or violation where that is larger."""
 
 
-def certify(point: Iterate, metric: Metric, scales: Scales, tol: float) -> Certificate:
+def certify(point: AdmmIterate, metric: Metric, scales: StartScales, tol: float) -> Certificate:
     absorbing = _absorbing(point)
     sums: list[list[Sums]] = [[] for _ in point.terms]
     for j, (rows, y) in enumerate(zip(point.terms, point.y)):
@@ -92,7 +92,7 @@ def _measure(rows: Rows, source: Array, y: Array, count: int) -> list[Sums]:
     return map_quietly(lambda part: rows.measure(source, part, y[part]), parts)
 
 
-def _absorbing(point: Iterate) -> list[int]:
+def _absorbing(point: AdmmIterate) -> list[int]:
     """The terms that take up e, in order: a curved one does so at a cost of only its square."""
 
     def rank(j: int) -> tuple[bool, float]:

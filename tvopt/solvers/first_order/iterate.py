@@ -19,12 +19,12 @@ from math import prod
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.composite import Composite, Variable
+from tvopt.forms.composite import Composite, Variable
 from tvopt.functions import Piecewise
 from tvopt.kernels import dual_steps
+from tvopt.runtime.threads import Item, Value, parallel_map
 from tvopt.solvers.first_order.layout import multiple_of
 from tvopt.solvers.first_order.rows import Rows, flat, within
-from tvopt.threads import Item, Value, parallel_map
 
 SLAB = 1 << 17  # Unknowns in one task: enough to hide Python, few enough to stay in cache.
 
@@ -51,7 +51,7 @@ class Metric(ABC):
         """Take new penalties, one for each term."""
 
     @abstractmethod
-    def descend(self, point: "Iterate", relax: float) -> None:
+    def descend(self, point: "AdmmIterate", relax: float) -> None:
         """Find d, and call `point.advance` on every slab."""
 
 
@@ -77,7 +77,7 @@ def slabs_of(composite: Composite) -> list[slice]:
     return slabs
 
 
-class Iterate:
+class AdmmIterate:
     def __init__(self, composite: Composite, terms: list[Rows]) -> None:
         self.composite, self.terms = composite, terms
         self.slabs = slabs_of(composite)

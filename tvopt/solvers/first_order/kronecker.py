@@ -14,10 +14,10 @@ import scipy.sparse as sp
 
 from tvopt.arrays import Array, Shape
 from tvopt.kernels import shifted_bands
+from tvopt.runtime.threads import parallel_map
 from tvopt.solvers.first_order.bases import LONGEST_DENSE, SHORTEST_FAST, Basis
-from tvopt.solvers.first_order.iterate import SLAB, Iterate, Metric
+from tvopt.solvers.first_order.iterate import SLAB, AdmmIterate, Metric
 from tvopt.solvers.first_order.rows import Rows
-from tvopt.threads import parallel_map
 
 WIDEST_BAND, MOST_LONG_ROWS = 8, 256
 JOINT_BASIS = 160  # With fewer modes than this, one product beats one for each axis.
@@ -85,7 +85,7 @@ class Kronecker(Metric):
         if len(vectors) == len(self.shape) - 1 > 1 and self.modes <= JOINT_BASIS:
             self.bases = [Basis(shifts, 1, reduce(np.kron, vectors))]
 
-    def descend(self, point: Iterate, relax: float) -> None:
+    def descend(self, point: AdmmIterate, relax: float) -> None:
         work = self.work.reshape(-1)
 
         def to_modes(slab: slice, pull: Array) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt.arrays import Array, Shape, collapse, spread
-from tvopt.composite import Variable
+from tvopt.forms.composite import Variable
 from tvopt.operators import AxisMatrix, Chain, Operator, Stencil, Sum
 
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from tvopt.composite import Composite
+from tvopt.forms.composite import Composite
+from tvopt.forms.solution import Status
 from tvopt.functions import Piecewise
-from tvopt.solution import Status
 from tvopt.solvers.base import FIRST_ORDER_TOL, Memory, Options, Outcome, Plan
 from tvopt.solvers.checkpoint import Checkpoint
 from tvopt.solvers.first_order import penalties, start
 from tvopt.solvers.first_order.blas import serial_blas
 from tvopt.solvers.first_order.certificate import Certificate, certify
-from tvopt.solvers.first_order.iterate import Iterate, Metric
+from tvopt.solvers.first_order.iterate import AdmmIterate, Metric
 from tvopt.solvers.first_order.rows import Rows
 
 RELAX = 1.8
@@ -47,9 +47,9 @@ def offer(
     def run() -> Outcome:
         with np.errstate(all="ignore"), serial_blas():
             # The copy takes this run's factors and buffers away with it.
-            return _Search(method, Iterate(composite, terms), copy(metric), options, tol).run(
-                memory
-            )
+            return _AdmmSearch(
+                method, AdmmIterate(composite, terms), copy(metric), options, tol
+            ).run(memory)
 
     counts = [rows.count for rows in terms]
     unfused = sum(rows.count + composite.size for rows in terms if not rows.runs)
@@ -60,9 +60,9 @@ def offer(
 
 
 @dataclass
-class _Search:
+class _AdmmSearch:
     method: str
-    point: Iterate
+    point: AdmmIterate
     metric: Metric
     options: Options
     tol: float

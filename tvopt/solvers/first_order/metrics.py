@@ -6,8 +6,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from tvopt.arrays import Array
-from tvopt.composite import Composite, Variable
-from tvopt.solvers.first_order.iterate import Iterate, Metric
+from tvopt.forms.composite import Composite, Variable
+from tvopt.solvers.first_order.iterate import AdmmIterate, Metric
 from tvopt.solvers.first_order.rows import Rows
 
 DAMPING = 1e-11  # Of M's diagonal: makes it definite.
@@ -52,7 +52,7 @@ class SparseFactor(Metric):
         symmetric = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
         self.factor = splu(sp.csc_array(matrix), "NATURAL", **symmetric)
 
-    def descend(self, point: Iterate, relax: float) -> None:
+    def descend(self, point: AdmmIterate, relax: float) -> None:
         step = point.pull()
         step[self.order] = self.factor.solve(step[self.order])
         point.advance(slice(None), step, relax)
@@ -80,7 +80,7 @@ class ConjugateGradients(Metric):
         self.matrix = LinearOperator(shape, product, dtype=float)
         self.preconditioner = sp.diags_array(1 / (diagonal + damping))
 
-    def descend(self, point: Iterate, relax: float) -> None:
+    def descend(self, point: AdmmIterate, relax: float) -> None:
         step, _ = cg(
             self.matrix, point.pull(), rtol=CG_TOL, maxiter=CG_STEPS, M=self.preconditioner
         )
@@ -112,7 +112,7 @@ class Diagonal(Metric):
             level = sum(rho[j] * self.terms[j].squared_norm for j in coupling or near)
             self.levels[variable] = float(level) or 1.0
 
-    def descend(self, point: Iterate, relax: float) -> None:
+    def descend(self, point: AdmmIterate, relax: float) -> None:
         def on_slab(slab: slice, step: Array) -> None:
             variable, part = point.locate(slab)
             level = self.levels[variable]

@@ -9,7 +9,7 @@ charges for. Looks grow rarer, so that the iteration converges.
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.solvers.first_order.iterate import Iterate, Metric
+from tvopt.solvers.first_order.iterate import AdmmIterate, Metric
 from tvopt.solvers.first_order.rows import Rows, sample
 
 WINDOWS, WINDOW = 16, 2048  # A large term is judged on a sample of its rows.
@@ -21,12 +21,12 @@ Look = list[Array]
 """For each term, a sample of y above the same rows of z; and last a sample of x."""
 
 
-def look(point: Iterate) -> Look:
+def look(point: AdmmIterate) -> Look:
     terms = [_sample(rows, point.x, y, r) for rows, y, r in zip(point.terms, point.y, point.rho)]
     return [*terms, sample(point.x)[None].copy()]
 
 
-def adapted(point: Iterate, metric: Metric, first: Array, before: Look, after: Look) -> Array:
+def adapted(point: AdmmIterate, metric: Metric, first: Array, before: Look, after: Look) -> Array:
     """The next penalties, or the present array itself if they would hardly change."""
     *moves, travel = (np.sqrt(np.mean((b - a) ** 2, axis=1)) for a, b in zip(before, after))
     dual, primal = np.reshape(moves, (-1, 2)).T

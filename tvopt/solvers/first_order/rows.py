@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvopt.arrays import Array, Shape, collapse, spread
-from tvopt.composite import Composite, Variable
+from tvopt.forms.composite import Composite, Variable
 from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
 from tvopt.functions.exponential import Exp
 from tvopt.kernels import dual_steps

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.composite import Variable
+from tvopt.forms.composite import Variable
 from tvopt.functions import GroupNorm, Piecewise, Smooth
 from tvopt.functions.roots import interior_point
-from tvopt.solvers.first_order.iterate import Iterate
+from tvopt.solvers.first_order.iterate import AdmmIterate
 from tvopt.solvers.first_order.rows import Rows, sample, within
 
 KINK_STIFFNESS = 30.0  # At the answer a penalised row is far smaller than x's variation.
 
 
 @dataclass(frozen=True, eq=False)
-class Scales:
+class StartScales:
     origins: dict[Variable, float]
     """The level at which each variable starts."""
 
@@ -32,7 +32,7 @@ class Scales:
     rho: Array
 
 
-def measure(point: Iterate) -> Scales:
+def measure(point: AdmmIterate) -> StartScales:
     terms = point.terms
     origins = {variable: _origin(point, variable) for variable in point.composite.variables}
     norms = [_row_norm(rows) or 1.0 for rows in terms]
@@ -48,10 +48,10 @@ def measure(point: Iterate) -> Scales:
     energy = energy or float(energies.sum()) or 1.0
     typical = energy / len(point.x) / length**2
     rho = np.where(rho > 0, rho, typical / np.square(norms))  # A constraint has no scale.
-    return Scales(origins, length, _units(terms, rho), energy, norms, rho)
+    return StartScales(origins, length, _units(terms, rho), energy, norms, rho)
 
 
-def start(point: Iterate, scales: Scales) -> None:
+def start(point: AdmmIterate, scales: StartScales) -> None:
     """Put x at its origin, with the smooth terms balancing the cost."""
     for variable, origin in scales.origins.items():
         point.x[variable.span] = origin
@@ -68,12 +68,12 @@ def _units(terms: list[Rows], rho: Array) -> Array:
     return np.sqrt(np.divide(diagonal.mean(), diagonal, np.ones(len(diagonal)), where=diagonal > 0))
 
 
-def _smooth_term(point: Iterate, variable: Variable) -> int | None:
+def _smooth_term(point: AdmmIterate, variable: Variable) -> int | None:
     own = (j for j, rows in enumerate(point.terms) if rows.variable == variable)
     return next((j for j in own if isinstance(point.terms[j].function, Smooth)), None)
 
 
-def _origin(point: Iterate, variable: Variable) -> float:
+def _origin(point: AdmmIterate, variable: Variable) -> float:
     """The constant at which a smooth term's slope balances the cost, or else the data's mean."""
     if (j := _smooth_term(point, variable)) is None:
         own = (

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from tvopt.composite import Composite
 from tvopt.errors import UnsupportedProblemError
-from tvopt.machine import exceeds_memory
+from tvopt.forms.composite import Composite
+from tvopt.runtime.machine import exceeds_memory
 from tvopt.solvers.base import SECOND_ORDER_TOL, Memory, Options, Outcome, Plan, require_continuous
 from tvopt.solvers.interior_point import loop
 from tvopt.solvers.interior_point.diagnosis import diagnose

@@ -12,8 +12,8 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.kernels import givens, narrow_givens, sparse_rows
+from tvopt.runtime.threads import Item, Value, parallel_map
 from tvopt.solvers.interior_point.ordering import Ordering, csr
-from tvopt.threads import Item, Value, parallel_map
 
 # In rotations. Two lanes also halve the run over which rounding builds up, so they start well
 # before a second thread pays for waking it.
@@ -21,7 +21,7 @@ LEAST_TO_SPLIT, LEAST_TO_SPREAD = 60_000, 250_000
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class BandLayout:
     """Where one lane's rows and columns are. It depends on the matrix alone."""
 
     rows: givens.Rows
@@ -43,7 +43,7 @@ class Layout:
         return len(self.columns) - self.length
 
 
-def lay_out(ordering: Ordering, left_out: Sequence[slice] = ()) -> list[Layout]:
+def lay_out(ordering: Ordering, left_out: Sequence[slice] = ()) -> list[BandLayout]:
     """One lane, or two that meet in the middle. The choice never depends on the cores."""
     length, dense, first, stop = (
         ordering.length,
@@ -60,14 +60,14 @@ def lay_out(ordering: Ordering, left_out: Sequence[slice] = ()) -> list[Layout]:
     widest = spans.max(initial=0)
     padded = 0 if dense else next((n for n in narrow_givens.LENGTHS if widest <= n + 1), 0)
 
-    def lane(cut: int, mirrored: bool, end: int, band: Array, own: int) -> Layout:
+    def lane(cut: int, mirrored: bool, end: int, band: Array, own: int) -> BandLayout:
         rows, count = sparse_rows.arrange(first, stop, cut, mirrored, end, dense)
         columns = np.concatenate([band, column_at[length:]])
         local = np.zeros(len(column_at), np.int32)
         givens.scatter(np.arange(len(columns), dtype=np.int32), columns, local)
         values = np.zeros(rows[2][-1] + padded)
         sparse_rows.pack(csr(ordering.matrix), rows, local, len(band), dense, values)
-        return Layout(rows, values, count, columns, own, padded)
+        return BandLayout(rows, values, count, columns, own, padded)
 
     cut = length // 2
     seam = int(stop.max(initial=cut, where=(first >= 0) & (first < cut)))
@@ -81,7 +81,7 @@ def lay_out(ordering: Ordering, left_out: Sequence[slice] = ()) -> list[Layout]:
 class Lane:
     """The factors of one lane, in buffers that are allocated once."""
 
-    def __init__(self, layout: Layout, prior: Array) -> None:
+    def __init__(self, layout: BandLayout, prior: Array) -> None:
         self.layout, self.prior = layout, prior[layout.columns]
         count, size = len(layout.rows[0]), len(layout.columns)
         self.narrow = (0,) * layout.padded  # numba compiles for a tuple's length.
@@ -147,7 +147,7 @@ class NewtonSystem:
     """
 
     def __init__(
-        self, layouts: list[Layout], count: int, prior: Array, changing: tuple[Array, Array]
+        self, layouts: list[BandLayout], count: int, prior: Array, changing: tuple[Array, Array]
     ) -> None:
         self.theta, self.g, self.dv = np.zeros((3, count))
         self.pull, self.dx = np.zeros((2, len(prior)))
@@ -216,7 +216,7 @@ class _Seam:
         self.places = [np.arange(size), sorter[np.searchsorted(left, right, sorter=sorter)]]
         numbers = np.arange(2 * size + 1)
         rows = numbers[:-1].astype(np.uint32), np.zeros(2 * size, np.uint32), numbers * size
-        layout = Layout(rows, np.zeros(2 * size * size), np.zeros(0, np.int32), left, size)
+        layout = BandLayout(rows, np.zeros(2 * size * size), np.zeros(0, np.int32), left, size)
         self.top = Lane(layout, prior)
         self.dv = np.zeros((2, size))
         self._pull = np.empty(len(prior))  # Only its shared columns are ever touched.
@@ -254,7 +254,7 @@ class _Seam:
 
 
 def _locate(
-    layout: Layout, rows: Array, columns: Array, count: int, size: int
+    layout: BandLayout, rows: Array, columns: Array, count: int, size: int
 ) -> tuple[Array, Array]:
     """Which of the given entries are in this lane, and where in its values."""
     if not len(rows):

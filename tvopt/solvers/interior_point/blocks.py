@@ -9,7 +9,7 @@ from typing import NamedTuple
 from tvopt.arrays import Array
 from tvopt.solvers.interior_point.band import NewtonSystem
 from tvopt.solvers.interior_point.model import RowModel
-from tvopt.solvers.interior_point.scales import Scales
+from tvopt.solvers.interior_point.scales import BarrierScales
 
 STIFFEST = 1e-22  # theta of an equality, in the problem's units. Zero fails on repeated rows.
 
@@ -18,13 +18,13 @@ class Frame(NamedTuple):
     """What all blocks share: each works on its own rows of these."""
 
     model: RowModel
-    scales: Scales
+    scales: BarrierScales
     system: NewtonSystem
     r: Array
     v: Array
 
 
-class Forecast(NamedTuple):
+class StepForecast(NamedTuple):
     """A direction's inverse step limits, and how the complementarity changes along it."""
 
     primal: float = 0.0
@@ -34,7 +34,7 @@ class Forecast(NamedTuple):
     by_both: float = 0.0
 
 
-class Block(ABC):
+class BarrierBlock(ABC):
     degree = 0
     """The number of complementary pairs."""
 
@@ -68,14 +68,14 @@ class Block(ABC):
     def linearise(self) -> tuple[float, float]:
         """Fill theta and the predictor's g. Return the gap and v.r - f*(v)."""
 
-    def predict(self) -> Forecast:
-        return Forecast()
+    def predict(self) -> StepForecast:
+        return StepForecast()
 
     def correct(self, mu: float) -> None:  # noqa: B027
         """Turn the predictor's g into the corrector's."""
 
-    def limits(self) -> Forecast:
-        return Forecast()
+    def limits(self) -> StepForecast:
+        return StepForecast()
 
     @abstractmethod
     def advance(self, primal: float, dual: float, x: Array) -> None:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.forms.solution import relative_gap
 from tvopt.functions import GroupNorm, Piecewise
 from tvopt.kernels.sparse_rows import largest_in_rows
-from tvopt.solution import relative_gap
-from tvopt.solvers.interior_point.blocks import Block
-from tvopt.solvers.interior_point.iterate import ROUNDING, Iterate
+from tvopt.solvers.interior_point.blocks import BarrierBlock
+from tvopt.solvers.interior_point.iterate import ROUNDING, BarrierIterate
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Certificate:
         return relative_gap(self.objective, self.bound, self.floor)
 
 
-def certify(iterate: Iterate, x: Array, tol: float) -> Certificate:
+def certify(iterate: BarrierIterate, x: Array, tol: float) -> Certificate:
     """For any v in the conjugates' domains, the optimum is at least L(x, v) + (x* - x).residual.
 
     The residual cost + A'v must be within `tol`. Its part above rounding is charged to the bound,
@@ -38,7 +38,7 @@ def certify(iterate: Iterate, x: Array, tol: float) -> Certificate:
     model, scales = iterate.model, iterate.scales
     r, v = np.empty(len(iterate.r)), iterate.v.copy()
 
-    def evaluate(block: Block) -> tuple[float, float, float]:
+    def evaluate(block: BarrierBlock) -> tuple[float, float, float]:
         model.residual(x, block.rows, r[block.rows])
         return block.evaluate(r[block.rows], v[block.rows])
 
@@ -67,7 +67,7 @@ def certify(iterate: Iterate, x: Array, tol: float) -> Certificate:
     return Certificate(x.copy(), v, float(objective), bound, bool(feasible), floor)
 
 
-def _resolution(iterate: Iterate, x: Array, r: Array, v: Array) -> float:
+def _resolution(iterate: BarrierIterate, x: Array, r: Array, v: Array) -> float:
     """How much the objective can change when x moves by some hundred ulps."""
     model = iterate.model
     move = 30 * ROUNDING * (np.abs(x) + 1e-6 * iterate.scales.length * model.structure.column_unit)

@@ -5,20 +5,20 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.composite import Composite, Term
+from tvopt.forms.composite import Composite, Term
+from tvopt.forms.solution import Status
 from tvopt.functions import Piecewise, Smooth
 from tvopt.operators import SparseMatrix, Stencil
-from tvopt.solution import Status
 from tvopt.solvers.base import SECOND_ORDER_TOL, Options, Outcome
 from tvopt.solvers.interior_point import loop
 from tvopt.solvers.interior_point.model import RowModel
-from tvopt.solvers.interior_point.scales import Scales
+from tvopt.solvers.interior_point.scales import BarrierScales
 from tvopt.solvers.interior_point.structure import Structure
 
 CLEARLY = 1e-9
 
 
-def diagnose(model: RowModel, scales: Scales, options: Options) -> Status | None:
+def diagnose(model: RowModel, scales: BarrierScales, options: Options) -> Status | None:
     violation = _least_violation(model, options)
     if violation is not None and violation.status != "optimal":
         return None

@@ -5,10 +5,10 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.functions import GroupNorm
 from tvopt.kernels import cone_barrier
-from tvopt.solvers.interior_point.blocks import Block, Forecast, Frame
+from tvopt.solvers.interior_point.blocks import BarrierBlock, Frame, StepForecast
 
 
-class GroupBlock(Block):
+class GroupBlock(BarrierBlock):
     """Groups of rows under a 2-norm."""
 
     def __init__(
@@ -43,8 +43,8 @@ class GroupBlock(Block):
         np.negative(self.r, out=self.g)
         return gap, float(np.einsum("ij,ij", self.v, self.r))
 
-    def predict(self) -> Forecast:
-        return Forecast(*cone_barrier.direction(self.state, self.dv))
+    def predict(self) -> StepForecast:
+        return StepForecast(*cone_barrier.direction(self.state, self.dv))
 
     limits = predict
 

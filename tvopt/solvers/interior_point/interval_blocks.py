@@ -5,13 +5,13 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.functions import Piecewise
 from tvopt.kernels import interval_barrier
-from tvopt.solvers.interior_point.blocks import STIFFEST, Block, Forecast, Frame
+from tvopt.solvers.interior_point.blocks import STIFFEST, BarrierBlock, Frame, StepForecast
 from tvopt.solvers.interior_point.structure import Kind
 
 DISTANT = 100  # Times the data's level.
 
 
-class IntervalBlock(Block):
+class IntervalBlock(BarrierBlock):
     """Rows of the piecewise linear-quadratic family."""
 
     distant = np.zeros(0, int)
@@ -89,18 +89,18 @@ class IntervalBlock(Block):
             self.g[:] = self.function.q * self.v - self.r
         return sums
 
-    def predict(self) -> Forecast:
+    def predict(self) -> StepForecast:
         if not self.degree:
-            return Forecast()
+            return StepForecast()
         primal, dual, gap, first, second = interval_barrier.predict(*self.barrier, self.dv)
-        return Forecast(primal, dual, first - gap, -first, first - second)
+        return StepForecast(primal, dual, first - gap, -first, first - second)
 
     def correct(self, mu: float) -> None:
         if self.degree:
             interval_barrier.correct(*self.barrier, mu, self.dv, self.g)
 
-    def limits(self) -> Forecast:
-        return Forecast(*interval_barrier.limits(*self.barrier, self.dv) if self.degree else ())
+    def limits(self) -> StepForecast:
+        return StepForecast(*interval_barrier.limits(*self.barrier, self.dv) if self.degree else ())
 
     def advance(self, primal: float, dual: float, x: Array) -> None:
         interval_barrier.advance(

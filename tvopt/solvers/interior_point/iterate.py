@@ -11,14 +11,14 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
 from tvopt.kernels import interval_barrier
+from tvopt.runtime.threads import Value
 from tvopt.solvers.interior_point.band import NewtonSystem
-from tvopt.solvers.interior_point.blocks import STIFFEST, Block, Forecast, Frame
+from tvopt.solvers.interior_point.blocks import STIFFEST, BarrierBlock, Frame, StepForecast
 from tvopt.solvers.interior_point.group_block import GroupBlock
 from tvopt.solvers.interior_point.interval_blocks import DiagonalBlock, IntervalBlock
 from tvopt.solvers.interior_point.model import RowModel
-from tvopt.solvers.interior_point.scales import Scales
+from tvopt.solvers.interior_point.scales import BarrierScales
 from tvopt.solvers.interior_point.smooth_block import SmoothBlock
-from tvopt.threads import Value
 
 ROUNDING = 16 * np.finfo(float).eps
 PRIOR = 1e11  # The least variance of the prior on dx, in the problem's units.
@@ -29,8 +29,8 @@ SAFE, BOLD = 0.95, 0.995  # The parts of the way to the boundary for a short and
 MOST_CENTRING = 0.1
 
 
-class Iterate:
-    def __init__(self, model: RowModel, scales: Scales, boldness: float = 1.0) -> None:
+class BarrierIterate:
+    def __init__(self, model: RowModel, scales: BarrierScales, boldness: float = 1.0) -> None:
         structure = model.structure
         self.model, self.scales = model, scales
         rows, columns = structure.matrix.shape
@@ -65,7 +65,7 @@ class Iterate:
         self.count, self._age, self.infeasibility = 0, 0, 1.0
         self._start(boldness * FIRST_MU * scales.energy)
 
-    def each(self, action: Callable[[Block], Value]) -> list[Value]:
+    def each(self, action: Callable[[BarrierBlock], Value]) -> list[Value]:
         """Apply `action` to every block, a thread for each lane."""
         results = self.system.map(lambda lane: [action(block) for block in lane], self._lanes)
         return [result for lane in results for result in lane]
@@ -124,7 +124,7 @@ class Iterate:
             self._spans,
         )
 
-        def advance(block: Block) -> tuple[float, float]:
+        def advance(block: BarrierBlock) -> tuple[float, float]:
             block.advance(primal, dual, self.x)
             return block.linearise()
 
@@ -158,7 +158,7 @@ class Iterate:
         self.model.dual_residual(v, residual, size)
         return size
 
-    def _target(self, affine: Forecast) -> float:
+    def _target(self, affine: StepForecast) -> float:
         """Mehrotra's mu, held up while the smooth rows lag behind the others.
 
         On a long chain some row always cuts the predictor short. His rule alone takes that for a
@@ -170,7 +170,7 @@ class Iterate:
         shrink = np.clip((1 + np.divide(change, gap)) ** 3, 0, MOST_CENTRING)
         return float(max(shrink * gap, min(gap, 0.1 * (self.gap - gap))) / self.degree)
 
-    def _steps(self, forecast: Forecast) -> tuple[float, float]:
+    def _steps(self, forecast: StepForecast) -> tuple[float, float]:
         primal, dual = 1 / max(forecast.primal, 1e-9), 1 / max(forecast.dual, 1e-9)
         return (min(primal, dual),) * 2 if self._curved else (primal, dual)
 
@@ -183,15 +183,15 @@ class Iterate:
         return self.each(lambda block: block.looseness() if block.degree else None)
 
 
-def _total(forecasts: list[Forecast]) -> Forecast:
+def _total(forecasts: list[StepForecast]) -> StepForecast:
     primal, dual, *changes = zip(*forecasts)
-    return Forecast(max(primal), max(dual), *map(sum, changes))
+    return StepForecast(max(primal), max(dual), *map(sum, changes))
 
 
-def _make_blocks(frame: Frame) -> list[list[Block]]:
+def _make_blocks(frame: Frame) -> list[list[BarrierBlock]]:
     """Cut every run into as many parts as the band has lanes."""
     model = frame.model
-    lanes: list[list[Block]] = [[] for _ in model.structure.layouts]
+    lanes: list[list[BarrierBlock]] = [[] for _ in model.structure.layouts]
     extra_row, entry = len(frame.r), 0
     for k, (run, whole) in enumerate(zip(model.runs, model.functions)):
         cuts = np.linspace(0, run.count // run.group_size, len(lanes) + 1).astype(int).tolist()

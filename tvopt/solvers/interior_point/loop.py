@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.forms.solution import Status
 from tvopt.functions import GroupNorm
-from tvopt.solution import Status
 from tvopt.solvers.base import Options, Outcome
 from tvopt.solvers.interior_point.certificate import Certificate, certify
-from tvopt.solvers.interior_point.iterate import Iterate
+from tvopt.solvers.interior_point.iterate import BarrierIterate
 from tvopt.solvers.interior_point.model import RowModel
-from tvopt.solvers.interior_point.scales import Scales, measure
+from tvopt.solvers.interior_point.scales import BarrierScales, measure
 from tvopt.solvers.interior_point.snapping import snapped
 from tvopt.solvers.interior_point.structure import Kind
 
@@ -26,13 +26,13 @@ SPARE_STEPS = 3  # Constraints with no interior would take any number.
 RESTARTS = (1e4, 1e8)  # A stall mostly means a first mu too small for how far x had to go.
 MARGIN = 0.9  # Leaves room for the user's own objective to round differently.
 
-Diagnosis = Callable[[RowModel, Scales], Status | None]
+Diagnosis = Callable[[RowModel, BarrierScales], Status | None]
 
 
 def run(model: RowModel, tol: float, options: Options, diagnose: Diagnosis | None) -> Outcome:
     with np.errstate(all="ignore"):
         scales = measure(model)
-        search = _Search(Iterate(model, scales), tol, options)
+        search = _BarrierSearch(BarrierIterate(model, scales), tol, options)
         ending = search.proceed()
         for boldness in RESTARTS:
             if ending == "stalled":
@@ -60,8 +60,8 @@ _ADVICE = {
 
 
 @dataclass
-class _Search:
-    iterate: Iterate
+class _BarrierSearch:
+    iterate: BarrierIterate
     tol: float
     options: Options
     best: Certificate | None = None
@@ -72,7 +72,7 @@ class _Search:
     def restart(self, boldness: float) -> None:
         model, scales, count = self.iterate.model, self.iterate.scales, self.iterate.count
         del self.iterate  # Free its buffers first.
-        self.iterate = Iterate(model, scales, boldness)
+        self.iterate = BarrierIterate(model, scales, boldness)
         self.iterate.count = count
         self.history.clear()
 

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from tvopt.arrays import Array, Shape, spread
-from tvopt.composite import Composite
+from tvopt.forms.composite import Composite
 from tvopt.functions import Function, GroupNorm, Piecewise
 from tvopt.kernels import sparse_rows
-from tvopt.solvers.interior_point.structure import Kind, Run, Structure, row_kinds
+from tvopt.solvers.interior_point.structure import Kind, Structure, TermRows, row_kinds
 
 
 class RowModel:
@@ -68,5 +68,5 @@ class RowModel:
         return out
 
 
-def _pick(values: Array, shape: Shape, run: Run) -> Array:
+def _pick(values: Array, shape: Shape, run: TermRows) -> Array:
     return np.require(spread(values, shape)[run.chosen], float, ["C", "W"])

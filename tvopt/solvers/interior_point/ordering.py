@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from tvopt.arrays import Array
-from tvopt.composite import Variable
+from tvopt.forms.composite import Variable
 from tvopt.kernels.sparse_rows import Csr, row_ranges
 
 LEAST_DENSE = 32  # Fewer entries than this never make a row or a column dense.

@@ -8,13 +8,13 @@ from tvopt.arrays import Array
 from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
 from tvopt.functions.roots import interior_point
 from tvopt.solvers.interior_point.model import RowModel
-from tvopt.solvers.interior_point.structure import Run
+from tvopt.solvers.interior_point.structure import TermRows
 
 SAMPLE = 20_000  # Rows enough to judge an order of magnitude.
 
 
 @dataclass(frozen=True)
-class Scales:
+class BarrierScales:
     """For a row and a column of unit one: how far x varies, and how hard the data pull on it."""
 
     length: float
@@ -30,7 +30,7 @@ class Scales:
         return self.length * self.force
 
 
-def measure(model: RowModel) -> Scales:
+def measure(model: RowModel) -> BarrierScales:
     """Go by the terms that hold data: penalties and bounds can be of any size."""
     anchors: dict[int, float] = {}
     spreads, levels, hard = [], [0.0], []
@@ -64,7 +64,7 @@ def measure(model: RowModel) -> Scales:
         typical = max(pulls, float(np.median(_sample(cost))))
     else:
         typical = pull or min((force(k) for k in range(len(hard)) if not hard[k]), default=0.0)
-    return Scales(length, max(length, *levels), typical or 1.0, anchors)
+    return BarrierScales(length, max(length, *levels), typical or 1.0, anchors)
 
 
 def _sample(values: Array) -> Array:
@@ -72,7 +72,9 @@ def _sample(values: Array) -> Array:
     return values[:: len(values) // SAMPLE * 6 + 1] if len(values) > 6 * SAMPLE else values
 
 
-def _force(model: RowModel, run: Run, function: Function, length: float, anchor: float) -> float:
+def _force(
+    model: RowModel, run: TermRows, function: Function, length: float, anchor: float
+) -> float:
     """The mean slope of a run's rows, one length from their minimum."""
     unit, function = _sample(model.row_unit[run.rows]), function.map_parameters(_sample)
     if isinstance(function, GroupNorm):
@@ -95,7 +97,7 @@ def _length_under(model: RowModel, pull: float) -> float:
     return 1.0
 
 
-def _anchor(model: RowModel, run: Run, function: Smooth) -> float:
+def _anchor(model: RowModel, run: TermRows, function: Smooth) -> float:
     """The one argument at which the run's slope balances the linear cost, if there is one."""
     rows = model.structure.matrix[run.rows]
     squares = (rows * rows).sum(axis=1)

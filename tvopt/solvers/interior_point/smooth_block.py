@@ -4,13 +4,13 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.functions import Smooth
-from tvopt.solvers.interior_point.blocks import Block, Frame
+from tvopt.solvers.interior_point.blocks import BarrierBlock, Frame
 
 SLIGHT = 1e-6  # A change of slope, in the problem's units, for which no row is held back.
 FLATTEST = 1e-26  # The least curvature that a smooth row is given, likewise.
 
 
-class SmoothBlock(Block):
+class SmoothBlock(BarrierBlock):
     """Newton's method on v = f'(u), at a point u that follows r as far as the model of f holds.
 
     Holding back single rows, and not the whole step, keeps u in the domain while r is outside it.

@@ -12,7 +12,7 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.functions import Piecewise
 from tvopt.kernels.sparse_rows import largest_in_rows
-from tvopt.solvers.interior_point.iterate import Iterate
+from tvopt.solvers.interior_point.iterate import BarrierIterate
 from tvopt.solvers.interior_point.structure import Kind
 
 # The grid in ulps, and how much softer the few rows are that absorb the corrections. The result
@@ -22,7 +22,7 @@ TRIES = ((2, 1.0), (4, 1.0), (0, 1.0), (2, 1e2), (4, 1e2))
 SOFT_SHARE, STIFFER = 0.01, 1e-6
 
 
-def snapped(point: Iterate) -> Iterator[Array]:
+def snapped(point: BarrierIterate) -> Iterator[Array]:
     """Points near x whose residuals are close to the carried ones. Each costs a factorisation."""
     system, model = point.system, point.model
     rows, columns = slice(0, len(point.r)), slice(0, len(point.x))
@@ -48,7 +48,7 @@ def snapped(point: Iterate) -> Iterator[Array]:
         yield x + point.dx
 
 
-def _even_out(point: Iterate) -> None:
+def _even_out(point: BarrierIterate) -> None:
     """Give piecewise linear rows the weights of one fixed mu.
 
     As mu vanishes, knots become so much softer than interpolated points that corrections would

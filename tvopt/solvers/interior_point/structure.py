@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt.arrays import Array, same, spread
-from tvopt.composite import Composite, Term
+from tvopt.forms.composite import Composite, Term
 from tvopt.functions import GroupNorm, Piecewise, Smooth
 from tvopt.kernels.sparse_rows import largest_in_rows
+from tvopt.runtime.threads import parallel_map
 from tvopt.solvers.interior_point import ordering
-from tvopt.solvers.interior_point.band import Layout, lay_out
-from tvopt.threads import parallel_map
+from tvopt.solvers.interior_point.band import BandLayout, lay_out
 
 
 class Kind(IntEnum):
@@ -31,7 +31,7 @@ class Kind(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class TermRows:
     """The rows of one term that are of one kind, and where they stand in the stacked matrix."""
 
     term: int
@@ -69,7 +69,7 @@ class Structure:
         self._operators = [term.operator for term in composite.terms]
         self._shapes = [variable.shape for variable in composite.variables]
         self._kinds = [row_kinds(term) for term in composite.terms]
-        self.runs: list[Run] = []
+        self.runs: list[TermRows] = []
         wanted = [j for j, kinds in enumerate(self._kinds) if np.any(kinds != Kind.CONSTANT)]
         matrices = parallel_map(lambda j: self._operators[j].to_sparse(), wanted)
         blocks = [block for j, matrix in zip(wanted, matrices) for block in self._split(j, matrix)]
@@ -92,7 +92,7 @@ class Structure:
         )
 
     @cached_property
-    def layouts(self) -> list[Layout]:
+    def layouts(self) -> list[BandLayout]:
         return lay_out(self.ordering, [run.rows for run in self.runs if run.diagonal])
 
     def _split(self, term: int, matrix: sp.csr_array) -> list[sp.csr_array]:
@@ -107,7 +107,7 @@ class Structure:
             rows = slice(start, start + blocks[-1].shape[0])
             size = shape[-1] if kind == Kind.GROUP else 1
             diagonal = kind == Kind.SQUARE and bool(np.all(np.diff(blocks[-1].indptr) == 1))
-            self.runs.append(Run(term, kind, chosen, rows, size, diagonal))
+            self.runs.append(TermRows(term, kind, chosen, rows, size, diagonal))
         return blocks
 
     def _with_group_columns(self, keys: Array) -> tuple[sp.csr_array, Array]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvopt.composite import Composite
+from tvopt.forms.composite import Composite
 from tvopt.solvers.base import SECOND_ORDER_TOL, Memory, Options, Outcome, Plan, require_continuous
 from tvopt.solvers.newton import loop
 from tvopt.solvers.newton.hessians import GeneralHessian, Hessian, PanelHessian

@@ -19,7 +19,7 @@ from tvopt.solvers.newton.factors import (
     sparse_solver,
 )
 from tvopt.solvers.newton.kronecker import Bordered, KroneckerSum, Product
-from tvopt.solvers.newton.panel import Panel, is_diagonal
+from tvopt.solvers.newton.panel import CoefficientPanel, is_diagonal
 from tvopt.solvers.newton.weighting import Weighted, probed_diagonal
 
 MOST_ENTRIES, MOST_PRODUCTS = 3e7, 2e9  # For a Hessian that is formed as a sparse matrix.
@@ -96,7 +96,7 @@ class PanelHessian(Hessian):
     are right about each node's own weights, gaps and features. Adding their inverses covers both.
     """
 
-    def __init__(self, panel: Panel, kept: Memory) -> None:
+    def __init__(self, panel: CoefficientPanel, kept: Memory) -> None:
         super().__init__(panel.operators)
         self.panel, self.kept = panel, kept
         count, width = panel.index.shape

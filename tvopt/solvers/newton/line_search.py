@@ -3,14 +3,14 @@
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.solvers.newton.objective import Objective, Point, value_and_slope
+from tvopt.solvers.newton.objective import NewtonPoint, Objective, value_and_slope
 
 MOST_TRIALS = 60
 FLAT_ENOUGH = 0.1
 LONGEST = 1e3
 
 
-def step_length(objective: Objective, point: Point, step: Array) -> float:
+def step_length(objective: Objective, point: NewtonPoint, step: Array) -> float:
     """A length at which the slope has mostly gone, and the objective has not risen.
 
     It searches on the slope, which stays accurate long after the value is lost in rounding.

@@ -11,13 +11,13 @@ from itertools import count
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.forms.solution import Status, relative_gap
 from tvopt.functions import Piecewise
-from tvopt.solution import Status, relative_gap
 from tvopt.solvers.base import Options, Outcome
 from tvopt.solvers.newton.conjugate_gradients import conjugate_gradients
 from tvopt.solvers.newton.hessians import Hessian
 from tvopt.solvers.newton.line_search import step_length
-from tvopt.solvers.newton.objective import Objective, Point
+from tvopt.solvers.newton.objective import NewtonPoint, Objective
 
 MOST_STEPS, MOST_IDLE_STEPS = 200, 8
 SAFETY = 1e4
@@ -32,7 +32,7 @@ STALLED = (
 
 
 def run(
-    objective: Objective, hessian: Hessian, point: Point, tol: float, options: Options
+    objective: Objective, hessian: Hessian, point: NewtonPoint, tol: float, options: Options
 ) -> Outcome:
     if objective.has_free_descent():
         return Outcome("unbounded", None, -np.inf, None, 0)

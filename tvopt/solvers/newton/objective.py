@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from tvopt.arrays import Array, collapse
-from tvopt.composite import Composite, Term
 from tvopt.errors import UnsupportedProblemError
+from tvopt.forms.composite import Composite, Term
 from tvopt.functions import Function, Piecewise, Smooth
 
 # The share of a secant, and of the square's own curvature, that stands in where Huber has none.
@@ -26,7 +26,7 @@ def require_smooth(composite: Composite) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class NewtonPoint:
     x: Array
     value: float
     size: float
@@ -93,7 +93,7 @@ class Objective:
                 free &= term.operator.adjoint(used * random.random(term.operator.shape)) == 0
         return bool(free.any())
 
-    def at(self, x: Array) -> Point:
+    def at(self, x: Array) -> NewtonPoint:
         cost, constant = self.linear
         value, size = constant + cost @ x, abs(constant) + np.abs(cost) @ np.abs(x)
         gradient = cost.copy()
@@ -111,9 +111,9 @@ class Objective:
                 value, size = value + part, size + abs(part)
                 if v.any():
                     gradient += term.operator.adjoint(v)
-        return Point(x, float(value), float(size), gradient, residuals)
+        return NewtonPoint(x, float(value), float(size), gradient, residuals)
 
-    def curvatures(self, point: Point) -> list[Array]:
+    def curvatures(self, point: NewtonPoint) -> list[Array]:
         """The second derivative of each row, in an array that broadcasts to its term."""
         return [
             np.asarray(square) if r is None else _curvature(term, r)

@@ -10,7 +10,7 @@ import numpy as np
 from tvopt.arrays import Array, Shape
 from tvopt.operators import AxisMatrix, Chain, Operator, Stencil, Sum
 from tvopt.operators.matrices import Matrix
-from tvopt.solvers.newton.parts import Part, UnreadableError, dense, links, read_parts
+from tvopt.solvers.newton.parts import KroneckerPart, UnreadableError, dense, links, read_parts
 
 FEW_FEATURES = 16  # A single regression with fewer is a narrow band like any other.
 
@@ -19,7 +19,7 @@ FEW_FEATURES = 16  # A single regression with fewer is a narrow band like any ot
 class Reading:
     """An operator as `parts` that share one mix, followed by whatever could not be read."""
 
-    parts: list[Part]
+    parts: list[KroneckerPart]
     shape: Shape
     time: int
     tail: Operator | None
@@ -99,7 +99,7 @@ class Design:
 
 
 @dataclass(frozen=True, eq=False)
-class Panel:
+class CoefficientPanel:
     index: Array
     """Where in x each coefficient is: nodes by features."""
 
@@ -112,13 +112,17 @@ class Panel:
         return len(self.index)
 
 
-def find_panel(operators: Sequence[Operator], size: int, earlier: Panel | None) -> Panel | None:
+def find_panel(
+    operators: Sequence[Operator], size: int, earlier: CoefficientPanel | None
+) -> CoefficientPanel | None:
     """The panel in these operators, if they hold a design matrix that is worth exploiting."""
     if not any(map(_holds_matrix, operators)):
         return None
     known = dict(zip(map(id, earlier.operators), earlier.designs)) if earlier else {}
     if earlier and all(id(operator) in known for operator in operators):
-        return Panel(earlier.index, operators, [known[id(operator)] for operator in operators])
+        return CoefficientPanel(
+            earlier.index, operators, [known[id(operator)] for operator in operators]
+        )
 
     readings = [[] if is_diagonal(o) else list(_readings(o)) for o in operators]
     # The plainest reading is the likeliest to have the steps and the nodes the right way round.
@@ -132,7 +136,7 @@ def find_panel(operators: Sequence[Operator], size: int, earlier: Panel | None) 
     if earlier is None or not np.array_equal(index, earlier.index):
         known = {}
     designs = [known.get(id(o)) or _design(r, index) for o, r in zip(operators, readings)]
-    return Panel(index, operators, designs)
+    return CoefficientPanel(index, operators, designs)
 
 
 def is_diagonal(operator: Operator) -> bool:

@@ -22,7 +22,7 @@ class UnreadableError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class KroneckerPart:
     index: Array
     """Where in x the coefficients are: nodes by features."""
 
@@ -46,7 +46,7 @@ def as_table(values: Array, shape: Shape, time: int) -> Array:
     return table.T if time else table
 
 
-def read_parts(chain: tuple[Operator, ...], time: int) -> list[Part]:
+def read_parts(chain: tuple[Operator, ...], time: int) -> list[KroneckerPart]:
     """The parts of the operators in `chain`, whose output has its steps on the axis `time`."""
     earlier, last = chain[:-1], chain[-1]
     if len(last.shape) > 2 or (time and len(last.shape) < 2):
@@ -65,7 +65,9 @@ def read_parts(chain: tuple[Operator, ...], time: int) -> list[Part]:
     raise UnreadableError
 
 
-def _viewed(earlier: tuple[Operator, ...], tap: Tap, shape: Shape, time: int) -> list[Part]:
+def _viewed(
+    earlier: tuple[Operator, ...], tap: Tap, shape: Shape, time: int
+) -> list[KroneckerPart]:
     order = slice(None, None, -1 if time else 1)
     steps, nodes = (*shape, 1, 1)[:2][order]
     step_stride, node_stride = (*tap.strides, 0, 0)[:2][order]
@@ -74,8 +76,10 @@ def _viewed(earlier: tuple[Operator, ...], tap: Tap, shape: Shape, time: int) ->
             raise UnreadableError
         first = tap.offset + node_stride * np.arange(nodes)[:, None]
         if not step_stride:
-            return [Part(first, np.ones((steps, 1)))]
-        return [Part(first + step_stride * np.arange(steps), sp.eye_array(steps, format="csr"))]
+            return [KroneckerPart(first, np.ones((steps, 1)))]
+        return [
+            KroneckerPart(first + step_stride * np.arange(steps), sp.eye_array(steps, format="csr"))
+        ]
 
     # The view must walk the input's steps along its own steps, and its nodes along its nodes.
     source = (*earlier[-1].shape, 1, 1)[:2]
@@ -92,7 +96,7 @@ def _picks(chosen: Array, length: int) -> Array | None:
     return None if np.array_equal(chosen, np.arange(length)) else chosen
 
 
-def _picked(part: Part, steps: Array | None, nodes: Array | None) -> Part:
+def _picked(part: KroneckerPart, steps: Array | None, nodes: Array | None) -> KroneckerPart:
     if steps is not None:
         scale = None if part.scale is None else part.scale[steps]
         part = replace(part, features=part.features[steps], scale=scale)
@@ -102,7 +106,7 @@ def _picked(part: Part, steps: Array | None, nodes: Array | None) -> Part:
     return replace(part, mix=mix[nodes])
 
 
-def _weighted(part: Part, weight: Array) -> Part:
+def _weighted(part: KroneckerPart, weight: Array) -> KroneckerPart:
     steps = part.features.shape[0]
     if weight.size == 1 and weight.item() == 1:
         return part
@@ -117,7 +121,7 @@ def _weighted(part: Part, weight: Array) -> Part:
     raise UnreadableError
 
 
-def _along_steps(part: Part, matrix: Matrix) -> Part:
+def _along_steps(part: KroneckerPart, matrix: Matrix) -> KroneckerPart:
     features = part.features
     if part.scale is None:
         return replace(part, features=matrix if _is_identity(features) else matrix @ features)
@@ -127,7 +131,7 @@ def _along_steps(part: Part, matrix: Matrix) -> Part:
     return replace(part, features=np.ones((len(scale), 1)), scale=scale)
 
 
-def _along_nodes(part: Part, matrix: Matrix) -> Part:
+def _along_nodes(part: KroneckerPart, matrix: Matrix) -> KroneckerPart:
     return replace(part, mix=matrix if part.mix is None else matrix @ part.mix)
 
 

@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvopt.composite import Composite, Term
+from tvopt.forms.composite import Composite, Term
+from tvopt.forms.solution import Status
 from tvopt.functions import Piecewise, Smooth
-from tvopt.solution import Status
 from tvopt.solvers.base import SECOND_ORDER_TOL, Options, Outcome
 from tvopt.solvers.newton import loop
 from tvopt.solvers.newton.hessians import GeneralHessian
-from tvopt.solvers.newton.objective import Objective, Point
+from tvopt.solvers.newton.objective import NewtonPoint, Objective
 
 MARGINS = (1.0, 1e-3, 1e-6, 1e-9)
 OVERFLOW = 30.0  # Where the domain has no end, keep the argument this small.
 
 
-def into_domain(objective: Objective, options: Options) -> Point | Outcome:
+def into_domain(objective: Objective, options: Options) -> NewtonPoint | Outcome:
     """Push the rows a margin inside their domains by least squares, with ever less margin."""
     composite, quiet = objective.composite, replace(options, max_iter=None, progress=None)
     x = np.zeros(composite.size)

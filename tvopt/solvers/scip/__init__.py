@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.solution import relative_gap
+from tvopt.forms.solution import relative_gap
 from tvopt.solvers.base import Options
 from tvopt.solvers.scip.model import build_model
 from tvopt.solvers.scip.polish import polish

@@ -1,0 +1,50 @@
+"""Arrays that stand for a larger one by broadcasting, so that a scalar weight stays a scalar."""
+
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tvopt.arrays.lazy import Lazy
+
+Array = NDArray[Any]
+Shape = tuple[int, ...]
+
+
+def as_array(values: Any, dtype: Any = None) -> Array:
+    """`np.asarray`, except that a lazy array stays unread and stands in for a real one."""
+    if isinstance(values, Lazy):
+        return cast(
+            Array, values if dtype is None or values.dtype == dtype else values.astype(dtype)
+        )
+    return np.asarray(values, dtype)
+
+
+def compact(values: Any) -> Array:
+    """Return `values` with every broadcast axis cut to length one. No data is read."""
+    array = as_array(values)
+    if array.ndim == 0 or array.size == 0 or isinstance(array, Lazy):
+        return array
+    return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
+
+
+def collapse(values: Array) -> Array:
+    """Return `values` with every axis along which it is constant cut to length one."""
+    array = compact(values)
+    for axis, length in enumerate(array.shape):
+        if length < 2:
+            continue
+        first = array.take([0], axis)
+        if (array.take([-1], axis) == first).all() and (array == first).all():
+            array = first
+    return array
+
+
+def spread(values: Any, shape: Shape) -> Array:
+    """Return `values` broadcast to `shape`, flat and contiguous."""
+    return np.broadcast_to(values, shape).ravel()
+
+
+def same(first: Array, second: Array) -> bool:
+    """Whether two arrays are equal after broadcasting."""
+    return first is second or bool(np.all(first == second))

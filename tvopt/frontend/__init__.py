@@ -1,0 +1,1 @@
+"""The calls that take a cvxpy problem: solve one or many, explain and verify."""

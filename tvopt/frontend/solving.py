@@ -1,0 +1,188 @@
+"""`solve`: compile, pick a method, run it, and check its answer on the user's own problem."""
+
+import os
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import cvxpy as cp
+import numpy as np
+
+from tvopt.compiler import Compiled, answers, compile_problem
+from tvopt.compiler.pipeline import check_convex, check_problem, sense
+from tvopt.errors import (
+    AccuracyWarning,
+    FallbackWarning,
+    UnsupportedProblemError,
+    unknown_name,
+    warn,
+)
+from tvopt.forms.composite import Composite
+from tvopt.forms.solution import Solution, TermState, relative_gap
+from tvopt.runtime.progress import Progress, gap_display
+from tvopt.solvers import reference
+from tvopt.solvers.base import Memory, Options, Outcome, Plan
+from tvopt.solvers.choice import METHODS, candidates, choose
+
+_MEMORIES: WeakKeyDictionary[cp.Problem, Memory] = WeakKeyDictionary()
+
+
+def solve(
+    problem: cp.Problem,
+    method: str = "auto",
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    solver: str | None = None,
+    blocks: int | tuple[int, ...] | None = None,
+    overlap: int | tuple[int, ...] | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | Progress | None = None,
+) -> Solution:
+    """Solve a cvxpy problem, fill its variables, value and status, and return the evidence.
+
+    Parameters
+    ----------
+    method
+        `"auto"`, `"reference"` (cvxpy's own solvers) or the name of a fast method. `explain`
+        tells which one `"auto"` takes and why.
+    tol
+        The relative duality gap to reach: by default 1e-7, or 1e-4 for the ADMMs and consensus.
+    max_iter, time_limit
+        Limits, the second in seconds for the whole call. Reaching one warns and sets the status.
+    solver
+        The cvxpy solver for the reference path: Clarabel by default, SCIP with integers.
+    blocks, overlap, executor
+        How `"consensus"` cuts the problem, and the `concurrent.futures.Executor` or Dask `Client`
+        that runs the blocks.
+    checkpoint
+        A path at which a long solve saves its state, and from which it resumes.
+    progress
+        True for a bar on the terminal, or a function of the iteration and the gap.
+    """
+    options = Options(tol, max_iter, time_limit, solver, blocks, overlap, executor, checkpoint)
+    with gap_display(progress, tol) as report:
+        job = prepare(problem, method, replace(options, progress=report))
+        job.warn_of_fallback()
+        return job.finish(job.plan.run())
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A problem with the method that will solve it. Only `plan.run` is safe on another thread."""
+
+    problem: cp.Problem
+    options: Options
+    method: str
+    plan: Plan
+    compiled: Compiled | None = None
+    obstacle: str = ""
+    """Why "auto" found no fast method."""
+
+    def warn_of_fallback(self) -> None:
+        if self.obstacle:
+            warn(f"Solving on the reference path because {self.obstacle}.", FallbackWarning)
+
+    def finish(self, outcome: Outcome, quiet: bool = False) -> Solution:
+        """Write the answer into the problem, and believe only what can be checked there."""
+        solution = self._measure(outcome)
+        answers.set_status(self.problem, solution.status, solution.objective)
+        if not quiet and solution.status in ("inaccurate", "iteration_limit", "time_limit"):
+            warn(f"The solve ended {solution}", AccuracyWarning)
+        return solution
+
+    def _measure(self, outcome: Outcome) -> Solution:
+        problem, sign, tol = self.problem, sense(self.problem), self.plan.tol
+        status, bound, message = outcome.status, outcome.bound, outcome.message
+        gap, excess = None, 0.0
+        if outcome.x is None:
+            answers.set_values(problem, None)
+            objective = {"infeasible": np.inf, "unbounded": -np.inf}.get(status, np.nan)
+        else:
+            self._publish(outcome)
+            objective = sign * answers.objective_value(problem)
+            excess, feasible = answers.violation(problem, tol, outcome.unit)
+            gap = None if bound is None else relative_gap(objective, bound, outcome.floor)
+            if self.compiled and _differ(self.compiled.composite, outcome, objective, tol):
+                status, bound, gap = "inaccurate", None, None
+                message = (
+                    f"The compiled objective is {sign * outcome.objective:.10g} there. Run "
+                    "check_function on any function you registered; method='reference' avoids it."
+                )
+            elif status in ("optimal", "feasible") and not feasible:
+                status, message = "inaccurate", f"A constraint is violated by {excess:.1e}."
+            elif status == "optimal" and not (gap is not None and gap <= tol):
+                status = "inaccurate"
+                message = f"{message} On your objective the gap is above tol={tol:g}.".lstrip()
+        return Solution(
+            status,
+            sign * objective,
+            None if bound is None else sign * float(bound),
+            None if gap is None else float(gap),
+            self.method,
+            int(outcome.iterations),
+            time.perf_counter() - self.options.began,
+            excess,
+            "" if status == "optimal" else message,
+            self._labelled(outcome),
+        )
+
+    def _publish(self, outcome: Outcome) -> None:
+        assert outcome.x is not None
+        if self.compiled is None:
+            reference.publish(self.problem, outcome)
+            return
+        variables = self.compiled.composite.variables
+        answers.set_values(self.problem, [variable.take(outcome.x) for variable in variables])
+        if outcome.duals is not None:
+            answers.set_multipliers(self.compiled, outcome.duals)
+
+    def _labelled(self, outcome: Outcome) -> dict[str, TermState]:
+        labels = self.compiled.labels if self.compiled else {}
+        duals, off_kink = outcome.duals, outcome.off_kink
+        return {
+            label: TermState(duals[j] if duals else None, off_kink[j] if off_kink else None)
+            for label, j in labels.items()
+        }
+
+
+def prepare(
+    problem: cp.Problem, method: str, options: Options, shared: Memory | None = None
+) -> Job:
+    """Do everything up to the first iteration. `shared` is a memory for problems that are alike."""
+    if method not in ("auto", "reference", *METHODS):
+        raise unknown_name("method", method, ("auto", "reference", *METHODS))
+    check_problem(problem)
+    names = candidates(method, options)
+    fast, obstacle = [name for name in names if name != "reference"], ""
+    if fast:
+        memory = _MEMORIES.setdefault(problem, {}) if problem.parameters() else dict(shared or {})
+        try:
+            compiled = compile_problem(problem, memory)
+            return Job(
+                problem, options, *choose(compiled.composite, fast, options, memory), compiled
+            )
+        except UnsupportedProblemError as refusal:
+            obstacle = str(refusal)
+    check_convex(problem)
+    if "reference" not in names:
+        raise UnsupportedProblemError(
+            f"method={fast[0]!r} cannot take this problem: {obstacle}. Use method='auto', without "
+            "options of a particular method, to let another take it."
+        )
+    return Job(problem, options, "reference", reference.plan(problem, options), None, obstacle)
+
+
+def _differ(composite: Composite, outcome: Outcome, objective: float, tol: float) -> bool:
+    """Whether the compiled and the user's objective differ by more than rounding explains."""
+    assert outcome.x is not None
+    if relative_gap(objective, outcome.objective, outcome.floor) <= tol:
+        return False
+    compiled = composite.objective(outcome.x)
+    jitter = 1 + 1e-13 * np.random.default_rng(0).standard_normal(outcome.x.size)
+    rounding = abs(composite.objective(outcome.x * jitter) - compiled)
+    allowed = 10 * rounding + max(tol, 1e-6) * max(abs(compiled), outcome.floor)
+    return outcome.status == "optimal" and not abs(objective - compiled) <= allowed

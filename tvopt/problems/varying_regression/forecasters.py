@@ -1,0 +1,64 @@
+"""Ways to forecast a standardised series from each origin, using nothing later than the origin."""
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.kernels.kernel_regression import forecast_from_neighbours
+from tvopt.runtime.threads import parallel_map
+
+BANDWIDTHS = np.geomspace(3, 0.003, 10)  # In standard deviations. A tie goes to the widest.
+HISTORY = 20_000  # The steps searched for neighbours, which keeps a long series linear in time.
+MOST_VALIDATION_ORIGINS, ORIGINS_A_TASK = 1000, 500
+
+
+def outcomes(y: Array, origins: Array, horizons: Array) -> Array:
+    """What each forecast should have been: NaN past the end."""
+    return np.append(y, np.nan)[np.minimum(origins[:, None] + horizons, len(y))]
+
+
+def validate_bandwidths(states: Array, y: Array, horizons: Array) -> Array:
+    """For each horizon, the bandwidth that forecasts the second half of y best from its past."""
+    origins = np.arange(len(y) // 2, len(y) - 1)
+    if len(origins) > MOST_VALIDATION_ORIGINS:  # At random: a stride could lock onto a cycle.
+        origins = np.random.default_rng(0).choice(origins, MOST_VALIDATION_ORIGINS, replace=False)
+    truth = outcomes(y, origins, horizons)
+    forecasts = (_smooth(states / width, y, origins, horizons) for width in BANDWIDTHS)
+    errors = np.array([np.nansum((made - truth) ** 2, axis=0) for made in forecasts])
+    return BANDWIDTHS[np.argmax(errors <= (1 + 1e-6) * errors.min(axis=0), axis=0)]
+
+
+def by_kernel(states: Array, y: Array, origins: Array, horizons: Array, widths: Array) -> Array:
+    """What followed similar states before (Wytock 2014, equation 29, normalised)."""
+    forecasts = np.empty((len(origins), len(horizons)))
+    for width in np.unique(widths):
+        chosen = widths == width
+        forecasts[:, chosen] = _smooth(states / width, y, origins, horizons[chosen])
+    return forecasts
+
+
+def by_iteration(coef: Array, recent: Array, horizons: Array) -> Array:
+    """Run an autoregression forward. `coef` ends with the intercept; `recent` is newest first."""
+    forecasts = np.empty((len(recent), len(horizons)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for step in range(1, horizons[-1] + 1):
+            value = np.sum(coef[..., :-1] * recent, axis=1) + coef[..., -1]
+            recent = np.column_stack([value, recent[:, :-1]])
+            forecasts[:, horizons == step] = value[:, None]
+    return forecasts
+
+
+def first_order_fit(y: Array) -> Array:
+    """The least-squares slope and intercept of y on its previous value."""
+    known = np.isfinite(y[1:] + y[:-1])
+    return np.linalg.lstsq(np.column_stack([y[:-1], np.ones(len(known))])[known], y[1:][known])[0]
+
+
+def _smooth(states: Array, y: Array, origins: Array, horizons: Array) -> Array:
+    states, out = np.ascontiguousarray(states), np.empty((len(origins), len(horizons)))
+
+    def run(start: int) -> None:
+        part = slice(start, start + ORIGINS_A_TASK)
+        forecast_from_neighbours(states, y, origins[part], horizons, HISTORY, out[part])
+
+    parallel_map(run, range(0, len(origins), ORIGINS_A_TASK))
+    return out

@@ -1,0 +1,149 @@
+"""The everyday call: detrend, choose the penalties, solve and label."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.errors import InputError, warn
+from tvopt.frontend.solving import solve
+from tvopt.problems.common.inputs import (
+    check_choice,
+    check_count,
+    check_number,
+    is_auto,
+    read_array,
+)
+from tvopt.problems.common.options import check_solve_options
+from tvopt.problems.volatility import selection
+from tvopt.problems.volatility.builder import build
+from tvopt.problems.volatility.field import Field
+from tvopt.problems.volatility.result import VolatilityFit
+
+NEAR_FLOOR = 1e3  # A variance within this factor of the floor was set by it.
+OFF_CENTRE, FEW_STEPS = 0.5, 20
+
+
+def fit(
+    y: Any,
+    lam_time: Any = "auto",
+    lam_space: Any = "auto",
+    *,
+    lam_year: float = 0,
+    period: int = 52,
+    wrap: bool | str = "auto",
+    adjacency: Any = None,
+    detrend: bool | float = False,
+    criterion: str = "held_out",
+    grid: Any = None,
+    **options: Any,
+) -> VolatilityFit:
+    """Estimate a variance that changes over time and space. See `build` for the model.
+
+    Parameters
+    ----------
+    lam_time, lam_space
+        Numbers, or `"auto"` to choose them by `criterion`.
+    detrend
+        True to first take from each place its own `trend`, with lam by five-fold
+        cross-validation; or that lam as a number.
+    criterion
+        `"held_out"` for the likelihood of cells left out of the fit, or `"paper"` for the loss
+        plus the unweighted differences.
+    grid
+        A pair, the values of lam_time and of lam_space, to try in every combination. By default
+        a search walks over the powers of two.
+    options
+        Passed to `tvopt.solve` for the final fit.
+    """
+    check_solve_options(options)
+    check_choice(criterion, "criterion", selection.CRITERIA)
+    lam_year, period = check_number(lam_year, "lam_year"), check_count(period, "period", 1)
+    field = Field.read(y, wrap, adjacency)
+    if hasattr(field.values, "is_dcp"):
+        raise InputError("`y` must hold numbers. A cvxpy parameter belongs to `build`.")
+    if is_auto(lam_space) and not field.space.has_neighbours:
+        lam_space = 0
+    grids = _grids({"lam_time": lam_time, "lam_space": lam_space}, grid)
+    field, trend = _detrended(field, detrend, options.get("progress"))
+
+    trials, lam_time_used, lam_space_used = None, float(grids[0][0]), float(grids[1][0])
+    if is_auto(lam_time) or is_auto(lam_space):
+        settings = criterion, grid is not None, options.get("progress")
+        trials = selection.select(field, grids, *settings, lam_year=lam_year, period=period)
+        lam_time_used, lam_space_used = map(float, trials.iloc[0, :2])
+
+    problem = build(field, lam_time_used, lam_space_used, lam_year=lam_year, period=period)
+    solution = solve(problem, **options)
+    h = problem.var_dict["log_variance"].value
+    if h is None:
+        raise InputError(f"The solve gave no variance. It ended {solution}")
+    _blank_unknown(h, field, lam_time_used, lam_space_used)
+    _warn_of_floor(h, field)
+    return VolatilityFit(
+        log_variance=field.labels.like(h, "log_variance"),
+        lam_time=lam_time_used,
+        lam_space=lam_space_used,
+        lam_year=lam_year,
+        period=period,
+        y=field.labels.like(field.values) if isinstance(field.values, np.ndarray) else None,
+        trend=None if trend is None else field.labels.like(trend, "trend"),
+        selection=trials,
+        criterion=None if trials is None else criterion,
+        solution=replace(solution, terms={}),  # The multipliers are several times the data's size.
+        _counts=field.counts,
+        _labels=field.labels,
+    )
+
+
+def _grids(lams: dict[str, Any], grid: Any) -> list[Array]:
+    """The values to try for each lam, which for a number is that alone."""
+    grids = [selection.TIME_GRID, selection.SPACE_GRID]
+    if grid is not None:
+        if not any(map(is_auto, lams.values())):
+            raise InputError('`grid` is for a lam that is "auto", and both are given. Drop it.')
+        if not isinstance(grid, tuple | list) or len(grid) != 2 or not all(map(np.iterable, grid)):
+            raise InputError("`grid` must be a pair: the values of lam_time and of lam_space.")
+        grids = [np.unique(read_array(part, "grid", ndim=1, missing=False)[0]) for part in grid]
+        if not all(values.size and values[0] >= 0 for values in grids):
+            raise InputError("Each part of `grid` must hold one or more values from 0 up.")
+    return [
+        values if is_auto(lam) else np.array([check_number(lam, name)])
+        for values, (name, lam) in zip(grids, lams.items())
+    ]
+
+
+def _detrended(field: Field, detrend: Any, progress: Any) -> tuple[Field, Array | None]:
+    is_switch = isinstance(detrend, bool | np.bool_)
+    if is_switch and not detrend:
+        if field.level_share > OFF_CENTRE and field.shape[0] >= FEW_STEPS:
+            warn(
+                f"`y` is taken to have mean zero, but its means make up {field.level_share:.0%} of "
+                "its squares. Subtract them, or give detrend=True."
+            )
+        return field, None
+    from tvopt.problems import trend
+
+    lam = "auto" if is_switch else check_number(detrend, "detrend", positive=True)
+    values = np.asarray(field.values)
+    level = trend.fit(values, lam, progress=progress).trend.reshape(values.shape)
+    return Field.of(values - level, field.space, field.labels), level
+
+
+def _blank_unknown(h: Array, field: Field, lam_time: float, lam_space: float) -> None:
+    """Put NaN where neither data nor a penalty says anything."""
+    if field.complete:
+        return
+    observed = field.counts > 0
+    h[..., ~(field.space.reached_from(observed) if lam_space else observed)] = np.nan
+    if not lam_time and not (lam_space and field.space.has_neighbours):
+        h[np.isnan(np.asarray(field.values))] = np.nan
+
+
+def _warn_of_floor(h: Array, field: Field) -> None:
+    if count := np.count_nonzero(h < np.log(NEAR_FLOOR * field.floor)):
+        warn(
+            f"Zeros in `y` pulled the variance of {count:,} cells down to its floor of "
+            f"{field.floor:.3g}. Mark such values as NaN, or raise lam_time or lam_space."
+        )

@@ -1,0 +1,1 @@
+"""The process that tvopt runs in: its cores, memory, threads, terminal and imports."""
