@@ -12,7 +12,7 @@ import typer
 import tvopt
 from tvopt.cli import summaries
 from tvopt.cli.pictures import check_picture, save_picture
-from tvopt.cli.scripts import builder_in
+from tvopt.cli.scripts import builder_in, file_and_name
 from tvopt.cli.source import Source
 from tvopt.cli.terminal import FELL_SHORT, numbers
 from tvopt.errors import InputError
@@ -30,6 +30,8 @@ class Run(Source):
         )
         self.command, self._given, self._stack = command, given, ExitStack()
         self._taken: list[PathLike] = [path, *inputs]
+        if given["builder"] is not None:
+            self._taken.append(file_and_name(given["builder"])[0])
         if given["output"] is not None:
             writing.format_of(given["output"])
         if given["output"] == "-" and given["json"]:
@@ -63,8 +65,8 @@ class Run(Source):
             self.solve_options["executor"] = self._stack.enter_context(connect(given["scheduler"]))
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+    def __exit__(self, *raised: Any) -> None:
+        self._stack.__exit__(*raised)
 
     def finish(
         self,
