@@ -27,11 +27,26 @@ def set_values(problem: Node, values: Sequence[Array] | None) -> None:
         if values is None:
             variable.save_value(None)
         else:
-            plain = not variable.num_attributes
-            variable.save_value(values[index] if plain else variable.project(values[index]))
+            variable.save_value(_projected(variable, values[index]))
     for constraint in problem.constraints:
         for multiplier in constraint.dual_variables:
             multiplier.save_value(None)
+
+
+def _projected(variable: Node, value: Array) -> Array:
+    """cvxpy's own projection takes the indices of a partly integer variable for whole rows."""
+    if not variable.num_attributes:
+        return value
+    whole = _integer_entries(variable)
+    return np.where(whole, np.rint(value) + 0.0, value) if whole.any() else variable.project(value)
+
+
+def _integer_entries(variable: Node) -> Array:
+    whole = np.zeros(variable.shape or 1, bool)
+    for indices in (variable.boolean_idx, variable.integer_idx):
+        if len(indices):
+            whole[tuple(indices)] = True
+    return whole.reshape(variable.shape)
 
 
 def set_multipliers(compiled: Compiled, duals: Sequence[Array | None]) -> None:

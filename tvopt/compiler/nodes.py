@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,8 @@ def describe(node: Node, depth: int = 4) -> str:
         return str(node.name())
     if name in ("Constant", "LazyConstant"):
         return f"{constant(node).item():g}" if node.size == 1 else "data"
+    if name == "PartialProblem":
+        return "partial_optimize(...)"
     if name in _SILENT:
         return describe(node.args[0], depth)
     if name == "NegExpression":
@@ -76,8 +79,12 @@ def constant(node: Node) -> Array:
 
 
 def matrix(node: Node) -> Array | sp.csr_array:
-    """A constant's value in full, sparse if it was given so."""
-    value = node.value
+    """A constant's value in full, sparse if it was given so.
+
+    A parameter's is copied: its owner may write the next value into the same buffer, and what the
+    methods remember of this solve would change with it.
+    """
+    value = deepcopy(node.value) if node.parameters() else node.value
     if sp.issparse(value):
         return sp.csr_array(value, dtype=float)
     return np.asarray(value, float).reshape(node.shape)

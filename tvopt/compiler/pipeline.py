@@ -53,7 +53,7 @@ def check_convex(problem: Node) -> None:
     if problem.is_dcp():
         return
     node = next(part for part in (problem.objective, *problem.constraints) if not part.is_dcp())
-    while inner := [arg for arg in node.args if not arg.is_dcp()]:
+    while kind(node) != "PartialProblem" and (inner := [a for a in node.args if not a.is_dcp()]):
         node = inner[0]
     where = describe(node.args[0] if node is problem.objective else node)
     raise InputError(

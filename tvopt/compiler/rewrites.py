@@ -10,6 +10,8 @@ from tvopt.compiler.compression import compress
 from tvopt.compiler.linear_maps import reduced_axes
 from tvopt.compiler.nodes import Node, kind, moved
 
+_WRAPPERS = ("indicator", "PartialProblem")  # Their arguments are not expressions.
+
 
 def for_reference(problem: cp.Problem, for_scip: bool) -> cp.Problem:
     """A problem on the same variables, which is `problem` itself where nothing needs changing."""
@@ -17,12 +19,39 @@ def for_reference(problem: cp.Problem, for_scip: bool) -> cp.Problem:
     return _rewrite(_rewrite(problem, compress), _balance) if for_scip else problem
 
 
+def spelled_out(problem: cp.Problem) -> cp.Problem:
+    """The problem with every indicator, partial optimum and finite set as plain constraints.
+
+    These hold constraints or integers where nothing else looks for them. Lifting them to the top
+    is exact only in a convex problem.
+    """
+    lifted: list[Node] = []
+
+    def lift(node: Node) -> Node:
+        if kind(node) == "indicator":
+            lifted.extend(spelled_out(cp.Problem(cp.Minimize(0), node.args)).constraints)
+            return cp.Constant(0.0)
+        if kind(node) == "PartialProblem":
+            inner = spelled_out(node.args[0])
+            lifted.extend(inner.constraints)
+            return inner.objective.expr
+        if kind(node) == "FiniteSet":
+            entries, values = node.args
+            chosen = cp.Variable((entries.size, values.size), boolean=True, name="finite set")
+            lifted.append(cp.sum(chosen, axis=1) == 1)
+            return cp.vec(entries, order="F") == chosen @ values
+        return node
+
+    plain = _rewrite(problem, lift)
+    return cp.Problem(plain.objective, [*plain.constraints, *lifted]) if lifted else plain
+
+
 def _rewrite(problem: cp.Problem, change: Callable[[Node], Node]) -> cp.Problem:
     done: dict[int, Node] = {}
 
     def visit(node: Node) -> Node:
         if id(node) not in done:
-            args = [visit(arg) for arg in node.args]
+            args = [] if kind(node) in _WRAPPERS else [visit(arg) for arg in node.args]
             kept = all(new is old for new, old in zip(args, node.args))
             done[id(node)] = change(node if kept else node.copy(args))
         return done[id(node)]

@@ -11,6 +11,7 @@ import numpy as np
 
 from tvopt.compiler import Compiled, answers, compile_problem
 from tvopt.compiler.pipeline import check_convex, check_problem, sense
+from tvopt.compiler.rewrites import spelled_out
 from tvopt.errors import (
     AccuracyWarning,
     FallbackWarning,
@@ -26,6 +27,7 @@ from tvopt.solvers.base import Memory, Options, Outcome, Plan
 from tvopt.solvers.choice import METHODS, candidates, choose
 
 _MEMORIES: WeakKeyDictionary[cp.Problem, Memory] = WeakKeyDictionary()
+_SPELLINGS: WeakKeyDictionary[cp.Problem, cp.Problem | None] = WeakKeyDictionary()
 
 
 def solve(
@@ -82,6 +84,9 @@ class Job:
     obstacle: str = ""
     """Why "auto" found no fast method."""
 
+    stated: cp.Problem | None = None
+    """The user's own problem, of which `problem` spells out the hidden constraints."""
+
     def warn_of_fallback(self) -> None:
         if self.obstacle:
             warn(f"Solving on the reference path because {self.obstacle}.", FallbackWarning)
@@ -89,7 +94,7 @@ class Job:
     def finish(self, outcome: Outcome, quiet: bool = False) -> Solution:
         """Write the answer into the problem, and believe only what can be checked there."""
         solution = self._measure(outcome)
-        answers.set_status(self.problem, solution.status, solution.objective)
+        answers.set_status(self.stated or self.problem, solution.status, solution.objective)
         if not quiet and solution.status in ("inaccurate", "iteration_limit", "time_limit"):
             warn(f"The solve ended {solution}", AccuracyWarning)
         return solution
@@ -156,15 +161,15 @@ def prepare(
     if method not in ("auto", "reference", *METHODS):
         raise unknown_name("method", method, ("auto", "reference", *METHODS))
     check_problem(problem)
+    stated, problem = problem, _spelled_out(problem)
     names = candidates(method, options)
     fast, obstacle = [name for name in names if name != "reference"], ""
     if fast:
         memory = _MEMORIES.setdefault(problem, {}) if problem.parameters() else dict(shared or {})
         try:
             compiled = compile_problem(problem, memory)
-            return Job(
-                problem, options, *choose(compiled.composite, fast, options, memory), compiled
-            )
+            name, plan = choose(compiled.composite, fast, options, memory)
+            return Job(problem, options, name, plan, compiled, stated=stated)
         except UnsupportedProblemError as refusal:
             obstacle = str(refusal)
     check_convex(problem)
@@ -173,7 +178,17 @@ def prepare(
             f"method={fast[0]!r} cannot take this problem: {obstacle}. Use method='auto', without "
             "options of a particular method, to let another take it."
         )
-    return Job(problem, options, "reference", reference.plan(problem, options), None, obstacle)
+    plan = reference.plan(problem, options)
+    return Job(problem, options, "reference", plan, None, obstacle, stated)
+
+
+def _spelled_out(problem: cp.Problem) -> cp.Problem:
+    if problem not in _SPELLINGS:
+        plain = spelled_out(problem)
+        if plain is not problem:
+            check_convex(problem)
+        _SPELLINGS[problem] = None if plain is problem else plain
+    return _SPELLINGS[problem] or problem
 
 
 def _differ(composite: Composite, outcome: Outcome, objective: float, tol: float) -> bool:
