@@ -10,8 +10,7 @@ import pandas as pd
 from tvopt.arrays import Array
 from tvopt.cli.run import Run
 from tvopt.errors import InputError
-from tvopt.io.spacing import space
-from tvopt.io.table import Table
+from tvopt.io.table import Table, space
 
 
 @dataclass(frozen=True, eq=False)

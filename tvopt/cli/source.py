@@ -14,9 +14,10 @@ from tvopt.io.cubes import choose_variable
 from tvopt.io.numbers import CODE
 from tvopt.io.reading import open_file
 from tvopt.io.settings import Settings
-from tvopt.io.spacing import Spacing, on_grid, space
-from tvopt.io.table import Table
+from tvopt.io.table import Table, space
 from tvopt.problems.common.labels import time_dimension
+from tvopt.times.moments import is_dated
+from tvopt.times.spacing import Spacing, on_grid
 
 
 class Source:
@@ -132,7 +133,7 @@ class Source:
             self._notes.append("sorted by time")
             order = np.argsort(times.to_numpy(), kind="stable")
             cube, self._places = cube.isel({time: order}), np.argsort(order)
-        if even and times.dtype.kind in "Mmiuf":
+        if even and (is_dated(times) or times.dtype.kind in "iuf"):
             grid, places = on_grid(times, self.path, self._notes.append)
             if len(grid) > len(times):
                 cube, self._places = cube.reindex({time: grid}), places

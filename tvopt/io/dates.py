@@ -7,6 +7,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from tvopt.times.moments import compact_dates
+
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[ap]\.?m\.?)?"
 _ZONE = r"(?:\s*(?:z|[a-z]{3,4})?(?:[-+]\d\d(?::?\d\d)?)?)"
@@ -31,7 +33,6 @@ _TIME_NAME = re.compile(
 _ZONES = {"UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
 _ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _EPOCHS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
-_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _CLOCKS = (
     "",
     " %H:%M:%S",
@@ -183,13 +184,9 @@ def likelier(candidates: dict[str, pd.DatetimeIndex]) -> str | None:
 
 def from_numbers(values: np.ndarray, name: str) -> tuple[pd.DatetimeIndex, str] | None:
     """Dates for a column of numbers that spells them, with the name of the spelling."""
+    if (times := compact_dates(values, name)) is not None:
+        return times, "compact dates"
     low, high = values.min(), values.max()
-    digits = len(str(int(low))) if np.isfinite([low, high]).all() else 0
-    named = re.search("date|day|month", name, re.IGNORECASE) is not None
-    if digits in _COMPACT and np.all(values % 1 == 0) and (digits > 6 or named):
-        times = _convert(pd.Series(values.astype(np.int64)).astype(str), _COMPACT[digits])
-        if not times.hasnans and times.year.min() >= 1800 and times.year.max() <= 2200:
-            return times, "compact dates"
     for unit, per_second in _EPOCHS.items():
         if low / per_second >= 3e8 and high / per_second < 4.2e9:
             times = pd.DatetimeIndex(pd.to_datetime(values, unit=unit, utc=True))

@@ -1,92 +1,17 @@
-"""A table as it stands in a file. A column is interpreted when it is asked for."""
+"""A table: its cells, and which of them are times and which are values."""
 
-import re
-import unicodedata
-from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from tvopt.arrays import Array
-from tvopt.errors import InputError, unknown_name
-from tvopt.io import dates, numbers
-from tvopt.io.settings import Settings
-from tvopt.io.timeline import read_times, time_columns
-
-SAMPLE = 200
-SENTINELS = (-999, -999.9, -999.99, -9999, -99999, -32768)
+from tvopt.errors import InputError
+from tvopt.io.cells import Cells, name_key
+from tvopt.io.time_columns import read_times, time_columns
+from tvopt.times.spacing import Spacing, lay_out
 
 
-class Table:
-    """`notes` gathers everything that was inferred, skipped or doubted."""
-
-    def __init__(
-        self,
-        raw: pd.DataFrame,
-        source: str,
-        settings: Settings,
-        notes: list[str],
-        lines: Array | None = None,
-        point_is_decimal: bool = True,
-        reread: Callable[[], pd.DataFrame] | None = None,
-    ) -> None:
-        while raw.shape[1] > 1 and raw.columns[-1] == str(raw.shape[1]) and lines is not None:
-            if raw.iloc[:, -1].notna().any():
-                break
-            raw = raw.iloc[:, :-1]  # No name and no values: a delimiter at the end of each line.
-        self.raw, self.source, self.settings, self.notes = raw, source, settings, notes
-        self.names: list[str] = list(raw.columns)
-        self._lines, self._point_is_decimal = lines, point_is_decimal
-        self._reread, self._kept = reread, np.ones(len(raw), bool)
-        self._shapes: dict[str, str] = {}
-        self._keys: dict[str, list[str]] = {}
-        for name in self.names:
-            self._keys.setdefault(_key(name), []).append(name)
-        if raw.empty:
-            raise InputError(f"{source} has no rows of data.")
-        if lines is not None:
-            self._drop_empty_rows(lines)
-
-    def __len__(self) -> int:
-        return len(self.raw)
-
-    def as_spelled(self) -> pd.DataFrame:
-        """A copy of `raw` in which dates that were parsed while reading are the file's own text."""
-        if self._reread is None or all(dtype.kind != "M" for dtype in self.raw.dtypes):
-            return self.raw.copy()
-        return self._reread().loc[self._kept, self.names].reset_index(drop=True)
-
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
-
-    def has(self, name: str) -> bool:
-        return name in self.raw.columns or _key(name) in self._keys
-
-    def find(self, name: str) -> str:
-        """The column with this name, whatever its case and spacing, or with this number."""
-        if name in self.raw.columns:
-            return name
-        matches = self._keys.get(_key(name), [])
-        if len(matches) == 1:
-            return matches[0]
-        if (
-            not matches
-            and name.isdecimal()
-            and 1 <= int(name) <= len(self.names)
-            and not any(n.isdecimal() for n in self.names)
-        ):
-            return self.names[int(name) - 1]
-        raise unknown_name("column", name, matches or self.names)
-
-    def find_all(self, names: str) -> list[str]:
-        """The columns in a comma-separated list."""
-        return [
-            self.find(name.strip()) for name in ([names] if self.has(names) else names.split(","))
-        ]
-
+class Table(Cells):
     @cached_property
     def time_columns(self) -> list[str]:
         return time_columns(self)
@@ -104,121 +29,8 @@ class Table:
         ]
         return names[1:] if len(names) > 1 and self._counts_rows(names[0]) else names
 
-    def sample(self, name: str) -> pd.Series:
-        """Some of a column's values that are not missing."""
-        column = self.raw[name]
-        for part in (column.iloc[:: len(column) // SAMPLE + 1], column):
-            part = part.dropna() if part.dtype.kind in "fiubMm" else self._cleaned(part).dropna()
-            if len(part):
-                break
-        return part.iloc[:SAMPLE]
-
-    def shape_of(self, name: str) -> str:
-        """What most of a column looks like: "number", "date", "clock", "text" or "empty"."""
-        if name not in self._shapes:
-            sample, kind = self.sample(name), self.raw[name].dtype.kind
-            tests: dict[str, Callable[[str], object]] = {
-                "clock": dates.CLOCK.fullmatch,
-                "date": dates.looks_like_time,
-                "number": numbers.looks_like_number,
-            }
-            if sample.empty or kind in "fiubMm":
-                shape = "empty" if sample.empty else "date" if kind in "Mm" else "number"
-            else:
-                passing = (
-                    s
-                    for s, test in tests.items()
-                    if 2 * sum(map(bool, map(test, sample))) > len(sample)
-                )
-                shape = next(passing, "text")
-            self._shapes[name] = shape
-        return self._shapes[name]
-
-    def text(self, name: str) -> pd.Series:
-        """A column as trimmed text, NaN where it is missing."""
-        column = self.raw[self.find(name)]
-        if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all():
-            column = column.astype("Int64")
-        return self._cleaned(column)
-
-    def numbers(self, name: str) -> Array:
-        """A column as floats, NaN where it is missing. Anything unreadable is an error."""
-        name = self.find(name)
-        column = self.raw[name]
-        if column.dtype.kind in "fiub":
-            values = column.to_numpy(float, na_value=np.nan, copy=True)
-        else:
-            values = self._read_numbers(name)
-        for marker in self.settings.missing:
-            with suppress(ValueError):
-                number = float(str(marker).replace(",", "."))
-                values[values == (np.float32(number) if column.dtype == "float32" else number)] = (
-                    np.nan
-                )
-        self.refuse_rows(name, np.isinf(values), "is infinite. Mend it, or name it with --missing")
-        lowest = np.fmin.reduce(values)
-        if lowest in SENTINELS and not np.any((values > lowest) & (values < lowest / 2)):
-            self.note(
-                f"{name!r} holds {lowest:g}, taken as a value; --missing={lowest:g} makes it a gap"
-            )
-        return values
-
-    def refuse_rows(self, name: str, bad: Array, reason: str) -> None:
-        """Raise for the first bad row, if there is one, naming its line and its text."""
-        if bad.any():
-            row, count = int(np.argmax(bad)), int(bad.sum())
-            place = f"row {row + 1}" if self._lines is None else f"line {self._lines[row]}"
-            others = f" (and {count - 1:,} more)" * (count > 1)
-            value = str(self.raw[name].iloc[row])[:60]
-            raise InputError(
-                f"{self.source}, {place}{others}: {value!r} in column {name!r} {reason}."
-            )
-
-    def _cleaned(self, column: pd.Series) -> pd.Series:
-        texts = column.astype(str).where(column.notna()).str.strip()
-        markers = self.settings.markers
-        short = texts[texts.str.len() <= max(map(len, markers))]
-        absent = short.index[short.str.lower().isin(markers)]
-        return texts.mask(texts.index.isin(absent)) if len(absent) else texts
-
-    def _read_numbers(self, name: str) -> Array:
-        texts = self.text(name)
-        known = texts.notna().to_numpy()
-        texts = numbers.tidy(texts[known])
-        mark = self.settings.decimal or numbers.mark_shown(texts) or self._mark_for(name, texts)
-        bad = np.zeros(len(known), bool)
-        bad[known] = ~numbers.readable(texts, mark)
-        self.refuse_rows(
-            name,
-            bad,
-            "is not a number like the others. Mend it or, if it marks a gap, give it to --missing",
-        )
-        if mark == "," and not self.settings.decimal:
-            self.note("decimal commas")
-        values = np.full(len(known), np.nan)
-        values[known] = numbers.to_floats(texts, mark)
-        return values
-
-    def _mark_for(self, name: str, texts: pd.Series) -> str:
-        """The decimal mark for a column whose every value, like 1,234, can be read both ways."""
-        doubtful = texts[texts.str.contains("[.,]") & numbers.readable(texts, ".")]
-        if doubtful.empty:
-            return "."
-        for other in (n for n in self.names if n != name and self.shape_of(n) == "number"):
-            sample = self.sample(other)
-            whole = sample.dtype.kind == "f" and not (sample % 1).any()  # Its ".0" is our own.
-            if not whole and (shown := numbers.mark_shown(sample.astype(str))):
-                return shown
-        mixed = texts.str.fullmatch(r"[1-9]\d\d").any()  # 987 beside 1.234 suggests thousands.
-        if self._point_is_decimal and not mixed and not doubtful.str.contains(",").any():
-            return "."
-        raise InputError(
-            f"In column {name!r} of {self.source}, {doubtful.iloc[0]!r} could have a decimal mark "
-            "or a thousands separator. Name the decimal mark with --decimal . or --decimal ,"
-        )
-
     def _counts_rows(self, name: str) -> bool:
-        if name != self.names[0] or _key(name) not in (
+        if name != self.names[0] or name_key(name) not in (
             "1",
             "",
             "index",
@@ -230,27 +42,13 @@ class Table:
             return False
         return bool(np.all(np.diff(self.numbers(name)) == 1))
 
-    def _drop_empty_rows(self, lines: Array) -> None:
-        """Among dated rows an empty one says nothing. Without times it may be a missing value."""
-        empty = np.ones(len(self.raw), bool)
-        for name in self.names:
-            column = self.raw[name] if empty.all() else self.raw[name][empty]
-            blank = (
-                column.isna()
-                if column.dtype.kind in "fiubMm"
-                else column.isna() | (column.astype(str).str.strip() == "")
-            )
-            empty[empty] = blank.to_numpy(bool)
-            if not empty.any():
-                return
-        count = f"{empty.sum():,} empty row{'s' * int(empty.sum() > 1)}"
-        if len(self.names) == 1:
-            self.note(f"{count} taken as missing values")
-            return
-        self.raw, self._lines = self.raw[~empty].reset_index(drop=True), lines[~empty]
-        self._kept = ~empty
-        self.note(f"skipped {count}")
 
-
-def _key(name: str) -> str:
-    return re.sub(r"[\s_.:-]+", "", unicodedata.normalize("NFKC", name).casefold())
+def space(table: Table, even: bool, resample: str | None) -> Spacing:
+    """Lay the rows along the table's times, or in their own order if it has none."""
+    if table.times is not None:
+        return lay_out(table.times, even, resample, table.source, table.note)
+    if resample is not None:
+        raise InputError(
+            f"--resample needs times, and {table.source} has none. Name them with --time."
+        )
+    return Spacing(pd.RangeIndex(len(table)), np.arange(len(table)))

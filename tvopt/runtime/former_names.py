@@ -11,8 +11,12 @@ MOVED_MODULES = {
     "tvopt.batches": "tvopt.frontend.batches",
     "tvopt.composite": "tvopt.forms.composite",
     "tvopt.explanation": "tvopt.frontend.explanation",
+    "tvopt.io.spacing": "tvopt.times.spacing",
+    "tvopt.io.timeline": "tvopt.io.time_columns",
     "tvopt.lazy": "tvopt.arrays.lazy",
     "tvopt.machine": "tvopt.runtime.machine",
+    "tvopt.problems.common.spacing": "tvopt.times",
+    "tvopt.problems.common.timeline": "tvopt.times.timeline",
     "tvopt.progress": "tvopt.runtime.progress",
     "tvopt.solution": "tvopt.forms.solution",
     "tvopt.solving": "tvopt.frontend.solving",
@@ -41,6 +45,7 @@ RENAMED = {
     "tvopt.splitting.layout": {"Layout": "BlockLayout"},
     "tvopt.splitting.rounds": {"Settings": "RoundSettings"},
     "tvopt.splitting.selection": {"Selection": "Entries"},
+    "tvopt.times.spacing": {"space": "tvopt.io.table:space"},
 }
 
 

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
+from tvopt.times import as_dates
 
 TIME_NAMES = ("time", "t", "date", "datetime", "timestamp", "valid_time", "week", "day", "month")
 
@@ -34,13 +36,19 @@ class Labels:
         """The labels along one of the input's axes, if it had any."""
         return self.indexes[axis] if axis < len(self.indexes) else None
 
-    @property
+    @cached_property
     def times(self) -> pd.Index | None:
-        """The first axis, if it holds dates or durations. Any other index is only a label."""
-        index = self.index(0)
-        if isinstance(index, pd.PeriodIndex):
-            return index.to_timestamp()
-        return index if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) else None
+        """The dates or durations of the first axis, or beside it. Other indexes are only labels."""
+        if (dates := as_dates(self.index(0))) is not None or not self.dims:
+            return dates
+        beside = {
+            str(name).casefold(): dates
+            for name, (dims, values, _) in self.coords.items()
+            if tuple(dims) == self.dims[:1]
+            and (dates := as_dates(pd.Index(values, name=name))) is not None
+        }
+        named = [beside[name] for name in TIME_NAMES if name in beside]
+        return named[0] if named else beside.popitem()[1] if len(beside) == 1 else None
 
     @property
     def rows(self) -> pd.Index | None:
@@ -135,5 +143,6 @@ def time_dimension(array: Any) -> Any:
         for dim in array.dims:
             if str(dim).casefold() == name:
                 return dim
-    dated = (dim for dim in array.dims if array[dim].dtype.kind in "Mm")
+    lines = [array[dim] for dim in array.dims] + [c for c in array.coords.values() if c.ndim == 1]
+    dated = (line.dims[0] for line in lines if as_dates(pd.Index(line.values[:1])) is not None)
     return next(dated, array.dims[0])

@@ -16,7 +16,7 @@ from tvopt.problems.common.inputs import (
     read_weight,
 )
 from tvopt.problems.common.labels import Labels
-from tvopt.problems.common.timeline import Timeline
+from tvopt.times import Timeline
 
 HIGHEST_DEGREE = 3
 

@@ -9,7 +9,7 @@ import pandas as pd
 from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.inputs import check_choice, check_count, check_number, read_array
-from tvopt.problems.common.spacing import check_even_steps
+from tvopt.times import check_even_steps
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 CALENDAR = ("week", "weekday", "hour", "trend")

@@ -11,10 +11,10 @@ from tvopt.arrays import Array
 from tvopt.frontend.batches import sweep
 from tvopt.problems.common.observations import Observations
 from tvopt.problems.common.solves import knots_of, solved_trend
-from tvopt.problems.common.timeline import Timeline
 from tvopt.problems.quantile_trend.builder import build
 from tvopt.problems.quantile_trend.criteria import Criterion, check_loss
 from tvopt.runtime.progress import counted
+from tvopt.times import Timeline
 
 HOLD_OUT_EVERY = 5
 # The last doubtful knot is settled only at a small gap, and an estimate has no use for that.

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from tvopt.problems.common.labels import Labels
-from tvopt.problems.common.spacing import check_even_steps, steps_in_seconds
 from tvopt.problems.common.storage import Stored
+from tvopt.times import check_even_steps, steps_in_seconds
 
 DAY = 86_400
 MONTH = 365.25 * DAY / 12

@@ -14,10 +14,10 @@ from tvopt.frontend.batches import solve_each
 from tvopt.problems.common.observations import Observations
 from tvopt.problems.common.search import halfway, warn_of_rough_trials
 from tvopt.problems.common.storage import Stored
-from tvopt.problems.common.timeline import Timeline
 from tvopt.problems.trend.builder import build
 from tvopt.problems.trend.polynomial import JUST_ABOVE, largest_multiplier, residuals
 from tvopt.runtime.progress import counted
+from tvopt.times import Timeline
 
 RULES = ("min", "1se")
 GRID_SIZE, FIRST_STRIDE = 33, 4

@@ -8,7 +8,7 @@ import pandas as pd
 from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.inputs import check_count, read_array
-from tvopt.problems.common.spacing import check_even_steps
+from tvopt.times import check_even_steps
 
 HIGHEST_ORDER = 1000
 

@@ -11,11 +11,11 @@ from tvopt.errors import InputError
 from tvopt.problems.common.inputs import check_count, check_number, is_auto, read_array
 from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.common.results import Fit
-from tvopt.problems.common.spacing import check_even_steps
 from tvopt.problems.varying_regression import forecasters
 from tvopt.problems.varying_regression.features import autoregressive_features
 from tvopt.problems.varying_regression.plots import plot_errors
 from tvopt.problems.varying_regression.states import causal_states
+from tvopt.times import check_even_steps
 
 FEWEST_EXAMPLES = 10
 

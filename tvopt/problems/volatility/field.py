@@ -11,8 +11,8 @@ from tvopt.arrays.lazy import is_stored, lazy
 from tvopt.errors import InputError
 from tvopt.problems.common.inputs import read_array
 from tvopt.problems.common.labels import Labels, split_labels
-from tvopt.problems.common.spacing import check_even_steps
 from tvopt.problems.volatility.space import Space
+from tvopt.times import check_even_steps
 
 FLOOR = 1e-12  # Of the mean square: the least that a square counts for.
 LARGEST = 1e100  # Beyond it, or its inverse, sums of squares and their floor leave the doubles.

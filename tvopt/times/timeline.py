@@ -1,13 +1,16 @@
 """Where observations stand in time, and differences that respect the spacing."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import cvxpy as cp
 import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
+from tvopt.times.moments import as_times, ticks
+
+if TYPE_CHECKING:
+    import cvxpy as cp
 
 TIE = 1e-6  # Of the median step: times that are closer share one trend value.
 NOISE = 1e-9  # Of the mean step: a difference that is left out of the median.
@@ -87,8 +90,10 @@ class Timeline:
         positions = self.positions
         return (positions[order:] - positions[:-order]) / order
 
-    def differences(self, x: cp.Expression, order: int) -> cp.Expression:
+    def differences(self, x: "cp.Expression", order: int) -> "cp.Expression":
         """Differences along the first axis, divided as in Tibshirani (2014) if times are uneven."""
+        import cvxpy as cp  # Here, so that reading a file does not wait for it.
+
         if self.uneven is None:
             return cp.diff(x, order, axis=0)
         for done in range(1, order):
@@ -99,39 +104,15 @@ class Timeline:
 
 def _elapsed(times: Any, rows: int) -> tuple[Array, float]:
     """The time since the earliest, and how far rounding may have moved a step."""
-    values = np.asarray(times) if not hasattr(getattr(times, "dtype", None), "tz") else None
-    if values is None or values.dtype.kind in "OUS":
-        values = _convert(times)
-    if values.shape != (rows,):
+    if (shape := np.shape(times)) != (rows,):
         raise InputError(
-            f"`times` must have one entry for each of the {rows:,} rows of `y`, not shape "
-            f"{values.shape}."
+            f"`times` must have one entry for each of the {rows:,} rows of `y`, not shape {shape}."
         )
-    if values.dtype.kind not in "iufMm":
-        raise InputError(f"`times` must hold numbers or datetimes, not {values.dtype}.")
-    if len(absent := np.flatnonzero(~np.isfinite(values))):
+    index = as_times(times)
+    floats = index.dtype.kind == "f"
+    if len(absent := np.flatnonzero(~np.isfinite(index) if floats else index.isna())):
         raise InputError(
             f"`times` is missing or infinite in row {absent[0]}. Drop that row or give it a time."
         )
-    if values.dtype.kind == "f":
-        return values.astype(float) - values.min(), 2 * float(np.spacing(np.abs(values).max()))
-    ticks = values.astype(np.int64)  # Subtracting whole numbers first keeps nanoseconds exact.
-    return (ticks - ticks.min()).astype(np.uint64).astype(float), 0.0
-
-
-def _convert(times: Any) -> Array:
-    """Numbers or UTC datetimes, from Python objects, periods, ISO text or zoned datetimes."""
-    import pandas as pd
-
-    try:
-        index = pd.Index(times).infer_objects()
-        if isinstance(index, pd.PeriodIndex):
-            return np.where(index.isna(), np.nan, index.asi8)
-        if index.dtype.kind in "iufm":
-            return index.to_numpy()
-        return pd.to_datetime(index, utc=True, format="ISO8601").tz_localize(None).to_numpy()
-    except (ValueError, TypeError) as error:
-        raise InputError(
-            "`times` must hold numbers, datetimes or ISO 8601 text. Convert other text with "
-            "pandas.to_datetime first."
-        ) from error
+    rounding = 2 * float(np.spacing(np.abs(index.to_numpy()).max())) if floats else 0.0
+    return ticks(index), rounding

@@ -1,21 +1,18 @@
 """Decide which columns of a table give its times, and read them."""
 
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from tvopt.errors import InputError
 from tvopt.io import dates
-
-if TYPE_CHECKING:
-    from tvopt.io.table import Table
+from tvopt.io.cells import Cells
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 
 
-def time_columns(table: "Table") -> list[str]:
+def time_columns(table: Cells) -> list[str]:
     """The one column, or the date and the clock, or year, month and day."""
     given = table.settings.time
     if given is not None:
@@ -48,11 +45,11 @@ def time_columns(table: "Table") -> list[str]:
     return found
 
 
-def _spelled(table: "Table", name: str) -> bool:
+def _spelled(table: Cells, name: str) -> bool:
     return dates.is_time_name(name) and bool(table.sample(name).str.contains(r"\d").all())
 
 
-def read_times(table: "Table", names: list[str]) -> pd.Index:
+def read_times(table: Cells, names: list[str]) -> pd.Index:
     """A time for each row, NaT or NaN where it is blank."""
     parts = [name for name in names if name.strip().casefold() in _PARTS]
     if len(parts) > 1:
@@ -76,7 +73,7 @@ def read_times(table: "Table", names: list[str]) -> pd.Index:
     return _in_zone(table, times).rename(" ".join(names))
 
 
-def _read_column(table: "Table", name: str) -> pd.Index:
+def _read_column(table: Cells, name: str) -> pd.Index:
     column, shape = table.raw[name], table.shape_of(name)
     if column.dtype.kind in "Mm":
         return pd.Index(column)
@@ -97,7 +94,7 @@ def _read_column(table: "Table", name: str) -> pd.Index:
     return _read_dates(table, name)
 
 
-def _read_dates(table: "Table", name: str) -> pd.DatetimeIndex:
+def _read_dates(table: Cells, name: str) -> pd.DatetimeIndex:
     texts = table.text(name).dropna()
     if texts.empty:
         raise InputError(f"The column {name!r} of {table.source} is empty. Choose another --time.")
@@ -130,7 +127,7 @@ def _read_dates(table: "Table", name: str) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(pd.Series(whole[order], texts.index).reindex(range(len(table.raw))))
 
 
-def _settle(table: "Table", name: str, whole: dict[str, pd.DatetimeIndex]) -> str:
+def _settle(table: Cells, name: str, whole: dict[str, pd.DatetimeIndex]) -> str:
     """Day or month first? Ask this column's steps, then the other columns of dates."""
     texts = table.text(name).dropna()
     first, second = list(whole.values())[:2]
@@ -155,7 +152,7 @@ def _settle(table: "Table", name: str, whole: dict[str, pd.DatetimeIndex]) -> st
     )
 
 
-def _clock(table: "Table", name: str) -> pd.TimedeltaIndex:
+def _clock(table: Cells, name: str) -> pd.TimedeltaIndex:
     pattern = r"(?i)^(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(?:Z|UTC|GMT)?$"
     codes, distinct = pd.factorize(table.text(name))
     fields = pd.Series(distinct).str.extract(pattern)
@@ -173,7 +170,7 @@ def _clock(table: "Table", name: str) -> pd.TimedeltaIndex:
     return pd.to_timedelta(seconds, "s").round("us")
 
 
-def _in_zone(table: "Table", times: pd.Index) -> pd.Index:
+def _in_zone(table: Cells, times: pd.Index) -> pd.Index:
     zone = table.settings.timezone
     if not isinstance(times, pd.DatetimeIndex):
         return times

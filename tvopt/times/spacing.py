@@ -1,5 +1,6 @@
-"""Lay a table's rows along time, for a model that may need them evenly spaced."""
+"""Lay a file's rows along time, for a model that may need them evenly spaced."""
 
+import datetime as dt
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,9 +9,9 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
-from tvopt.io.table import Table
+from tvopt.times.grid import SLACK, Strides
+from tvopt.times.moments import is_cftime, is_dated, seconds_since, ticks
 
-SLACK = 0.2  # Months, and years of 52 weeks, are even to within this part of a step.
 MOST_PERIODS = 20  # For each row; more means a mistaken step, not a few gaps.
 
 
@@ -30,71 +31,73 @@ class Spacing:
         return sums / np.where(counts > 0, counts, np.nan)
 
 
-def space(table: Table, even: bool, resample: str | None) -> Spacing:
-    times = table.times
-    if times is None:
-        if resample is not None:
-            raise InputError(
-                f"--resample needs times, and {table.source} has none. Name them with --time."
-            )
-        return Spacing(pd.RangeIndex(len(table)), np.arange(len(table)))
+def lay_out(
+    times: pd.Index, even: bool, resample: str | None, source: str, note: Callable[[str], None]
+) -> Spacing:
+    """Leave the times as they are, or put them on an even grid, or average them into periods."""
     dated = ~times.isna()
+    if not dated.any():
+        raise InputError(f"No row of {source} has a time. Choose another --time, or --time none.")
     if not dated.all():
-        table.note(
-            f"{np.sum(~dated):,} rows have no time; they stay in the output, without a result"
-        )
+        note(f"{np.sum(~dated):,} rows have no time; they stay in the output, without a result")
     times = times[dated]
     if resample is not None:
         index, where = _periods(times, resample)
-        table.note(f"averaged {len(times):,} rows into {len(index):,} periods of {resample}")
+        note(f"averaged {len(times):,} rows into {len(index):,} periods of {resample}")
     elif even:
-        index, where = on_grid(times, table.source, table.note)
+        index, where = on_grid(times, source, note)
     else:
         index, where = times, np.arange(len(times))
     if not times.is_monotonic_increasing:
-        table.note(
+        note(
             "newest first" if times.is_monotonic_decreasing else "the rows are not in order of time"
         )
     if not even and resample is None and (repeats := int(times.duplicated().sum())):
-        table.note(f"{repeats:,} rows repeat the time of another")
-    places = np.full(len(table), -1)
+        note(f"{repeats:,} rows repeat the time of another")
+    places = np.full(len(dated), -1)
     places[dated] = where
     return Spacing(index, places, resample is not None)
-
-
-def _as_numbers(times: pd.Index) -> Array:
-    return (times.asi8 - times.asi8.min() if times.dtype.kind in "Mm" else times.to_numpy()).astype(
-        float
-    )
 
 
 def on_grid(times: pd.Index, source: str, note: Callable[[str], None]) -> tuple[pd.Index, Array]:
     """Even times that include the given ones, and where each of those is among them."""
     order = times.argsort()
     ordered = times[order]
-    steps = np.diff(_as_numbers(ordered))
-    if not len(steps):
-        return times, np.zeros(1, int)
-    step = np.quantile(steps[steps > 0], 0.5, method="lower") if steps.any() else 1.0
-    counts = np.rint(steps / step).astype(int)
-    uneven = (counts < 1) | (np.abs(steps / step - counts) > np.maximum(SLACK, 0.02 * counts))
-    if uneven.any() or counts.sum() > MOST_PERIODS * len(times):
-        at = int(np.argmax(uneven) if uneven.any() else np.argmax(counts))
-        example = "1min" if times.dtype.kind in "Mm" else f"{step:g}"
+    strides = Strides.of(ordered)
+    counts, places = strides.counts, strides.places
+    if not counts.all() or counts.sum(dtype=float) > MOST_PERIODS * len(times):
+        at = int(np.argmax(counts) if counts.all() else np.argmin(counts))
+        example = "1min" if is_dated(times) else f"{np.median(np.diff(ticks(ordered))) or 1:g}"
         raise InputError(
             f"This model needs evenly spaced times, and in {source} {ordered[at]} "
             f"precedes {ordered[at + 1]}. Average into periods with --resample, such as --resample "
             f"{example}, or take the rows as they come with --time none."
         )
-    position = np.concatenate([[0], np.cumsum(counts)])
+    if strides.trading_days:
+        note("trading days, so weekends and holidays are no gaps; --resample 1D makes them gaps")
+    if strides.jitter > SLACK:
+        note(f"steps that differ by up to {strides.jitter:.0%} count as even")
     where = np.empty(len(times), int)
-    where[order] = position
-    if absent := position[-1] + 1 - len(times):
+    where[order] = places
+    if absent := places[-1] + 1 - len(times):
         note(f"{absent:,} absent times count as missing values; --time none closes the gaps")
-        ordered = pd.Index(
-            pd.Series(ordered, position).reindex(range(position[-1] + 1)).interpolate()
-        )
+        ordered = _filled(ordered, strides)
     return ordered.rename(times.name), where
+
+
+def _filled(times: pd.Index, strides: Strides) -> pd.Index:
+    """The times, with a label for each step between them."""
+    places = strides.places
+    every = np.arange(places[-1] + 1)
+    before = np.searchsorted(places, every, "right") - 1
+    if strides.trading_days:
+        days = times.tz_localize(None).to_numpy().astype("M8[D]")[before]
+        return times[before] + (np.busday_offset(days, every - places[before]) - days)
+    if is_cftime(times):
+        seconds = seconds_since(times, times[0])
+        later = np.interp(every, places, seconds) - seconds[before]
+        return type(times)([t + dt.timedelta(seconds=s) for t, s in zip(times[before], later)])
+    return pd.Index(pd.Series(times, places).reindex(every).interpolate())
 
 
 def _periods(times: pd.Index, rule: str) -> tuple[pd.Index, Array]:
