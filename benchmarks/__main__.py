@@ -11,9 +11,9 @@ from typing import Any
 import matplotlib.pyplot as plt
 
 from benchmarks import report
-from benchmarks.contest import contest
 from benchmarks.registry import SUITES, Case, Context, Study, discover
-from benchmarks.timing import noting_compilation
+from tvopt.racing.contest import contest
+from tvopt.racing.timing import noting_compilation
 
 
 def parse() -> argparse.Namespace:
@@ -39,7 +39,10 @@ def run(benchmark: Case | Study, context: Context, arguments: argparse.Namespace
     record = {"suite": benchmark.suite, "name": benchmark.name}
     try:
         if isinstance(benchmark, Case):
-            return contest(benchmark, context, arguments.file, arguments.peer)
+            result = contest(benchmark.race(context, arguments.file), arguments.peer)
+            if "each_seconds" not in (ours := result["runs"][0]):
+                return {**record, "error": f"tvopt {ours['status']}. {ours.get('error', '')}"}
+            return {**record, "group": benchmark.group, "target": benchmark.target, **result}
         tables, compiled = noting_compilation(lambda: benchmark.run(context))
         if compiled and not context.quick:
             print(f"{benchmark.name}: running again, now that its kernels are compiled", flush=True)

@@ -13,12 +13,13 @@ A study returns any table, or a dict of tables by title, and may save figures.
 import pkgutil
 import runpy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
-from benchmarks.isolation import Measurement, in_fresh_process, in_processes
+from tvopt.racing.isolation import Measurement, in_processes, measure
+from tvopt.racing.race import ACCURACY, OURS, TIME_LIMIT, ProblemMaker, Race
 
 SUITES = ("speed", "scaling", "agreement", "papers")
 
@@ -57,35 +58,51 @@ class Context:
         environment: Mapping[str, str] | None = None,
     ) -> Measurement:
         """Call a module-level function in a fresh process: `.value`, `.seconds`, `.peak_bytes`."""
-        call = function, arguments, time_limit, environment or {}
-        first = in_fresh_process(*call)
-        # A small warm-up cannot fill the cache: some kernels serve only large problems.
-        return in_fresh_process(*call) if first.compiled else first
+        return measure(function, arguments, time_limit, environment)
 
 
 @dataclass(frozen=True)
 class Case:
+    """`peers`, `options`, `accuracy` and `time_limit` are those of a Race."""
+
     suite: str
     name: str
     prepare: Callable[[Context], Callable[[], Any]]
     peers: Sequence[str] = ()
-    """By default Clarabel, PIQP, HiGHS, SCS and SCIP, as far as they take the problem."""
-
     target: float | None = None
     """The ratio over the first peer that we aim for."""
 
     options: Mapping[str, Any] = field(default_factory=dict)
-    """For `tvopt.solve`."""
-
-    accuracy: float = 1e-6
-    """How close to the best objective a run must come to count as accurate."""
-
-    time_limit: float = 120
+    accuracy: float = ACCURACY
+    time_limit: float = TIME_LIMIT
     group: str | None = None
     """Cases of one group are also summed up by their median ratio."""
 
     peer_builder: Callable[[Context, str], Callable[[], Any] | None] | None = None
     """What peers start from in place of the builder's problem, on variables of the same names."""
+
+    def race(self, context: Context, files: Sequence[str]) -> Race:
+        course = CaseCourse(self.name, context, files)
+        rules = self.peers, self.options, self.accuracy, self.time_limit
+        return Race(course, *rules, quick=context.quick)
+
+
+@dataclass(frozen=True)
+class CaseCourse:
+    """A case by its name, by which a fresh process finds it again."""
+
+    name: str
+    context: Context
+    files: Sequence[str]
+
+    def maker(self, solver: str) -> ProblemMaker:
+        case = BENCHMARKS.get(self.name) or discover(self.files)[self.name]
+        assert isinstance(case, Case)
+        own = case.peer_builder and solver != OURS and case.peer_builder(self.context, solver)
+        return own or case.prepare(self.context)
+
+    def miniature(self, solver: str) -> ProblemMaker:
+        return replace(self, context=replace(self.context, quick=True)).maker(solver)
 
 
 @dataclass(frozen=True)

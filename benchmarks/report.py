@@ -1,39 +1,18 @@
 """Results as JSON, as Markdown tables and as a picture."""
 
 import json
-import platform
 from collections import defaultdict
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import psutil
 
-from tvopt.runtime.machine import cores, format_bytes
-
-PACKAGES = "tvopt-cvx cvxpy clarabel scs piqp highspy pyscipopt numba numpy scipy".split()  # noqa: SIM905
+from tvopt.racing.contest import Record
+from tvopt.racing.standings import environment, row, verdict
 
 QUICK = "A quick run only checks that everything works: its times and ratios mean nothing."
-
-Record = dict[str, Any]
-
-
-def environment() -> Record:
-    installed = {each.name.lower(): each.version for each in metadata.distributions()}
-    processor, details = platform.processor(), Path("/proc/cpuinfo")
-    if details.exists() and "model name" in (text := details.read_text()):
-        processor = text.split("model name")[1].splitlines()[0].strip("\t :")
-    return {
-        "processor": processor,
-        "threads": cores(),
-        "memory": format_bytes(psutil.virtual_memory().total),
-        "system": f"{platform.system()} {platform.machine()}",
-        "python": platform.python_version(),
-        **{name: installed.get(name) for name in PACKAGES},
-    }
 
 
 def markdown(table: pd.DataFrame) -> str:
@@ -54,7 +33,7 @@ def markdown(table: pd.DataFrame) -> str:
         return "" if value is None else str(value)
 
     rows = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
-    return "\n".join(f"| {' | '.join(map(cell, row))} |" for row in rows)
+    return "\n".join(f"| {' | '.join(map(cell, line))} |" for line in rows)
 
 
 def describe(record: Record) -> str:
@@ -65,34 +44,15 @@ def describe(record: Record) -> str:
     for title, table in record.get("tables", {}).items():
         lines += [f"**{title}**", markdown(table)] if title else [markdown(table)]
     if "runs" in record:
-        lines += [markdown(pd.DataFrame(map(_row, record["runs"]))), _verdict(record)]
+        lines += [markdown(pd.DataFrame(map(row, record["runs"]))), _verdict(record)]
     return "\n\n".join(lines)
 
 
-def _row(run: Record) -> Record:
-    return {
-        "solver": run["solver"],
-        "formulation": run["formulation"],
-        "status": run["status"],
-        "seconds": run.get("seconds"),
-        "times tvopt's": run.get("ratio"),
-        "peak memory": format_bytes(run["peak_bytes"]) if "peak_bytes" in run else None,
-        "objective": f"{run['objective']:.10g}" if "objective" in run else None,
-        "above the best": f"{run['excess']:.1e}" if "excess" in run else None,
-        "accurate": "yes" if run["accurate"] else "no",
-    }
-
-
 def _verdict(record: Record) -> str:
-    rival, first = record["fastest_accurate_peer"], record["first_peer"]
-    if rival is None:
-        return "No peer was accurate."
-    lines = [f"{record['ratio']:.3g}x over {rival}, the fastest accurate peer."]
-    if rival != first and record["first_ratio"]:
-        lines.append(f"{record['first_ratio']:.3g}x over {first}.")
-    if record["target"]:
-        lines.append(f"The target is {record['target']:g}x over {first}.")
-    return " ".join(lines)
+    target = (
+        record["target"] and f" The target is {record['target']:g}x over {record['first_peer']}."
+    )
+    return verdict(record) + (target or "")
 
 
 def summary(records: list[Record], quick: bool) -> list[str]:
@@ -135,13 +95,13 @@ def plot(records: list[Record], output: Path) -> None:
     solvers = list(dict.fromkeys(run["solver"] for record in cases for run in record["runs"]))
     for k, solver in enumerate(solvers):
         ax.plot([], [], "o", color=f"C{k}", label=solver)
-    for row, record in enumerate(cases):
+    for place, record in enumerate(cases):
         ranked = sorted(record["runs"], key=lambda r: (r["accurate"], -r.get("seconds", np.inf)))
         for run in {run["solver"]: run for run in ranked}.values():
             k, mark = solvers.index(run["solver"]), ">" if run["status"] == "stopped" else "o"
             aside = 0.3 * (-1) ** k * (mark == ">")  # It was stopped at another's time.
             style = {"color": f"C{k}", "fillstyle": "full" if run["accurate"] else "none"}
-            ax.plot(run.get("seconds", np.nan), row + aside, mark, **style)
+            ax.plot(run.get("seconds", np.nan), place + aside, mark, **style)
     ax.set_yticks(range(len(cases)), [record["name"] for record in cases])
     ax.set(
         xscale="log",

@@ -12,9 +12,9 @@ import pytest
 from nbclient import NotebookClient
 
 import tvopt
-from benchmarks.formulations import in_parts, weights_inside
 from benchmarks.gallery import GALLERY
-from benchmarks.isolation import deadline, in_fresh_process
+from tvopt.racing.formulations import in_parts, weights_inside
+from tvopt.racing.isolation import deadline, in_fresh_process
 
 ROOT = Path(__file__).parent.parent
 

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 import tvopt
-from benchmarks.isolation import peak_bytes
 from benchmarks.registry import Context, study
 from tvopt.io import read
+from tvopt.racing.isolation import peak_bytes
 
 
 @study("speed", "cold start")

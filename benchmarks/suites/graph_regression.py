@@ -10,9 +10,9 @@ import pandas as pd
 import scipy.linalg as la
 
 from benchmarks.registry import Context, case, study
-from benchmarks.timing import saving, timed
 from tvopt.arrays import Array
 from tvopt.problems import graph_regression as gr
+from tvopt.racing.timing import saving, timed
 
 LAGS, RIDGE, SMOOTH = (1, 2, 3), 10.0, 0.1
 

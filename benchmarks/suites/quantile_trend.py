@@ -10,9 +10,9 @@ import pandas as pd
 
 from benchmarks.registry import Context, case, study
 from benchmarks.suites.trend import by_length
-from benchmarks.timing import timed
 from tvopt.problems import quantile_trend
 from tvopt.problems.quantile_trend.criteria import Criterion, check_loss
+from tvopt.racing.timing import timed
 
 LOW = (0.01, 0.05, 0.1)
 TIMED = (0.05, 0.1, 0.15)  # The quantiles of the paper's timing study.

@@ -12,8 +12,8 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from benchmarks.registry import Context, case, study
-from benchmarks.timing import timed
 from tvopt.problems import sparse_ar
+from tvopt.racing.timing import timed
 
 CHICAGO = "chicago_rideshare_hourly_2018-2024.csv.gz"
 PUBLISHED_SECONDS = {196_720: 2.88, 816_612: 11.77, 3_343_628: 48.55}  # Table III.

@@ -9,8 +9,8 @@ import pandas as pd
 
 import tvopt
 from benchmarks.registry import Context, study
-from benchmarks.timing import timed
 from tvopt.problems import quantile_trend
+from tvopt.racing.timing import timed
 
 DAY = 86_400
 SENSOR_QUANTILES, SENSOR_LAM = (0.01, 0.05, 0.1), float(np.exp(10))

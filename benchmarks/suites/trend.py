@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 import tvopt
-from benchmarks.isolation import peak_bytes
 from benchmarks.registry import Context, case, study
-from benchmarks.timing import saving
 from tvopt.arrays import Array
 from tvopt.problems import trend
+from tvopt.racing.isolation import peak_bytes
+from tvopt.racing.timing import saving
 
 LAM = 5000.0
 

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 import tvopt
-from benchmarks.isolation import peak_bytes
 from benchmarks.registry import Context, case, study
-from benchmarks.timing import saving
 from tvopt.arrays import Array
 from tvopt.problems import varying_regression as vr
+from tvopt.racing.isolation import peak_bytes
+from tvopt.racing.timing import saving
 
 
 def fridges(context: Context) -> dict[str, Array]:

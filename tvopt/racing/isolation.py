@@ -2,8 +2,6 @@
 
 import multiprocessing
 import os
-import resource
-import signal
 import sys
 import time
 import traceback
@@ -11,12 +9,19 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from math import inf
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from benchmarks.timing import noting_compilation
+import psutil
+
+from tvopt.errors import InputError
+from tvopt.racing.timing import noting_compilation
 from tvopt.runtime.machine import cores
+
+_to_parent: Any = None
+"""The pipe, in a process that `in_fresh_process` started."""
 
 
 @dataclass(frozen=True)
@@ -29,13 +34,26 @@ class Measurement:
     compiled: bool
 
 
+def measure(
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    time_limit: float,
+    environment: Mapping[str, str] | None = None,
+) -> Measurement:
+    """Call a module-level function in a fresh process, and again if that compiled a kernel."""
+    call = function, arguments, time_limit, environment or {}
+    first = in_fresh_process(*call)
+    # A small warm-up cannot fill the cache: some kernels serve only large problems.
+    return in_fresh_process(*call) if first.compiled else first
+
+
 def in_fresh_process(
     function: Callable[..., Any],
     arguments: tuple[Any, ...],
     time_limit: float,
     environment: Mapping[str, str],
 ) -> Measurement:
-    """Raise TimeoutError past the limit, and RuntimeError if the call fails."""
+    """Raise TimeoutError past the limit, the call's own InputError, or else RuntimeError."""
     spawner = multiprocessing.get_context("spawn")
     ours, theirs = spawner.Pipe(duplex=False)
     process = spawner.Process(target=_serve, args=(theirs, function, arguments))
@@ -43,21 +61,27 @@ def in_fresh_process(
         process.start()
     theirs.close()
     try:
-        if not ours.poll(time_limit):
-            raise TimeoutError(f"not finished after {time_limit:g} s")
-        result = ours.recv()
+        result = _result(ours, time_limit)
         process.join(10)
     except EOFError:
-        process.join(10)
-        if process.exitcode == -signal.SIGALRM:
-            raise TimeoutError("not finished by its own deadline") from None
         raise RuntimeError("the process died, perhaps for lack of memory") from None
     finally:
         process.kill()
         process.join()
-    if isinstance(result, str):
-        raise RuntimeError(result)
+    if isinstance(result, Exception):
+        raise result
     return result
+
+
+def _result(pipe: Any, time_limit: float) -> Measurement | Exception:
+    """Before its result, a process may send the seconds that it allows itself from then on."""
+    end, allowed = time.monotonic() + time_limit, inf
+    while pipe.poll(min(allowed, left := max(end - time.monotonic(), 0))):
+        if not isinstance(message := pipe.recv(), float):
+            return message
+        allowed = message
+    when = "by its own deadline" if allowed < left else f"after {time_limit:g} s"
+    raise TimeoutError(f"not finished {when}")
 
 
 def in_processes(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
@@ -70,12 +94,13 @@ def in_processes(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]])
 
 @contextmanager
 def deadline(seconds: float) -> Iterator[None]:
-    """End this process, even inside a solver's own code, unless the block finishes in time."""
-    signal.setitimer(signal.ITIMER_REAL, seconds)
+    """Have a fresh process ended, even inside a solver's code, unless the block ends in time."""
+    tell = _to_parent.send if _to_parent else lambda _: None
+    tell(float(seconds))
     try:
         yield
     finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
+        tell(inf)
 
 
 def peak_bytes() -> float:
@@ -83,15 +108,25 @@ def peak_bytes() -> float:
     status = Path("/proc/self/status")
     if status.exists():
         return 1024.0 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1.0 if sys.platform == "darwin" else 1024.0
     )
 
 
 def _serve(pipe: Any, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    global _to_parent
+    _to_parent = pipe
     try:
         began = time.perf_counter()
         value, compiled = noting_compilation(lambda: function(*arguments))
         pipe.send(Measurement(value, time.perf_counter() - began, peak_bytes(), compiled))
+    except InputError as error:
+        pipe.send(InputError(str(error)))
+    except KeyboardInterrupt:
+        pass  # The parent has it too, and says so.
     except Exception:
-        pipe.send(traceback.format_exc())
+        pipe.send(RuntimeError(traceback.format_exc()))

@@ -9,6 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 Formulation = Callable[[cp.Problem], cp.Problem]
 
@@ -37,6 +38,14 @@ FORMULATIONS: dict[str, Formulation] = {
 }
 
 
+def _is_weight(node: Any) -> bool:
+    return node.is_constant() and node.is_nonneg() and not sp.issparse(node.value)
+
+
+def _is_residual(node: Any) -> bool:
+    return node.is_affine() and node.is_real() and not node.is_constant()
+
+
 def _restated(problem: cp.Problem, spell: Callable[[Any, list[Any]], Any]) -> cp.Problem:
     """The problem itself if its objective has no absolute values."""
     constraints = list(problem.constraints)
@@ -50,12 +59,12 @@ def _restated(problem: cp.Problem, spell: Callable[[Any, list[Any]], Any]) -> cp
             return -weighted(node.args[0], weight)
         if name == "Sum" and single:
             return node.copy([weighted(node.args[0], weight)])
-        if name == "multiply" and node.args[0].is_constant() and node.args[0].is_nonneg():
+        if name == "multiply" and _is_weight(node.args[0]):
             factor = np.asarray(node.args[0].value)
             return weighted(node.args[1], weight * (factor if np.ptp(factor) else factor.flat[0]))
-        if name == "abs":
+        if name == "abs" and _is_residual(node.args[0]):
             return spell(cp.multiply(weight, node.args[0]), constraints)
-        if name == "norm1" and node.axis is None and single:
+        if name == "norm1" and node.axis is None and single and _is_residual(node.args[0]):
             return cp.sum(spell(weight * node.args[0], constraints))
         return node if single and weight == 1 else cp.multiply(weight, node)
 

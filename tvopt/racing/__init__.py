@@ -1,0 +1,1 @@
+"""Race tvopt against the solvers that cvxpy has: the method of `tvopt bench` and of our suites."""
