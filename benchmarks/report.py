@@ -49,10 +49,8 @@ def describe(record: Record) -> str:
 
 
 def _verdict(record: Record) -> str:
-    target = (
-        record["target"] and f" The target is {record['target']:g}x over {record['first_peer']}."
-    )
-    return verdict(record) + (target or "")
+    target, first = record["target"], record["first_peer"]
+    return verdict(record) + (f" The target is {target:g}x over {first}." if target else "")
 
 
 def summary(records: list[Record], quick: bool) -> list[str]:

@@ -7,5 +7,5 @@ from tvopt.problems import MODELS
 
 __all__ = ["app"]
 
-for _name in ("demo", *MODELS):
+for _name in ("demo", *MODELS, "any_problem"):
     import_module(f"tvopt.cli.{_name}")

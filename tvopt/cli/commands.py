@@ -91,6 +91,26 @@ _SPLITTING = [
 ]
 
 
+def shared_options(*names: str) -> list[inspect.Parameter]:
+    return [parameter for parameter in _SHARED + _SPLITTING if parameter.name in names]
+
+
+def declare(
+    name: str,
+    command: Callable[..., None],
+    file: Any,
+    options: list[inspect.Parameter],
+    text: str | None,
+    example: str,
+) -> None:
+    """Add a command that takes a file, annotated as `file`, and these options as keywords."""
+    first = inspect.Parameter("file", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=file)
+    parameters = [first, *(each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in options)]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    app.command(name, help=f"{text}\n\n\b\nExample:\n  {example}")(command)
+
+
 def subcommand(
     name: str, example: str, splits: bool = False
 ) -> Callable[[Callable[..., None]], Any]:
@@ -117,12 +137,7 @@ def subcommand(
                 with Run(name, file, given, inputs) as run:
                     function(run, **arguments)
 
-        file = inspect.Parameter("file", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=_FILE)
-        own = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in own]
-        parameters = [file, *own, *shared]
-        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        app.command(name, help=f"{inspect.getdoc(function)}\n\n\b\nExample:\n  {example}")(command)
+        declare(name, command, _FILE, [*own, *shared], inspect.getdoc(function), example)
         return function
 
     return register

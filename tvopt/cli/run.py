@@ -13,8 +13,9 @@ import tvopt
 from tvopt.cli import summaries
 from tvopt.cli.pictures import check_picture, save_picture
 from tvopt.cli.scripts import builder_in, file_and_name
+from tvopt.cli.solve_options import solve_options
 from tvopt.cli.source import Source
-from tvopt.cli.terminal import FELL_SHORT, numbers
+from tvopt.cli.terminal import FELL_SHORT
 from tvopt.errors import InputError
 from tvopt.io import writing
 from tvopt.io.atomic import PathLike
@@ -48,21 +49,12 @@ class Run(Source):
 
     def __enter__(self) -> Self:
         given = self._given
-        names = ("method", "tol", "max_iter", "time_limit", "checkpoint")
-        self.solve_options = {name: given[name] for name in names if given.get(name) is not None}
+        self.solve_options = solve_options(given, self._stack)
         """The keyword arguments for `fit`."""
 
         self.solve_options["progress"] = True
         if given["builder"] is not None:
             self.solve_options["build"] = self._stack.enter_context(builder_in(given["builder"]))
-        for name in ("blocks", "overlap"):
-            if given.get(name) is not None:
-                counts = numbers(given[name], f"--{name}", int)
-                self.solve_options[name] = counts[0] if len(counts) == 1 else tuple(counts)
-        if given.get("scheduler") is not None:
-            from tvopt.splitting.executors import connect
-
-            self.solve_options["executor"] = self._stack.enter_context(connect(given["scheduler"]))
         return self
 
     def __exit__(self, *raised: Any) -> None:

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,19 +28,23 @@ def as_text(
 def as_json(
     facts: Facts, solution: Solution, written: Facts, report: "Report | None", scope: str
 ) -> str:
-    record = {**facts, **_fields(solution), **written}
-    if report is not None:
-        verdict = {name: getattr(report, name) for name in ("agrees", "distance", "verdict")}
-        sides = {"fast": _fields(report.fast), "reference": _fields(report.reference)}
-        record["verify"] = {"scope": scope, **verdict, **sides}
-    return json.dumps(_plain(record), indent=2)
+    verified = {} if report is None else {"verify": {"scope": scope, **_fields(report)}}
+    return dumps(facts, solution, written, verified)
 
 
-def _fields(solution: Solution) -> dict[str, Any]:
-    return {field.name: getattr(solution, field.name) for field in fields(solution) if field.repr}
+def dumps(*parts: Any) -> str:
+    """One JSON object with the entries of these mappings and dataclasses."""
+    return json.dumps({key: item for part in parts for key, item in plain(part).items()}, indent=2)
 
 
-def _plain(value: Any) -> Any:
+def _fields(record: Any) -> Facts:
+    """What a dataclass shows, and its public properties."""
+    names = [field.name for field in fields(record) if field.repr]
+    names += [name for name, kind in vars(type(record)).items() if isinstance(kind, property)]
+    return {name: getattr(record, name) for name in names if not name.startswith("_")}
+
+
+def plain(value: Any) -> Any:
     """Strict JSON: null for a number that is not finite, and text for anything unknown."""
     if isinstance(value, np.number | np.bool_):
         value = value.item()
@@ -48,8 +52,10 @@ def _plain(value: Any) -> Any:
         return value if math.isfinite(value) else None
     if value is None or isinstance(value, int | str):
         return value
+    if is_dataclass(value):
+        value = _fields(value)
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if hasattr(value, "isoformat"):
         return value.isoformat()
-    return [_plain(item) for item in value] if np.iterable(value) else str(value)
+    return [plain(item) for item in value] if np.iterable(value) else str(value)

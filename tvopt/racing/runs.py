@@ -69,7 +69,9 @@ def _solve(
             "HIGHS": {"time_limit": entrant.time_limit},
         }.get(entrant.solver, {})
         try:
-            problem.solve(solver=entrant.solver, canon_backend=None if flat else "SCIPY", **options)
+            # Compiling for other values of the parameters would only slow a peer down.
+            backend = None if flat else "SCIPY"
+            problem.solve(entrant.solver, canon_backend=backend, ignore_dpp=True, **options)
             ending = {"status": problem.status}
         except cp.SolverError:
             ending = {"status": "gave up"}
