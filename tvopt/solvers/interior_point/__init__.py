@@ -1,4 +1,4 @@
-"""A primal-dual interior point method for any Composite whose rows can be ordered into a band."""
+"""A primal-dual interior point method for any Composite whose rows factorise with little fill."""
 
 from functools import partial
 
@@ -13,8 +13,8 @@ from tvopt.solvers.interior_point.diagnosis import diagnose
 from tvopt.solvers.interior_point.model import RowModel
 from tvopt.solvers.interior_point.structure import Structure
 
-# Operations in one factorisation: always cheap, cheap for each unknown, and out of reach.
-CHEAP, CHEAP_EACH, HOPELESS = 5e9, 20_000, 2e11
+# Nanoseconds for one factorisation: always cheap, cheap for each unknown, and out of reach.
+CHEAP, CHEAP_EACH, HOPELESS = 1e9, 5000, 4e10
 BYTES_PER_ROTATION, BYTES_PER_ENTRY, BYTES_PER_ROW, BYTES_PER_COLUMN = 32, 30, 200, 160
 
 
@@ -41,23 +41,26 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     structure = memory.get("structure")
     if structure is None or not structure.fits(composite):
         structure = memory["structure"] = Structure(composite)
-    ordering = structure.ordering
-    spans, operations = ordering.spans, ordering.operations
-    width = int(spans.max(initial=0))
-    if operations > HOPELESS:
+    ordering, fronts = structure.ordering, structure.fronts
+    spans, width = ordering.spans, int(ordering.spans.max(initial=0))
+    if structure.cost > HOPELESS:
         widest = min(int(np.argmax(spans)), structure.matrix.shape[0] - 1)
         term = next(composite.terms[r.term] for r in structure.runs if widest < r.rows.stop)
         raise UnsupportedProblemError(
             f"the term {term.name} ties together unknowns {width:,} apart in the best order "
-            "found, which is too wide a band"
+            "found, which is too wide a band, and no small set of unknowns separates them"
         )
 
-    reason = f"the rows form a band of width {width:,}"
+    if fronts:
+        reason = f"the rows factorise sparsely, in dense fronts of up to {fronts.width:,} unknowns"
+        needed = least + fronts.memory
+    else:
+        reason = f"the rows form a band of width {width:,}"
+        fill = float(spans.sum()) + ordering.dense * len(spans) - structure.matrix.nnz
+        needed = least + BYTES_PER_ROTATION * fill + 8.0 * (width + ordering.dense) * composite.size
     if ordering.dense:
         reason += f", with {ordering.dense} dense column{'s' * (ordering.dense > 1)} as a border"
     if chained := len(np.unique(ordering.links)):
         reason += f", with {chained:,} dense row{'s' * (chained > 1)} as running sums"
-    fill = float(spans.sum()) + ordering.dense * len(spans) - structure.matrix.nnz
-    needed = least + BYTES_PER_ROTATION * fill + 8.0 * (width + ordering.dense) * composite.size
-    cheap = operations <= max(CHEAP, CHEAP_EACH * composite.size)
+    cheap = structure.cost <= max(CHEAP, CHEAP_EACH * composite.size)
     return Plan(partial(run, structure), tol, reason, needed, preferred=cheap)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from tvopt.arrays import Array
 from tvopt.solvers.interior_point.band import NewtonSystem
+from tvopt.solvers.interior_point.fronts import FrontalSystem
 from tvopt.solvers.interior_point.model import RowModel
 from tvopt.solvers.interior_point.scales import BarrierScales
 
@@ -19,7 +20,7 @@ class Frame(NamedTuple):
 
     model: RowModel
     scales: BarrierScales
-    system: NewtonSystem
+    system: NewtonSystem | FrontalSystem
     r: Array
     v: Array
 

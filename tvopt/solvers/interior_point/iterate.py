@@ -12,7 +12,6 @@ from tvopt.arrays import Array
 from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
 from tvopt.kernels import interval_barrier
 from tvopt.runtime.threads import Value
-from tvopt.solvers.interior_point.band import NewtonSystem
 from tvopt.solvers.interior_point.blocks import STIFFEST, BarrierBlock, Frame, StepForecast
 from tvopt.solvers.interior_point.group_block import GroupBlock
 from tvopt.solvers.interior_point.interval_blocks import DiagonalBlock, IntervalBlock
@@ -41,9 +40,7 @@ class BarrierIterate:
         members, group_columns = structure.group_entries
         prior[group_columns] = PRIOR * compliance * model.row_unit[members] ** 2
         prior[columns:] *= PRIOR**2  # Their own rows determine the added columns.
-        self.system = NewtonSystem(
-            structure.layouts, structure.ordering.matrix.shape[0], prior, structure.group_entries
-        )
+        self.system = structure.newton_system(prior)
         self.system.theta[rows + structure.groups :] = STIFFEST * compliance * link_unit**2
         self.pull, self.dx = self.system.pull[:columns], self.system.dx[:columns]
 
@@ -191,7 +188,7 @@ def _total(forecasts: list[StepForecast]) -> StepForecast:
 def _make_blocks(frame: Frame) -> list[list[BarrierBlock]]:
     """Cut every run into as many parts as the band has lanes."""
     model = frame.model
-    lanes: list[list[BarrierBlock]] = [[] for _ in model.structure.layouts]
+    lanes: list[list[BarrierBlock]] = [[] for _ in range(model.structure.lanes)]
     extra_row, entry = len(frame.r), 0
     for k, (run, whole) in enumerate(zip(model.runs, model.functions)):
         cuts = np.linspace(0, run.count // run.group_size, len(lanes) + 1).astype(int).tolist()

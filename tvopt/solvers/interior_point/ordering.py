@@ -17,6 +17,7 @@ from tvopt.kernels.sparse_rows import Csr, row_ranges
 
 LEAST_DENSE = 32  # Fewer entries than this never make a row or a column dense.
 MOST_BORDER = 512
+LEAST_STRETCH = 8  # Entries of a dense row in each link of its chain.
 MOST_TO_SEARCH = 30_000_000  # Entries; beyond this a graph search costs more than it can save.
 
 
@@ -58,6 +59,12 @@ class Ordering:
         """Multiplications in one factorisation, roughly."""
         return _sum_of_squares(self.spans + self.dense)
 
+    @property
+    def cost(self) -> float:
+        """Nanoseconds for one factorisation as a band, roughly."""
+        rotations = float(self.spans.sum()) + self.dense * len(self.spans)
+        return 12.0 * rotations + 0.15 * self.operations
+
 
 def time_keys(variables: tuple[Variable, ...]) -> Array:
     """How far along its variable's longest axis each unknown is, from 0 to 1."""
@@ -79,20 +86,12 @@ def order(matrix: sp.csr_array, keys: Array, border: Array, real_columns: int) -
     """The cheaper of the order in time and the reverse Cuthill-McKee order."""
     in_band = np.ones(len(keys), bool)
     in_band[border] = False
-    counts = np.diff(matrix.indptr)
-    if len(border):
-        counts = counts - np.diff(matrix[:, border].indptr)
-    long_rows = _standing_out(counts, len(counts), 16.0 * len(keys))
-    local = matrix
-    if len(long_rows):
-        local = matrix[np.setdiff1d(np.arange(len(counts)), long_rows, assume_unique=True)]
-        counts = np.delete(counts, long_rows)
-
+    local, long_rows = without_long_rows(matrix, border)
     none = np.zeros(0, np.int64)
     band = np.argsort(keys, kind="stable")
     band = band[in_band[band]] if len(border) else band
     best = Ordering.of(local, band, border, none)
-    least = _sum_of_squares(counts + len(border))
+    least = _sum_of_squares(_counts(local, border) + len(border))
     if best.operations > max(12 * least, 1e5) and local.nnz <= MOST_TO_SEARCH:
         searched = _by_graph_search(local, in_band)
         other = Ordering.of(local, searched, border, none)
@@ -100,7 +99,22 @@ def order(matrix: sp.csr_array, keys: Array, border: Array, real_columns: int) -
             best, band = other, searched
     if not len(long_rows):
         return best
-    return _chain(matrix, long_rows, best, band, border, real_columns)
+    stretch = max(LEAST_STRETCH, int(best.spans.max(initial=0)))
+    return chain(matrix, long_rows, band, border, real_columns, stretch)
+
+
+def without_long_rows(matrix: sp.csr_array, border: Array) -> tuple[sp.csr_array, Array]:
+    """The rows that can stay as they are, and the numbers of those that need chains."""
+    counts = _counts(matrix, border)
+    long_rows = _standing_out(counts, len(counts), 16.0 * matrix.shape[1])
+    return matrix[np.delete(np.arange(len(counts)), long_rows)] if len(
+        long_rows
+    ) else matrix, long_rows
+
+
+def _counts(matrix: sp.csr_array, border: Array) -> Array:
+    counts = np.diff(matrix.indptr)
+    return counts - np.diff(matrix[:, border].indptr) if len(border) else counts
 
 
 def _sum_of_squares(counts: Array) -> float:
@@ -129,25 +143,24 @@ def _by_graph_search(matrix: sp.csr_array, in_band: Array) -> Array:
     return columns[visited[visited < len(columns)]]
 
 
-def _chain(
+def chain(
     matrix: sp.csr_array,
     long_rows: Array,
-    local: Ordering,
     band: Array,
     border: Array,
     real_columns: int,
+    stretch_length: int,
 ) -> Ordering:
     """Replace each long row a.x by s_k = s_(k-1) + (a.x over stretch k), and keep the last s."""
     rows, columns = matrix.shape
     entries = matrix.tocoo()
     number = np.full(rows, -1)
     number[long_rows] = np.arange(len(long_rows))
-    at = local.place[entries.col]
-    moved = (number[entries.row] >= 0) & (at < local.length) & (entries.col < real_columns)
-    stretch_length = max(8, int(local.spans.max(initial=0)))
+    at = np.argsort(np.concatenate([band, border]))[entries.col]
+    moved = (number[entries.row] >= 0) & (at < len(band)) & (entries.col < real_columns)
     owner, stretch = number[entries.row[moved]], at[moved] // stretch_length
 
-    low, high = np.full(len(long_rows), local.length), np.full(len(long_rows), -1)
+    low, high = np.full(len(long_rows), len(band)), np.full(len(long_rows), -1)
     np.minimum.at(low, owner, stretch)
     np.maximum.at(high, owner, stretch)
     counts = np.maximum(high - low + 1, 0)

@@ -13,7 +13,11 @@ from tvopt.functions import GroupNorm, Piecewise, Smooth
 from tvopt.kernels.sparse_rows import largest_in_rows
 from tvopt.runtime.threads import parallel_map
 from tvopt.solvers.interior_point import ordering
-from tvopt.solvers.interior_point.band import BandLayout, lay_out
+from tvopt.solvers.interior_point.band import BandLayout, NewtonSystem, lay_out
+from tvopt.solvers.interior_point.dissection import FrontLayout, find_fronts
+from tvopt.solvers.interior_point.fronts import FrontalSystem
+
+SMALL_GROUP = 8  # The column of a group up to this size is eliminated before the graph is cut.
 
 
 class Kind(IntEnum):
@@ -79,6 +83,11 @@ class Structure:
         extended, keys = self._with_group_columns(ordering.time_keys(composite.variables))
         border = ordering.dense_columns(extended)
         self.ordering = ordering.order(extended, keys, border, composite.size)
+        self._left_out = [run.rows for run in self.runs if run.diagonal]
+        sizes = np.bincount(self.group_entries[1])
+        small = np.flatnonzero((sizes > 0) & (sizes <= SMALL_GROUP))
+        found = find_fronts(extended, self.ordering, small, composite.size, self._left_out)
+        self.ordering, self.fronts = found or (self.ordering, None)
         self.column_unit = self._column_units(composite, border[border < composite.size])
         self.row_unit = largest_in_rows(ordering.csr(self.matrix), self.column_unit)
         self.row_unit[self.row_unit == 0] = 1.0
@@ -91,9 +100,25 @@ class Structure:
             for term, operator, kinds in zip(composite.terms, self._operators, self._kinds)
         )
 
+    @property
+    def cost(self) -> float:
+        """Nanoseconds for one factorisation, roughly."""
+        return (self.fronts or self.ordering).cost
+
+    @property
+    def lanes(self) -> int:
+        """How many threads can share the work."""
+        layout = self._layout
+        return len(layout.lanes if isinstance(layout, FrontLayout) else layout)
+
+    def newton_system(self, prior: Array) -> NewtonSystem | FrontalSystem:
+        if isinstance(self._layout, FrontLayout):
+            return FrontalSystem(self._layout, prior, self.group_entries)
+        return NewtonSystem(self._layout, self.ordering.matrix.shape[0], prior, self.group_entries)
+
     @cached_property
-    def layouts(self) -> list[BandLayout]:
-        return lay_out(self.ordering, [run.rows for run in self.runs if run.diagonal])
+    def _layout(self) -> list[BandLayout] | FrontLayout:
+        return self.fronts.lay_out() if self.fronts else lay_out(self.ordering, self._left_out)
 
     def _split(self, term: int, matrix: sp.csr_array) -> list[sp.csr_array]:
         shape, kinds = self._operators[term].shape, self._kinds[term]
