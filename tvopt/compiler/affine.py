@@ -25,6 +25,7 @@ class Affine:
 
     @classmethod
     def total(cls, parts: Sequence["Affine"], shape: Shape) -> "Affine":
+        parts = cls.aligned(parts)
         shifts = [part.shift for part in parts if not part.is_linear]
         shift = as_array(sum(shifts[1:], shifts[0])) if shifts else ZERO
         varying = [part for part in parts if part.operator.entries] or parts[:1]
@@ -33,8 +34,20 @@ class Affine:
     @classmethod
     def stacking(cls, parts: Sequence["Affine"]) -> "Affine":
         """The flat outputs, end to end."""
+        parts = cls.aligned(parts)
         shift = np.concatenate([spread(part.shift, part.shape) for part in parts])
         return cls(SparseMatrix.stacking([part.operator for part in parts]), shift)
+
+    @classmethod
+    def aligned(cls, parts: Sequence["Affine"]) -> list["Affine"]:
+        """The parts as functions of one x, though unknowns were added between reading them."""
+        columns = max(part.operator.columns for part in parts)
+        return [part.widened(columns) for part in parts]
+
+    def widened(self, columns: int) -> "Affine":
+        if columns == self.operator.columns:
+            return self
+        return Affine(algebra.widen(self.operator, columns), self.shift)
 
     @property
     def shape(self) -> Shape:

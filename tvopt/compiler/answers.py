@@ -50,10 +50,8 @@ def _integer_entries(variable: Node) -> Array:
 
 
 def set_multipliers(compiled: Compiled, duals: Sequence[Array | None]) -> None:
-    for constraint, term, rows in compiled.constraints:
-        dual = duals[term]
-        if dual is not None:
-            constraint.dual_variables[0].save_value(dual.ravel()[rows].reshape(constraint.shape))
+    for constraint, multipliers in compiled.multipliers(duals):
+        constraint.save_dual_value(multipliers if multipliers.ndim else float(multipliers))
 
 
 def set_status(problem: Node, status: str, objective: float) -> None:

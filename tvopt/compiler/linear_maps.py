@@ -1,7 +1,9 @@
 """Fold the affine parts of a cvxpy tree into operators."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from math import prod
+from typing import Self
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +12,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from tvopt.arrays import Array
 from tvopt.compiler.affine import Affine
-from tvopt.compiler.nodes import Node, constant, kind, matrix, unsupported
+from tvopt.compiler.nodes import Node, constant, kind, matrix, numbered, unsupported
 from tvopt.operators import SparseMatrix, Stencil
 
 MOST_RUNNING_SUM = 2_000  # cumsum is a dense triangle, so it costs the square of its length.
@@ -28,7 +30,7 @@ class LinearReader:
         self._affine: dict[int, tuple[Node, bool]] = {}
 
     @classmethod
-    def over(cls, leaves: Sequence[Node]) -> "LinearReader":
+    def over(cls, leaves: Sequence[Node]) -> Self:
         """A reader whose x is these nodes, end to end."""
         starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
         views = (
@@ -40,6 +42,20 @@ class LinearReader:
     def forget_parameters(self) -> None:
         """Drop what depends on a parameter's value, and keep the rest for the next solve."""
         self._read = {key: entry for key, entry in self._read.items() if not entry[0].parameters()}
+
+    def named(self, value: Affine, name: str) -> Node:
+        """A new leaf that is read as `value`."""
+        leaf = cp.Variable(value.shape, name=name)
+        self._read[id(leaf)] = leaf, value
+        return leaf
+
+    def restated(self, node: Node) -> Node:
+        """An expression to read in place of an atom that has no rule. This reader has none."""
+        raise unsupported(node, "is not a function that the fast path has")
+
+    def trying(self) -> AbstractContextManager[None]:
+        """A time in which reading may fail, and so must add no bounds on atoms to the problem."""
+        return nullcontext()
 
     def is_affine(self, node: Node) -> bool:
         """Judge by structure alone: cvxpy's own test finds eigenvalues for every quad_form."""
@@ -152,7 +168,7 @@ def _running_sum(read: LinearReader, node: Node) -> Affine:
         inner = inner.reshaped((prod(inner.shape),))
     axis = (node.axis or 0) % len(inner.shape)
     if inner.shape[axis] > MOST_RUNNING_SUM:
-        raise unsupported(node, "is dense; make the running sum the variable, and difference it")
+        raise unsupported(node, "is a long running sum of terms that are not linear")
     return inner.multiplied(np.tri(inner.shape[axis]), axis).reshaped(node.shape)
 
 
@@ -168,7 +184,7 @@ def _rearrange(read: LinearReader, node: Node) -> Affine:
     """An atom that only picks and places entries: run it on their numbers to see where they go."""
     parts = [read(arg) for arg in node.args]
     starts = np.cumsum([0, *(arg.size for arg in node.args)])
-    numbers = [start + _numbered(arg) for start, arg in zip(starts, node.args)]
+    numbers = [start + numbered(arg) for start, arg in zip(starts, node.args)]
     indices = np.asarray(node.numeric(numbers)).astype(np.int64).reshape(node.shape)
     return (parts[0] if len(parts) == 1 else Affine.stacking(parts)).gathered(indices)
 
@@ -194,10 +210,6 @@ def _ask_cvxpy(read: LinearReader, node: Node) -> Affine:
             product = SparseMatrix.of(slope @ inner.operator.to_sparse(), node.shape)
             parts.append(Affine(product, (slope @ inner.full.ravel()).reshape(node.shape)))
     return Affine.total(parts, node.shape)
-
-
-def _numbered(node: Node) -> Array:
-    return np.arange(node.size).reshape(node.shape)
 
 
 def _fortran_numbers(node: Node) -> Array:
@@ -226,7 +238,8 @@ _RULES: dict[str, Callable[[LinearReader, Node], Affine]] = {
     "cumsum": _running_sum,
     "conv": _convolve,
     "convolve": _convolve,
-    "conj": lambda read, node: read(node.args[0]),
-    "real": lambda read, node: read(node.args[0]),
+    **dict.fromkeys(
+        ("conj", "real", "nonneg_wrap", "nonpos_wrap"), lambda read, node: read(node.args[0])
+    ),
     **dict.fromkeys(("Hstack", "Vstack", "Concatenate", "diag_mat", "upper_tri"), _rearrange),
 }

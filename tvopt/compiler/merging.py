@@ -9,7 +9,7 @@ import numpy as np
 from tvopt.arrays import Array, collapse, spread
 from tvopt.compiler.affine import Affine
 from tvopt.compiler.pieces import Piece
-from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
+from tvopt.functions import Function, GroupNorm, Piecewise, SecondOrderCone, Smooth
 from tvopt.operators import Stencil
 
 MOST_SEPARATE = 12  # With more like terms than this, the small ones are stacked.
@@ -78,8 +78,8 @@ def stack_small(pieces: list[Piece]) -> list[Piece]:
 
 
 def _family(piece: Piece) -> Hashable:
-    if isinstance(piece.function, GroupNorm):
-        return piece.argument.shape[-1]
+    if isinstance(piece.function, GroupNorm | SecondOrderCone):
+        return piece.function.name, piece.argument.shape[-1]
     return id(piece.function.atom) if isinstance(piece.function, Smooth) else piece.function.name
 
 
@@ -91,21 +91,18 @@ def _stack(pieces: list[Piece]) -> Piece:
         return collapse(np.concatenate(rows).reshape(argument.shape))
 
     function: Function = pieces[0].function
-    if isinstance(function, GroupNorm):
+    if isinstance(function, GroupNorm | SecondOrderCone):
         size = pieces[0].argument.shape[-1]
         shape = (argument.shape[0] // size, size)
         operator = replace(argument.operator, shape=shape)  # type: ignore[type-var]
         argument = Affine(operator, argument.shift.reshape(shape))
+    if isinstance(function, GroupNorm):
         function = GroupNorm(joined("weight"))
     elif isinstance(function, Smooth):
         function = Smooth(function.atom, joined("weight"))
-    else:
+    elif isinstance(function, Piecewise):
         function = Piecewise(joined("lo"), joined("hi"), joined("q"))
 
     starts = np.cumsum([0, *(piece.argument.operator.rows for piece in pieces)]).tolist()
-    constraints = tuple(
-        (node, slice(start, stop))
-        for piece, start, stop in zip(pieces, starts, starts[1:])
-        for node, _ in piece.constraints
-    )
-    return Piece(function, argument, pieces[0].node, None, constraints, count=len(pieces))
+    shares = tuple(s.moved(start) for piece, start in zip(pieces, starts) for s in piece.shares)
+    return Piece(function, argument, pieces[0].node, None, shares, count=len(pieces))

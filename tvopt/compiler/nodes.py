@@ -23,6 +23,15 @@ def kind(node: Node) -> str:
     return type(node).__name__
 
 
+def is_two_norm(node: Node) -> bool:
+    return kind(node) in ("Pnorm", "PnormApprox") and node.p == 2
+
+
+def numbered(node: Node) -> Array:
+    """The numbers of a node's entries in C order, in its shape."""
+    return np.arange(node.size).reshape(node.shape)
+
+
 def describe(node: Node, depth: int = 4) -> str:
     """The node's label, or a short spelling of it whose cost does not grow with the data."""
     if node.label:
@@ -91,7 +100,7 @@ def matrix(node: Node) -> Array | sp.csr_array:
 
 
 @contextmanager
-def moved(variables: Sequence[Node], values: Sequence[Array]) -> Iterator[None]:
+def moved(variables: Sequence[Node], values: Sequence[Array | None]) -> Iterator[None]:
     """Give the variables these values for a while."""
     before = [variable.value for variable in variables]
     try:

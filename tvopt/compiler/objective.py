@@ -7,7 +7,9 @@ Each rule checks that its weights keep the term convex, which proves the whole s
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import lru_cache
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy.special import xlogy
@@ -16,11 +18,12 @@ from tvopt.arrays import Array, Shape, as_array, collapse, compact
 from tvopt.compiler import registry
 from tvopt.compiler.affine import Affine
 from tvopt.compiler.linear_maps import LinearReader, is_linear_atom, reduced_axes
-from tvopt.compiler.nodes import Node, constant, kind, matrix, unsupported
+from tvopt.compiler.nodes import Node, constant, is_two_norm, kind, matrix, unsupported
 from tvopt.compiler.pieces import Piece
 from tvopt.compiler.quadratic_forms import square_root
 from tvopt.functions import GroupNorm, Piecewise, Smooth, SmoothFunction
 from tvopt.functions.exponential import NegativeEntropy, NegativeLog
+from tvopt.functions.powers import AbsolutePower, Power
 
 Pieces = Iterator[Piece]
 ONE = np.ones(())
@@ -110,6 +113,11 @@ def _linear(read: LinearReader, node: Node, weight: Array) -> Pieces:
     yield Piece(Piecewise.of(weight, weight), read(node), node)
 
 
+def _restated(read: LinearReader, node: Node, weight: Array) -> Pieces:
+    """The last rule, for any atom and for those uses of an atom that its own rule leaves."""
+    return read_objective(read, read.restated(node), weight)
+
+
 def _even(read: LinearReader, node: Node, weight: Array, inner: Node, f: Piecewise) -> Pieces:
     """An even function of r, of abs(r), of pos(r) or of neg(r)."""
     while kind(inner) in ("abs", "NegExpression") and not read.is_affine(inner):
@@ -130,6 +138,8 @@ def _abs(read: LinearReader, node: Node, weight: Array) -> Pieces:
 
 
 def _huber(read: LinearReader, node: Node, weight: Array) -> Pieces:
+    if is_two_norm(node.args[0]):
+        return _restated(read, node, weight)
     slope = 2 * constant(node.M)
     return _even(read, node, weight, node.args[0], Piecewise.of(-slope, slope, 0.5))
 
@@ -137,7 +147,7 @@ def _huber(read: LinearReader, node: Node, weight: Array) -> Pieces:
 def _square(read: LinearReader, node: Node, weight: Array, inner: Node) -> Pieces:
     # cvxpy turns any norm of a single entry into a 1-norm.
     single = kind(inner) == "norm1" and inner.size == inner.args[0].size
-    if single or (kind(inner) in ("Pnorm", "PnormApprox") and inner.p == 2):
+    if single or is_two_norm(inner):
         inner, weight = inner.args[0], _per_row(inner, weight)
     return _even(read, node, weight, inner, Piecewise.of(-np.inf, np.inf, 0.5))
 
@@ -148,13 +158,36 @@ def _power(read: LinearReader, node: Node, weight: Array) -> Pieces:
         return read_objective(read, node.args[0], weight)
     if exponent == 2:
         return _square(read, node, weight, node.args[0])
-    return _registered(read, node, weight)
+    if exponent == 0 or registry.look_up(node):
+        return _registered(read, node, weight)
+    (inner,) = node.args
+    if exponent > 1 and kind(inner) in ("Pnorm", "PnormApprox") and inner.p == exponent:
+        inner, weight = inner.args[0], _per_row(inner, weight)
+    elif exponent > 1 and kind(inner) == "abs":
+        inner = inner.args[0]
+    elif exponent < 1 or not _is_even(node, exponent):
+        atom = _shared(Power, exponent)
+        return _smooth(node, as_array(weight * atom.sign), atom, read(inner))
+    return _smooth(node, weight, _shared(AbsolutePower, exponent), read(inner))
+
+
+def _is_even(node: Node, exponent: float) -> bool:
+    """Whether cvxpy lets the base of a power be negative."""
+    return exponent % 2 == 0 and (kind(node) == "Power" or np.log2(exponent) % 1 == 0)
+
+
+@lru_cache(maxsize=64)
+def _shared(family: Callable[[float], Any], exponent: float) -> Any:
+    """One object for each power, so that like terms are seen to be alike."""
+    return family(exponent)
 
 
 def _sum_squares(read: LinearReader, node: Node, weight: Array) -> Pieces:
     inner, divisor = node.args
-    if not divisor.is_constant() or constant(divisor).min() <= 0:
-        raise unsupported(node, "divides by something other than a positive constant")
+    if not divisor.is_constant():
+        return _restated(read, node, weight)
+    if constant(divisor).min() <= 0:
+        raise unsupported(node, "divides by a constant that is not positive")
     return _square(read, node, _per_row(node, as_array(weight / constant(divisor))), inner)
 
 
@@ -176,21 +209,28 @@ def _norm(read: LinearReader, node: Node, weight: Array) -> Pieces:
     if node.p == 1:
         return _abs(read, node, _per_row(node, weight))
     if node.p != 2:
-        raise unsupported(node, "is a norm other than the 1-norm and the 2-norm")
-    inner, axes = read(node.args[0]), reduced_axes(node)
-    kept = [axis for axis in range(len(inner.shape)) if axis not in axes]
-    groups, size = tuple(inner.shape[a] for a in kept), prod(inner.shape[a] for a in axes)
-    if size == 1:
+        return _restated(read, node, weight)
+    if node.size == node.args[0].size:
         return _abs(read, node, _per_row(node, weight))
-    grouped = inner.transposed([*kept, *axes]).reshaped((*groups, size))
+    grouped = read_groups(read, node)
+    groups = grouped.shape[:-1]
     per_group = compact(np.broadcast_to(_convex(node, weight), node.shape).reshape((*groups, 1)))
     return iter([Piece(GroupNorm(per_group), grouped, node)])
+
+
+def read_groups(read: LinearReader, norm: Node) -> Affine:
+    """The argument of a norm, with the entries of each group along the last axis."""
+    inner, axes = read(norm.args[0]), reduced_axes(norm)
+    kept = [axis for axis in range(len(inner.shape)) if axis not in axes]
+    groups, size = tuple(inner.shape[a] for a in kept), prod(inner.shape[a] for a in axes)
+    return inner.transposed([*kept, *axes]).reshaped((*groups, size))
 
 
 def _extremum(read: LinearReader, node: Node, weight: Array) -> Pieces:
     """max(a, b) = b + pos(a - b), and min(a, b) = b - neg(a - b)."""
     if len(node.args) != 2:
-        raise unsupported(node, "has more than two pieces")
+        yield from _restated(read, node, weight)
+        return
     a, b = node.args[::-1] if node.args[0].is_constant() else node.args
     if kind(node) == "maximum":
         hinge = Piecewise.of(0, _convex(node, weight))
@@ -217,7 +257,7 @@ def _smooth(node: Node, weight: Array, atom: SmoothFunction, argument: Affine) -
 def _registered(read: LinearReader, node: Node, weight: Array) -> Pieces:
     found = registry.look_up(node)
     if found is None:
-        raise unsupported(node, "is not a function that the fast path has")
+        return _restated(read, node, weight)
     atom, sign = found
     return _smooth(node, weight if sign > 0 else as_array(-weight), atom, read(node.args[0]))
 

@@ -1,18 +1,20 @@
 """The compiler's steps in order: place the variables, read the tree, merge, and name the terms."""
 
 import sys
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from tvopt.arrays import Array, as_array
 from tvopt.compiler.constraints import read_attributes, read_constraint
-from tvopt.compiler.linear_maps import LinearReader
+from tvopt.compiler.lifting import LiftingReader
+from tvopt.compiler.loops import Stacker
 from tvopt.compiler.merging import add_proportional, stack_small
 from tvopt.compiler.nodes import Node, check_data, describe, kind, unsupported
 from tvopt.compiler.objective import read_objective
-from tvopt.compiler.pieces import Piece
+from tvopt.compiler.pieces import Piece, Share
 from tvopt.errors import InputError, UnsupportedProblemError
 from tvopt.forms.composite import Composite, Term, Variable
 from tvopt.functions import Piecewise
@@ -28,8 +30,29 @@ class Compiled:
     labels: dict[str, int]
     """The term that each label in the problem names."""
 
-    constraints: tuple[tuple[Node, int, slice], ...]
-    """Each plain constraint, with its term and its flat rows there."""
+    shares: tuple[tuple[int, Share], ...]
+    """The rows that hold the multipliers of constraints, each with its term."""
+
+    constraints: Sequence[tuple[Node, Sequence[Node]]]
+    """Each constraint that was read, with those of the problem that it stands for."""
+
+    def multipliers(self, duals: Sequence[Array | None]) -> Iterator[tuple[Node, Array]]:
+        """Each constraint of the problem with its multipliers, given those of the terms."""
+        totals: dict[int, Array] = {}
+        for term, (constraint, shape, rows, factor) in self.shares:
+            if (dual := duals[term]) is None:
+                continue
+            part = factor * dual.ravel()[rows].reshape(shape)
+            if kind(constraint) != "SOC" and shape != constraint.shape:
+                # One row may stand for many entries, or many rows for one.
+                part = part.sum() if constraint.size == 1 else part * (part.size / constraint.size)
+                part = np.broadcast_to(part, constraint.shape)
+            totals[id(constraint)] = totals.get(id(constraint), 0.0) + part
+        for constraint, members in self.constraints:
+            if id(constraint) in totals:
+                parts = np.reshape(totals[id(constraint)], (len(members), -1))
+                for member, part in zip(members, parts):
+                    yield member, part if kind(member) == "SOC" else part.reshape(member.shape)
 
 
 def sense(problem: Node) -> float:
@@ -62,32 +85,54 @@ def check_convex(problem: Node) -> None:
     )
 
 
-def compile_problem(problem: Node, memory: dict[str, Any] | None = None) -> Compiled:
+def compile_problem(
+    problem: Node, memory: dict[str, Any] | None = None, literal: bool = False
+) -> Compiled:
     """Compile, or raise UnsupportedProblemError naming the term that prevents it.
 
     With `memory` from an earlier call, only the nodes that hold a parameter are read again.
+    `literal` keeps running sums dense and reads loops term by term, which adds no equalities and
+    gives the numbers that checkpoints are tied to.
     """
     unknowns = problem.variables()
-    variables = _place(unknowns)
+    _place(unknowns)
     for leaf in (*problem.constants(), *problem.parameters()):
         if leaf.is_complex():
             raise UnsupportedProblemError("the problem has complex data")
 
-    read = (memory or {}).get("reader") or LinearReader.over(unknowns)
+    memory = {} if memory is None else memory
+    literal = literal or problem.is_mixed_integer()
+    key = "literal reader" if literal else "reader"
+    if key not in memory:
+        read = LiftingReader.for_problem(unknowns, literal)
+        memory[key] = read, None if literal else Stacker(problem, read)
+    read, stacker = memory[key]
     read.forget_parameters()
-    if memory is not None:
-        memory["reader"] = read
+    objective, constraints = problem.objective.expr, [(c, [c]) for c in problem.constraints]
+    if stacker:
+        stacker.refresh()
+        objective, constraints = stacker.objective, stacker.constraints
 
     pieces = [piece for variable in unknowns for piece in read_attributes(read, variable)]
-    pieces[:0] = read_objective(read, problem.objective.expr, as_array(sense(problem)))
-    pieces += [piece for node in problem.constraints for piece in read_constraint(read, node)]
+    pieces[:0] = read_objective(read, objective, as_array(sense(problem)))
+    pieces += [piece for node, _ in constraints for piece in read_constraint(read, node)]
+    for condition, atom in read.conditions:  # Reading one may add more.
+        pieces += [replace(p, node=atom, shares=()) for p in read_constraint(read, condition)]
+    if read.relaxed and not problem.is_dcp():
+        raise UnsupportedProblemError("the problem is not convex by cvxpy's rules")
     constant = sum(_value(piece) for piece in pieces if _is_fixed(piece))
-    pieces = stack_small(add_proportional([piece for piece in pieces if not _is_fixed(piece)]))
+    pieces = [_widened(piece, read.columns) for piece in pieces if not _is_fixed(piece)]
+    pieces = stack_small(add_proportional(pieces))
 
-    composite = Composite(variables, tuple(map(_finish, pieces)), constant)
+    composite = Composite(_place([*unknowns, *read.added]), tuple(map(_finish, pieces)), constant)
     labels = {piece.label: j for j, piece in reversed(list(enumerate(pieces))) if piece.label}
-    constraints = [(node, j, rows) for j, p in enumerate(pieces) for node, rows in p.constraints]
-    return Compiled(composite, labels, tuple(constraints))
+    shares = tuple((j, share) for j, piece in enumerate(pieces) for share in piece.shares)
+    return Compiled(composite, labels, shares, constraints)
+
+
+def _widened(piece: Piece, columns: int) -> Piece:
+    argument = piece.argument.widened(columns)
+    return piece if argument is piece.argument else replace(piece, argument=argument)
 
 
 def _place(unknowns: list[Node]) -> tuple[Variable, ...]:

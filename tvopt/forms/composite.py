@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from tvopt.arrays import Array, Shape
-from tvopt.functions import Function, Piecewise
+from tvopt.functions import Function, Piecewise, SecondOrderCone
 from tvopt.operators import Operator
 
 
@@ -48,6 +48,8 @@ class Term:
 
     @property
     def is_constraint(self) -> bool:
+        if isinstance(self.function, SecondOrderCone):
+            return True
         return isinstance(self.function, Piecewise) and self.function.is_constraint
 
     @property

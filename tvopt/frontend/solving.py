@@ -167,7 +167,7 @@ def prepare(
     if fast:
         memory = _MEMORIES.setdefault(problem, {}) if problem.parameters() else dict(shared or {})
         try:
-            compiled = compile_problem(problem, memory)
+            compiled = compile_problem(problem, memory, literal="interior_point" not in fast)
             name, plan = choose(compiled.composite, fast, options, memory)
             return Job(problem, options, name, plan, compiled, stated=stated)
         except UnsupportedProblemError as refusal:

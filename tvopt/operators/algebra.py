@@ -41,6 +41,19 @@ def scale(operator: Operator, factor: Array) -> Operator:
     return _fold(operator, lambda stencil: stencil.scaled(factor))
 
 
+def widen(operator: Operator, columns: int) -> Operator:
+    """The same map on a longer input, whose new entries it ignores."""
+    if isinstance(operator, Stencil):
+        return Stencil(operator.shape, columns, operator.taps)
+    if isinstance(operator, Chain):
+        return Chain.of(widen(operator.parts[0], columns), *operator.parts[1:])
+    if isinstance(operator, Sum):
+        return Sum(operator.shape, columns, tuple(widen(p, columns) for p in operator.parts))
+    matrix = operator.to_sparse()
+    entries = matrix.data, matrix.indices, matrix.indptr
+    return SparseMatrix.of(sp.csr_array(entries, (operator.rows, columns)), operator.shape)
+
+
 def add(operators: Sequence[Operator]) -> Operator:
     """Add maps of one shape."""
     if len(operators) == 1:

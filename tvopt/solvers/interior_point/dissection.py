@@ -23,7 +23,7 @@ from tvopt.solvers.interior_point.ordering import (
 )
 
 MOST_TIES = 4e8  # Entries of R. Beyond this, even counting them takes seconds.
-# A band that takes fewer nanoseconds than this, in all or for each unknown, is kept without a search.
+# A band that takes fewer nanoseconds than this, in all or for each unknown, is simply kept.
 LEAST_TO_SEARCH, SEARCH_COST = 3e5, 500
 LEAST_TO_SPLIT = 1e6  # Nanoseconds, below which a second thread does not pay for its waking.
 
