@@ -126,13 +126,13 @@ def test_a_problem_that_is_not_convex_is_refused(method, term):
 
 def test_an_unknown_term_is_named_and_goes_to_the_reference():
     x = cp.Variable(20, name="x")
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - vee(20)) + cp.log_sum_exp(x)))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - vee(20)) + cp.sum(cp.xexp(cp.abs(x)))))
     assert tvopt.explain(problem).method == "reference"
-    assert "log_sum_exp(x)" in str(tvopt.explain(problem))
-    with pytest.warns(tvopt.FallbackWarning, match=r"log_sum_exp\(x\)"):
+    assert "xexp(abs(x))" in str(tvopt.explain(problem))
+    with pytest.warns(tvopt.FallbackWarning, match=r"xexp\(abs"):
         solution = tvopt.solve(problem)
     assert solution.objective == pytest.approx(problem.solve("CLARABEL"), rel=1e-6)
-    with pytest.raises(tvopt.UnsupportedProblemError, match="log_sum_exp"):
+    with pytest.raises(tvopt.UnsupportedProblemError, match="xexp"):
         tvopt.solve(problem, "interior_point")
 
 

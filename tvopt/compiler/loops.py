@@ -208,10 +208,9 @@ def _product(node: Node, argument: Callable[[int], Node]) -> Node:
         np.atleast_2d(left)[:, None, :], right.reshape(len(right), -1).T[None]
     )
     stacks, outputs = [argument(0), argument(1)], np.arange(left.size) // left.shape[-1]
-    for fixed, varying, of_fixed, of_varying in (
-        (*stacks, left, right),
-        (*stacks[::-1], right, left),
-    ):
+    for side in (0, 1):
+        fixed, varying = stacks[side], stacks[1 - side]
+        of_fixed, of_varying = (right, left) if side else (left, right)
         if kind(fixed) == "Constant" and (fixed.value == fixed.value[0]).all():
             entries = fixed.value[0][of_fixed.ravel()], (of_varying.ravel(), outputs)
             weights = sp.csr_array(entries, (varying.shape[1], node.size))

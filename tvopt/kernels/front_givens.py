@@ -131,8 +131,8 @@ def rotate_back(
     height = len(u) - len(columns) - 1
     for f in fronts[::-1]:
         base = U(height + start[f])
-        for j in range(U(pivots[f])):
-            u[base + j] = reduced[U(columns[U(start[f]) + j])]
+        for k in range(U(pivots[f])):
+            u[base + k] = reduced[U(columns[U(start[f]) + k])]
         for back in range(first_pass[f + 1] - 1, first_pass[f] - 1, -1):
             p = U(back)
             d0, d1 = -leftover[p, 0] * rest[p, 0], -leftover[p, 1] * rest[p, 1]

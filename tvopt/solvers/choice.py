@@ -1,12 +1,16 @@
 """The rule that picks a method."""
 
+from functools import cache, partial
 from importlib import import_module
 
 from tvopt.arrays.lazy import load
+from tvopt.compiler.presolve import Reduction, presolve
 from tvopt.errors import InputError, UnsupportedProblemError
 from tvopt.forms.composite import Composite
+from tvopt.functions import SecondOrderCone
 from tvopt.runtime.machine import available_memory, exceeds_memory, format_bytes
 from tvopt.solvers.base import Memory, Options, Plan
+from tvopt.solvers.presolved import for_whole
 
 # "auto" asks in this order, the most specialised first. Each is imported when it is asked.
 METHODS = {
@@ -23,6 +27,9 @@ METHODS = {
 
 # These check all that they remember before they use it, so separate problems can share a memory.
 SHARING = ("interior_point",)
+
+# These need no stencils, so they are given the problem without the unknowns that equalities define.
+PRESOLVED = ("dynamic_programming", "interior_point")
 
 # The options that only some methods take. Giving one narrows "auto" to those methods.
 TAKEN_BY = {
@@ -62,6 +69,20 @@ def choose(
     reluctant: list[tuple[str, Plan]] = []
     too_large: list[float] = []
     whole: Composite | None = None
+    for term in composite.terms:
+        if isinstance(term.function, SecondOrderCone):
+            raise UnsupportedProblemError(f"the term {term.name} bounds a norm")
+
+    @cache
+    def reduced() -> Reduction | None:
+        assert whole is not None
+        general = import_module(METHODS["interior_point"])
+        return None if exceeds_memory(general.least_memory(whole)) else presolve(whole)
+
+    def ask(name: str, given: Composite, key: str) -> Plan:
+        plan: Plan = import_module(METHODS[name]).plan(given, options, memory.setdefault(key, {}))
+        return plan
+
     for name in names:
         # Only consensus reads stored data a block at a time.
         given = composite if name == "consensus" else (whole := whole or load(composite))
@@ -70,7 +91,11 @@ def choose(
         if both and import_module(METHODS["admm"]).excels(given, options):
             continue
         try:
-            plan = import_module(METHODS[name]).plan(given, options, memory.setdefault(name, {}))
+            if name in PRESOLVED and "interior_point" in names and (reduction := reduced()):
+                second = partial(ask, "interior_point", given, "unreduced")
+                plan = for_whole(ask(name, reduction.composite, name), reduction, second)
+            else:
+                plan = ask(name, given, name)
         except UnsupportedProblemError as refusal:
             refusals[name] = str(refusal)
             continue

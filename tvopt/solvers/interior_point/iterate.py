@@ -10,12 +10,14 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
+from tvopt.functions.powers import AbsolutePower
 from tvopt.kernels import interval_barrier
 from tvopt.runtime.threads import Value
 from tvopt.solvers.interior_point.blocks import STIFFEST, BarrierBlock, Frame, StepForecast
 from tvopt.solvers.interior_point.group_block import GroupBlock
 from tvopt.solvers.interior_point.interval_blocks import DiagonalBlock, IntervalBlock
 from tvopt.solvers.interior_point.model import RowModel
+from tvopt.solvers.interior_point.power_block import PowerBlock
 from tvopt.solvers.interior_point.scales import BarrierScales
 from tvopt.solvers.interior_point.smooth_block import SmoothBlock
 
@@ -202,7 +204,8 @@ def _make_blocks(frame: Frame) -> list[list[BarrierBlock]]:
             elif isinstance(function, Piecewise):
                 lane.append(IntervalBlock(frame, rows, function, run.kind))
             elif isinstance(function, Smooth):
-                lane.append(SmoothBlock(frame, rows, function, frame.scales.anchors[k]))
+                smooth = PowerBlock if isinstance(function.atom, AbsolutePower) else SmoothBlock
+                lane.append(smooth(frame, rows, function, frame.scales.anchors[k]))
             else:
                 assert isinstance(function, GroupNorm)
                 extra_rows = slice(extra_row, extra_row + end - begin)

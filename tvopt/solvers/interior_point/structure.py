@@ -14,7 +14,7 @@ from tvopt.kernels.sparse_rows import largest_in_rows
 from tvopt.runtime.threads import parallel_map
 from tvopt.solvers.interior_point import ordering
 from tvopt.solvers.interior_point.band import BandLayout, NewtonSystem, lay_out
-from tvopt.solvers.interior_point.dissection import FrontLayout, find_fronts
+from tvopt.solvers.interior_point.dissection import FrontLayout, Fronts, find_fronts
 from tvopt.solvers.interior_point.fronts import FrontalSystem
 
 SMALL_GROUP = 8  # The column of a group up to this size is eliminated before the graph is cut.
@@ -87,7 +87,9 @@ class Structure:
         sizes = np.bincount(self.group_entries[1])
         small = np.flatnonzero((sizes > 0) & (sizes <= SMALL_GROUP))
         found = find_fronts(extended, self.ordering, small, composite.size, self._left_out)
-        self.ordering, self.fronts = found or (self.ordering, None)
+        self.fronts: Fronts | None = None
+        if found:
+            self.ordering, self.fronts = found
         self.column_unit = self._column_units(composite, border[border < composite.size])
         self.row_unit = largest_in_rows(ordering.csr(self.matrix), self.column_unit)
         self.row_unit[self.row_unit == 0] = 1.0
