@@ -147,7 +147,7 @@ def compose(seed, shape, terms, rules, maximise):
 @given(recipes)
 def test_compiled_problem_is_the_same_function(recipe):
     problem, random = compose(*recipe)
-    composite, sign = compile_problem(problem).composite, -1 if recipe[-1] else 1
+    composite, sign = compile_problem(problem, literal=True).composite, -1 if recipe[-1] else 1
     for variable in problem.variables():
         variable.value = variable.value + 1e-5 * random.normal(size=variable.shape)
     x = np.concatenate([variable.value.ravel() for variable in problem.variables()])
