@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
-BIN := $(VENV)/bin
+BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+OLDEST ?= $(VENV)-oldest
+OLDEST_BIN := $(OLDEST)/$(notdir $(BIN))
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-oldest lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/tvopt demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n auto
+
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST_BIN)/python -m pytest $(or $(ARGS),-n auto)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -20,7 +25,7 @@ bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info tvopt-demo benchmark-results
+	rm -rf $(VENV) $(OLDEST) build dist *.egg-info tvopt-demo benchmark-results
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
@@ -32,3 +37,11 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@ $(VENV)/.installed
+
+# Each library at the lower bound that pyproject.toml gives it. The oldest have wheels for 3.11.
+$(OLDEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST)
+	grep -oE '"[][A-Za-z0-9,_-]+>=[0-9.]+"' pyproject.toml | grep -v setuptools \
+		| sed -E 's/"|\[.*\]//g; s/>=/==/' > $(OLDEST)/bounds.txt
+	$(OLDEST_BIN)/pip install --quiet --constraint $(OLDEST)/bounds.txt --editable ".[dev]"
+	touch $@
