@@ -1,5 +1,6 @@
 """The errors and warnings that tvopt raises."""
 
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -37,15 +38,23 @@ def warn(message: str, category: type[Warning] = TvoptWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def printable(text: str) -> str:
+    """Text from a file, with the characters that would command a terminal spelled out."""
+    controls = r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]"
+    return re.sub(controls, lambda found: ascii(found[0])[1:-1], text)
+
+
 def listed(names: Sequence[str], spell: Callable[[str], str] = repr) -> str:
     """Names for a message: the first thirty."""
-    return ", ".join(map(spell, names[:30])) + ", ..." * (len(names) > 30)
+    return printable(", ".join(spell(name)[:200] for name in names[:30])) + ", ..." * (
+        len(names) > 30
+    )
 
 
 def unknown_name(what: str, given: object, choices: Iterable[str]) -> InputError:
     """The error for a name that is not among the choices, with the nearest one."""
     names = list(choices)
-    folded = {name.casefold(): name for name in names}
+    folded = {name.casefold()[:200]: name for name in names}
     near = get_close_matches(str(given).casefold(), folded, n=1)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
     return InputError(f"Unknown {what} {given!r}.{hint} Choose from: {listed(names, str)}.")

@@ -12,7 +12,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tvopt import InputError
+from tvopt import InputError, TvoptWarning
 from tvopt.io import limits, read
 
 
@@ -227,7 +227,8 @@ def test_markers_of_ones_own(read_text):
         True,
         False,
     ]
-    assert "--missing=-9999" in read_text(text, missing="LOD").attrs["notes"][0]
+    with pytest.warns(TvoptWarning, match="--missing=-9999"):
+        assert "--missing=-9999" in read_text(text, missing="LOD").attrs["notes"][0]
 
 
 def test_every_format_gives_the_same_table(tmp_path, monkeypatch):

@@ -9,9 +9,10 @@ def trend_command(run: "Run", column: Column = None, lam: Lam = "auto") -> None:
 """
 
 import inspect
+import shlex
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
@@ -41,7 +42,8 @@ def option(metavar: str | None, text: str, *flags: str) -> Any:
 
 
 def _option(name: str, kind: Any, metavar: str | None, text: str, *flags: str) -> inspect.Parameter:
-    declared = option(metavar, text, f"--{name.replace('_', '-')}", *flags)
+    flag = f"--{name.replace('_', '-')}"
+    declared = option(metavar, text, f"{flag}/--no-{name}" if kind == bool | None else flag, *flags)
     annotation = Annotated[kind if kind is bool else kind | None, declared]  # type: ignore[valid-type]
     default = False if kind is bool else None
     return inspect.Parameter(
@@ -56,7 +58,9 @@ _FILE = Annotated[
     ),
 ]
 _SHARED = [
-    _option("time", str, "COLUMN", "The times: a column, DATE,CLOCK, or none for the rows' order."),
+    _option("time", str, "COLUMN", "The times: a column, several such as DATE,CLOCK, or none."),
+    _option("by", str, "COLUMN", "Fit each site, or each slice along an axis, on its own."),
+    _option("select", list[str], "NAME=VALUE", "Keep only these rows, or this slice of a cube."),
     _option(
         "output",
         str,
@@ -65,6 +69,9 @@ _SHARED = [
         "-o",
     ),
     _option("plot", Path, "FILE", "Draw the fit: .png, .svg or .pdf."),
+    _option(
+        "plot_selection", Path, "FILE", "Draw what was tried, and its scores.", "--plot-scores"
+    ),
     _option("save", Path, "FILE", "Store the whole fit, for tvopt.problems.load."),
     _option("json", bool, None, "Print the summary as JSON."),
     _option("builder", str, "FILE.py[:NAME]", "Your own model: the file's build, or NAME."),
@@ -81,7 +88,8 @@ _SHARED = [
     _option("delimiter", str, "MARK", "What separates the fields."),
     _option("encoding", str, "NAME", "The text's encoding, such as cp1250."),
     _option("header", int, "LINE", "The line that names the columns; 0 for none."),
-    _option("sheet", str, "NAME", "The sheet of a workbook."),
+    _option("sheet", str, "NAME", "The sheet of a workbook, or the group of a gridded file."),
+    _option("transpose", bool | None, None, "Whether each row is a series, as with spectra."),
 ]
 _SPLITTING = [
     _option("blocks", str, "COUNTS", "Cut into this many windows, or 2,3,3 blocks on each axis."),
@@ -117,30 +125,65 @@ def subcommand(
     """Register a function whose first parameter takes a Run and whose others are its own options.
 
     `splits` adds the options of the consensus method. An option of type Path counts as an input,
-    which no output may replace, so give an output the type str and pass it to `run.claim`.
+    which no output may replace, so give an output the type str and the metavar FILE, and pass it to
+    `run.claim`. With --by the function runs once for each group, with such names made distinct.
     """
 
     def register(function: Callable[..., None]) -> Callable[..., None]:
         own = list(inspect.signature(function).parameters.values())[1:]
         shared = _SHARED + _SPLITTING * splits
+        outputs = [parameter.name for parameter in own if _is_output(parameter)]
 
         def command(file: str, **arguments: Any) -> None:
             with plain_messages():
+                from tvopt.cli.grouped_runs import run_by_group
                 from tvopt.cli.run import Run
 
+                line = _command_line(name, file, [*own, *shared], arguments)
                 given = {parameter.name: arguments.pop(parameter.name) for parameter in shared}
                 inputs = [
                     value
                     for value in arguments.values()
                     if isinstance(value, Path) and value.exists()
                 ]
-                with Run(name, file, given, inputs) as run:
-                    function(run, **arguments)
+
+                def work(run: Run, rename: Callable[[str], str] = str) -> None:
+                    files = {key: rename(arguments[key]) for key in outputs if arguments[key]}
+                    function(run, **arguments | files)
+
+                with Run(name, file, given | {"command_line": line}, inputs) as run:
+                    if given["by"] in (None, "none"):
+                        work(run)
+                    else:
+                        run_by_group(run, given["by"], work)
 
         declare(name, command, _FILE, [*own, *shared], inspect.getdoc(function), example)
         return function
 
     return register
+
+
+def _is_output(parameter: inspect.Parameter) -> bool:
+    kind, declared = get_args(parameter.annotation)[:2]
+    return kind == str | None and declared.metavar == "FILE"
+
+
+def _command_line(
+    name: str, file: str, options: list[inspect.Parameter], arguments: dict[str, Any]
+) -> str:
+    """A command that repeats this run."""
+    words = ["tvopt", name, file]
+    for parameter in options:
+        flag, value = parameter.name.replace("_", "-"), arguments[parameter.name]
+        if value == parameter.default or value is None:
+            continue
+        if isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        else:
+            words += [
+                f"--{flag}={item}" for item in (value if isinstance(value, list) else [value])
+            ]
+    return shlex.join(words)
 
 
 def _show_version(asked: bool) -> None:

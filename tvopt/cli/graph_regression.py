@@ -61,7 +61,6 @@ def graph_regression_command(
     ] = 0.7,
     search: Annotated[str, option("NAME", "grid or nelder-mead.")] = "grid",
     coefficients: Annotated[str | None, option("FILE", "Write each node's coefficients.")] = None,
-    plot_scores: Annotated[str | None, option("FILE", "Draw the validation errors.")] = None,
 ) -> None:
     """Forecast many places, each borrowing from its neighbours.
 
@@ -70,16 +69,13 @@ def graph_regression_command(
     import numpy as np
 
     from tvopt.cli.graph_regression_inputs import read_layout
-    from tvopt.cli.pictures import check_picture, save_picture
     from tvopt.io import writing
     from tvopt.problems import graph_regression as model
     from tvopt.problems.graph_regression.fitting import steps_before_validation
 
     if coefficients is not None:
         writing.format_of(coefficients)
-    check_picture(plot_scores, "--plot-scores")
-    for path in filter(None, (coefficients, plot_scores)):
-        run.claim(path)
+        run.claim(coefficients)
     covariates = [] if features is None else run.table.find_all(features)
     counted = trials is not None and trials.isdecimal() and not run.table.has(trials)
     others = [*covariates, *filter(None, (offset, None if counted else trials))]
@@ -105,8 +101,6 @@ def graph_regression_command(
     if coefficients is not None:
         table = fit.coef.set_axis([*shared.columns, *own], axis=1).rename_axis("node")
         writing.write(table.assign(intercept=fit.intercept).reset_index(), coefficients)
-    if plot_scores is not None:
-        save_picture(fit.plot_scores, plot_scores)
 
     # The reference path needs a small problem: the best observed nodes, on the last steps fitted.
     rows = slice(max(training.stop - VERIFIED_STEPS, 0), training.stop)

@@ -10,7 +10,7 @@ import pandas as pd
 from tvopt.arrays import Array
 from tvopt.cli.run import Run
 from tvopt.errors import InputError
-from tvopt.io.table import Table, space
+from tvopt.times.spacing import lay_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ def _gridded(run: Run, variable: str | None) -> NodeTable:
     cube = run.cube(variable)
     if cube.ndim != 2:
         raise InputError(f"{cube.name!r} must have a time and a node dimension, not {cube.dims}.")
-    y = run.frame(cube.name)
+    y = run.frame(cube.name, even=True)
     nodes = [dim for dim in cube.dims if dim != y.index.name][-1]
 
     def no_column(name: str) -> Array:
@@ -82,9 +82,7 @@ def _long(run: Run, node: str, value: str | None, taken: list[str]) -> NodeTable
         repeated = pd.Index(when * len(names) + which).duplicated()
         table.refuse_rows(node, repeated, "repeats a node at one time. Average with --resample")
 
-    moments = Table(pd.DataFrame({"time": times}), table.source, table.settings, table.notes)
-    moments.times = times.rename(table.times.name)
-    spacing = space(moments, True, run.resample)
+    spacing = lay_out(times.rename(table.times.name), True, run.resample, table.source, table.note)
     steps = spacing.places[when]
 
     def by_node(name: str) -> pd.DataFrame:

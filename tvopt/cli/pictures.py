@@ -21,9 +21,11 @@ def save_picture(draw: Callable[[], Any], path: PathLike) -> None:
     """Save the figure of the axes that `draw` returns, with no need for a screen."""
     import matplotlib.pyplot as plt
 
+    from tvopt.problems.common.plots import keep_text_literal
+
     plt.switch_backend("Agg")
     with plt.rc_context({"agg.path.chunksize": 20_000}):
-        figure = np.ravel(draw())[0].figure
+        figure = np.ravel(keep_text_literal(draw()))[0].figure
         with replacing(path) as draft:
             figure.savefig(draft, dpi=130)
     plt.close(figure)

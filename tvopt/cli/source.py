@@ -8,33 +8,48 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tvopt.arrays import Array
-from tvopt.errors import InputError, listed, unknown_name
-from tvopt.io.cubes import choose_variable
+from tvopt.cli.gridded import GriddedInput
+from tvopt.cli.groups import selected
+from tvopt.errors import InputError, listed
+from tvopt.io.header import distinct
+from tvopt.io.long_tables import doubt_one_series
 from tvopt.io.numbers import CODE
 from tvopt.io.reading import open_file
 from tvopt.io.settings import Settings
 from tvopt.io.table import Table, space
-from tvopt.problems.common.labels import time_dimension
 from tvopt.times.moments import is_dated
-from tvopt.times.spacing import Spacing, on_grid
+from tvopt.times.spacing import Spacing
 
 
 class Source:
     """Reads the file, and later puts results back beside the rows that they came from."""
 
-    def __init__(self, path: str, settings: Settings, resample: str | None) -> None:
-        self.path, self.settings, self.resample = path, settings, resample
+    def __init__(
+        self, path: str, settings: Settings, resample: str | None, select: Sequence[str] = ()
+    ) -> None:
+        self.path, self.settings, self.resample, self._select = path, settings, resample, select
         self._spacing: Spacing | None = None
         self._columns: dict[str, Any] = {}
-        self._notes: list[str] = []
-        self._cube: Any = None
-        self._places: Array | None = None
-        """Where each of the cube's own times is among those that the model saw, if they moved."""
+        self._keys: list[str] = []
+        """The columns that chose these rows, which therefore hold no values."""
+
+        self._pooled = False
+        """Whether the user said that the rows are one series, whatever tells them apart."""
 
     @cached_property
     def _content(self) -> Any:
-        return open_file(self.path, self.settings)
+        content = open_file(self.path, self.settings)
+        notes = content.notes if isinstance(content, Table) else []
+        for choice in self._select:
+            content, key = selected(content, choice)
+            self._keys.append(key)
+        if isinstance(content, Table):
+            content.notes = notes
+        return content
+
+    @cached_property
+    def _gridded(self) -> GriddedInput:
+        return GriddedInput(self._content, self.path, self.settings, self.resample)
 
     @property
     def is_cube(self) -> bool:
@@ -50,14 +65,19 @@ class Source:
 
     @property
     def notes(self) -> list[str]:
-        return self._notes + ([] if self.is_cube else self.table.notes)
+        return self._gridded.notes if self.is_cube else self.table.notes
 
     def side_table(self, path: Any, timed: bool = False) -> Table:
         """Another table, such as a list of nodes. Only hints on its text apply to it."""
         given = self.settings
         table = open_file(
             path,
-            Settings(None if timed else "none", decimal=given.decimal, encoding=given.encoding),
+            Settings(
+                None if timed else "none",
+                decimal=given.decimal,
+                encoding=given.encoding,
+                transpose=False,
+            ),
         )
         if not isinstance(table, Table):
             raise InputError(f"{path} is gridded, and must be a table. Export it as CSV.")
@@ -73,7 +93,8 @@ class Source:
         frame = self.frame(None if column is None else [column], even=even)
         if frame.shape[1] > 1:
             raise InputError(
-                f"{self.path} holds {frame.shape[1]:,} series, and this takes one. Save one alone."
+                f"{self.path} holds {frame.shape[1]:,} series, and this takes one. Choose it "
+                "with --select AXIS=VALUE, or fit each with --by AXIS."
             )
         return frame.iloc[:, 0]
 
@@ -83,15 +104,16 @@ class Source:
         """Like `series`, for a list of columns, a comma-separated one, or all that hold numbers."""
         if self.is_cube:
             return self._cube_as_frame(
-                columns if isinstance(columns, str | None) else columns[0], even
+                columns if isinstance(columns, str | None) else ",".join(columns), even
             )
         table = self.table
-        names = (
-            table.find_all(columns) if isinstance(columns, str) else columns or table.value_columns
-        )
+        names = table.find_all(columns) if isinstance(columns, str) else columns or self._values
         if not names:
             self._only_column()
-        self._spacing = self._spacing or space(table, even, self.resample)
+        if self._spacing is None:
+            if not self._pooled:
+                doubt_one_series(table, list(map(table.find, names)))
+            self._spacing = space(table, even, self.resample)
         values = {
             name: self._spacing.arrange(table.numbers(name)) for name in map(table.find, names)
         }
@@ -107,61 +129,36 @@ class Source:
         """A gridded file's variable as a DataArray, not yet read, with time running forwards."""
         if not self.is_cube:
             raise InputError(f"{self.path} is a table, and this needs NetCDF or Zarr.")
-        cube = choose_variable(self._content, variable, self.path)
-        if variable is None:
-            self._notes.append(f"read the variable {cube.name!r}")
-        for marker in self.settings.missing:
-            with suppress(ValueError):
-                cube = cube.where(cube != float(marker))
-        time = self._time_of(cube)
-        if self.resample is not None:
-            try:
-                cube = cube.sortby(time).resample({time: self.resample}).mean(keep_attrs=True)
-            except (ValueError, TypeError) as error:
-                raise InputError(
-                    f"--resample {self.resample} needs dates and a period such as 1D: {error}"
-                ) from error
-        cube = self._in_order(cube, time, even) if time in cube.indexes else cube
-        self._cube = cube
-        return cube if self.settings.time in (None, "none") else cube.transpose(time, ...)
-
-    def _in_order(self, cube: Any, time: Any, even: bool) -> Any:
-        times = cube.indexes[time]
-        if self.settings.time == "none":
-            return cube
-        if not times.is_monotonic_increasing:
-            self._notes.append("sorted by time")
-            order = np.argsort(times.to_numpy(), kind="stable")
-            cube, self._places = cube.isel({time: order}), np.argsort(order)
-        if even and (is_dated(times) or times.dtype.kind in "iuf"):
-            grid, places = on_grid(times, self.path, self._notes.append)
-            if len(grid) > len(times):
-                cube, self._places = cube.reindex({time: grid}), places
-        return cube
+        return self._gridded.read(variable, even)
 
     def beside_input(self, results: Mapping[str, Any], as_text: bool) -> Any:
         """The input with a column, or a variable, for each result."""
         if self.is_cube:
-            return self._as_dataset(results)
-        spacing = self._spacing
-        if spacing is not None and spacing.averaged:
-            frame = pd.DataFrame(self._columns, spacing.index).reset_index()
-        else:
-            frame = self._typed_rows(as_text)
-        added = {}
-        for name, values in results.items():
-            added[name] = pd.Series(np.asarray(values))
-            if spacing is not None and not spacing.averaged:
-                added[name] = added[name].reindex(spacing.places).reset_index(drop=True)
-        frame = frame.rename(columns={name: f"{name} (input)" for name in added})
-        return pd.concat([frame, pd.DataFrame(added)], axis=1)
+            return self._gridded.beside_input(results)
+        if self._spacing is not None and self._spacing.averaged:
+            rows = pd.DataFrame(self._columns, self._spacing.index)
+            return beside(rows.reset_index(allow_duplicates=True), self._by_row(results))
+        return beside(self._typed_rows(as_text), self._by_row(results))
+
+    def _by_row(self, results: Mapping[str, Any]) -> pd.DataFrame:
+        added = pd.DataFrame({name: np.asarray(values) for name, values in results.items()})
+        if self._spacing is None or self._spacing.averaged:
+            return added
+        return added.reindex(self._spacing.places).reset_index(drop=True)
 
     def _cube_as_frame(self, variable: str | None, even: bool) -> pd.DataFrame:
         cube = self.cube(variable, even=even)
-        values = np.asarray(cube.transpose(self._time_of(cube), ...), float)
+        time = self._gridded.time_of(cube)
+        values = np.asarray(cube.transpose(time, ...), float)
         values = values.reshape(len(values), -1)
         names = [cube.name] if values.shape[1] == 1 else None
-        return pd.DataFrame(values, cube.indexes.get(self._time_of(cube)), names)
+        if set(cube.dims) == {time, "variable"}:
+            names = list(cube.get_index("variable"))
+        index = cube.indexes.get(time)
+        timed = index is not None and (is_dated(index) or index.dtype.kind in "iuf")
+        return pd.DataFrame(
+            values, index if timed else pd.RangeIndex(len(values), name=time), names
+        )
 
     def _typed_rows(self, as_text: bool) -> pd.DataFrame:
         """Numbers become plain numbers. In a text file, times stay as the input spelled them."""
@@ -171,39 +168,19 @@ class Source:
             codes = any(CODE.fullmatch(str(text)) for text in table.sample(name))
             if not codes and (frame[name].dtype.kind not in "iub" or self.settings.missing):
                 with suppress(InputError):
-                    frame[name] = table.numbers(name)
+                    frame[name] = table.numbers(name, quiet=True)
         if not as_text and len(table.time_columns) == 1:
             frame[table.time_columns[0]] = table.times
         table.notes[:] = notes  # Columns that the model never saw need no remarks.
         return frame
 
-    def _as_dataset(self, results: Mapping[str, Any]) -> Any:
-        import xarray as xr
-
-        time = self._time_of(self._cube)
-        ordered = self._cube.transpose(time, ...)
-
-        def labelled(values: Any) -> Any:
-            if isinstance(values, xr.DataArray):
-                return values
-            array = xr.DataArray(
-                np.reshape(np.asarray(values), ordered.shape), ordered.coords, ordered.dims
-            )
-            return array.transpose(*self._cube.dims)
-
-        dataset = xr.Dataset({name: labelled(values) for name, values in results.items()})
-        moved = self._places is not None and time in dataset.dims
-        return dataset.isel({time: self._places}) if moved else dataset
-
-    def _time_of(self, cube: Any) -> Any:
-        given = None if self.settings.time == "none" else self.settings.time
-        if given is not None and given not in cube.dims:
-            raise unknown_name("dimension", given, map(str, cube.dims))
-        return given or time_dimension(cube)
+    @property
+    def _values(self) -> list[str]:
+        return [name for name in self.table.value_columns if name not in self._keys]
 
     def _only_column(self) -> str:
         table = self.table
-        names = table.value_columns
+        names = self._values
         if not names:
             raise InputError(
                 f"{table.source} has no column of numbers among {listed(table.names)}. "
@@ -213,3 +190,10 @@ class Source:
             raise InputError(f"Choose a column of {table.source} with --column: {listed(names)}.")
         table.note(f"values from the column {names[0]!r}")
         return names[0]
+
+
+def beside(rows: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:
+    """Side by side. An input's column that has a result's name gives way."""
+    names = [f"{name} (input)" if name in added else name for name in rows]
+    frame = pd.concat([rows, added], axis=1)
+    return frame.set_axis([*distinct([*added, *names])[added.shape[1] :], *added], axis=1)

@@ -3,18 +3,51 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tvopt.errors import printable
 from tvopt.forms.solution import Solution
-from tvopt.problems.common.results import tabulate
+from tvopt.problems.common.results import spell, tabulate
 
 if TYPE_CHECKING:
     from tvopt.frontend.verification import Report
 
 Facts = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    facts: Facts
+    solution: Solution
+    written: Facts
+    report: "Report | None"
+    scope: str
+    """How much of the data the report is about."""
+
+    @property
+    def fell_short(self) -> bool:
+        report = self.report
+        unverified = report is not None and report.fast.status != "optimal" and not report.agrees
+        return unverified or self.solution.status not in ("optimal", "feasible")
+
+    def text(self, head: Facts) -> str:
+        return as_text(head | self.facts, self.solution, self.written, self.report, self.scope)
+
+    def record(self, head: Facts) -> Facts:
+        parts = (self.solution, self.written, self.report, self.scope)
+        return json.loads(as_json(head | self.facts, *parts))
+
+
+def as_attributes(facts: Mapping[str, Any]) -> Facts:
+    """For NetCDF, which takes only numbers and text."""
+    known = {name: value for name, value in plain(facts).items() if value is not None}
+    return {
+        f"tvopt_{name}": value if type(value) in (int, float) else printable(spell(value))
+        for name, value in known.items()
+    }
 
 
 def as_text(

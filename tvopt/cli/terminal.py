@@ -1,5 +1,6 @@
 """What passes between a command and its user: numbers as typed, messages and exit codes."""
 
+import io
 import os
 import sys
 import warnings
@@ -9,7 +10,7 @@ from typing import Any
 
 import typer
 
-from tvopt.errors import InputError, TvoptWarning
+from tvopt.errors import InputError, TvoptWarning, printable
 
 BAD_INPUT, FELL_SHORT, INTERRUPTED = 2, 3, 130
 
@@ -37,8 +38,11 @@ def plain_messages() -> Iterator[None]:
     from tvopt.kernels.jit import on_first_compile
 
     def say(text: object) -> None:
-        print(" ".join(str(text).split()), file=sys.stderr, flush=True)
+        print(printable(" ".join(str(text).split())), file=sys.stderr, flush=True)
 
+    for stream in (sys.stdout, sys.stderr):  # A console may lack a letter of a column's name.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     notice = "Compiling kernels. This happens once; later runs start at once."
     try:
         with warnings.catch_warnings(), on_first_compile(lambda: say(notice)):

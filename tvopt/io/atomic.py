@@ -45,4 +45,4 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def is_zarr(folder: Path) -> bool:
-    return any((folder / marker).exists() for marker in ("zarr.json", ".zgroup"))
+    return any((folder / marker).exists() for marker in ("zarr.json", ".zgroup", ".zarray"))

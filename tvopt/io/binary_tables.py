@@ -4,16 +4,19 @@ import datetime as dt
 import io
 import zipfile
 from decimal import Decimal
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tvopt.errors import InputError, listed, optional_module, unknown_name
+from tvopt.io.header import distinct
 from tvopt.io.layout import HEAD, TAIL, find_layout
 from tvopt.io.limits import check_limit, check_table_size
 from tvopt.io.settings import Settings
 from tvopt.io.table import Table
+from tvopt.times import as_dates
 
 
 def read_workbook(content: bytes, source: str, settings: Settings, notes: list[str]) -> Table:
@@ -27,12 +30,16 @@ def read_workbook(content: bytes, source: str, settings: Settings, notes: list[s
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     rows = _rows(_choose_sheet(book, source, settings, notes), source)
     layout = find_layout(rows[: HEAD + (settings.header or 0)], source, settings, notes)
-    rows = rows[layout.start :]
-    rows = rows[: len(rows) - layout.footer(rows[-TAIL:], notes)]
-    frame = pd.DataFrame(
-        [row[: len(layout.names)] for row in rows], columns=layout.names, dtype=str
-    )
-    return Table(frame, source, settings, notes, layout.start + 1 + np.arange(len(frame)))
+    keep = np.arange(len(rows)) >= layout.start
+    keep[len(rows) - layout.footer(rows[layout.start :][-TAIL:], notes) :] = False
+    for at in np.flatnonzero(keep) if layout.header is not None else ():
+        if rows[at] == rows[layout.header or 0]:
+            back, ahead = layout.seam(rows[at - layout.start : at], rows[at + 1 : at + 5])
+            keep[at - back : at + 1 + ahead] = False
+            notes.append(f"skipped the header where it comes again, in row {at + 1}")
+    cells = [row[: len(layout.names)] for row in compress(rows, keep)]
+    frame = pd.DataFrame(cells, columns=layout.names, dtype=str)
+    return Table(frame, source, settings, notes, np.flatnonzero(keep) + 1, remarks=layout.remarks)
 
 
 def _choose_sheet(book: Any, source: str, settings: Settings, notes: list[str]) -> Any:
@@ -87,15 +94,21 @@ def read_parquet(content: bytes, source: str, settings: Settings, notes: list[st
     )
     check_table_size(source, file.metadata.num_rows, file.metadata.num_columns)
     frame = file.read().to_pandas(date_as_object=False)
-    if isinstance(frame.index, pd.PeriodIndex):
-        frame.index = frame.index.to_timestamp()
     kept = any(frame.index.names) or not isinstance(frame.index, pd.RangeIndex)
-    return Table(frame.reset_index(drop=not kept).rename(columns=str), source, settings, notes)
+    frame = frame.reset_index(drop=not kept, allow_duplicates=True)
+    names = [" ".join(map(str, n)).strip() if isinstance(n, tuple) else str(n) for n in frame]
+    frame.columns = distinct(names)
+    for name in frame:  # Periods, and dates that are categories or have pyarrow's types.
+        if frame[name].dtype.kind not in "fiub":
+            dated = as_dates(pd.Index(frame[name]))
+            frame[name] = frame[name] if dated is None else dated
+    return Table(frame, source, settings, notes)
 
 
 def array_table(array: np.ndarray, source: str, settings: Settings, notes: list[str]) -> Table:
-    frame = pd.DataFrame(np.atleast_1d(array))
-    check_table_size(source, *frame.shape)
+    array = np.atleast_1d(array)
+    check_table_size(source, len(array), array.shape[1] if array.ndim > 1 else 1)
+    frame = pd.DataFrame(array.astype(array.dtype.newbyteorder("="), copy=False))
     if array.dtype.names is None:
         frame.columns = [str(j + 1) for j in range(frame.shape[1])]
     return Table(frame, source, settings, notes)

@@ -2,19 +2,19 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterable
+from copy import copy
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from tvopt.arrays import Array
-from tvopt.errors import InputError, unknown_name
-from tvopt.io import dates, numbers
+from tvopt.errors import InputError, unknown_name, warn
+from tvopt.io import dates, numbers, sentinels
 from tvopt.io.settings import Settings
 
 SAMPLE = 200
-SENTINELS = (-999, -999.9, -999.99, -9999, -99999, -32768)
 
 
 class Cells:
@@ -29,6 +29,7 @@ class Cells:
         lines: Array | None = None,
         point_is_decimal: bool = True,
         reread: Callable[[], pd.DataFrame] | None = None,
+        remarks: Iterable[str] = (),
     ) -> None:
         while raw.shape[1] > 1 and raw.columns[-1] == str(raw.shape[1]) and lines is not None:
             if raw.iloc[:, -1].notna().any():
@@ -37,7 +38,12 @@ class Cells:
         self.raw, self.source, self.settings, self.notes = raw, source, settings, notes
         self.names: list[str] = list(raw.columns)
         self._lines, self._point_is_decimal = lines, point_is_decimal
-        self._reread, self._kept = reread, np.ones(len(raw), bool)
+        self._reread, self._kept = reread, np.arange(len(raw))
+        self._whole: tuple[Cells, Array] | None = None
+        self._read: dict[str, Array] = {}
+        self._remarks = list(remarks)
+        self._declared = sentinels.declared_in(self._remarks)
+        self._doubted: set[object] = set()
         self._shapes: dict[str, str] = {}
         self._keys: dict[str, list[str]] = {}
         for name in self.names:
@@ -59,6 +65,26 @@ class Cells:
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+    def doubt(self, text: str, topic: object = None) -> None:
+        """Note what may well make the result wrong, and warn of it, once for each topic."""
+        self.note(text)
+        if (topic := topic or text) not in self._doubted:
+            self._doubted.add(topic)
+            warn(f"{text}.")
+
+    def derived(self, raw: pd.DataFrame, settings: Settings) -> Self:
+        """Other cells that came from the same file."""
+        point, remarks = self._point_is_decimal, self._remarks
+        return type(self)(raw, self.source, settings, self.notes, None, point, None, remarks)
+
+    def part(self, rows: Array) -> Self:
+        """The rows with these numbers, in rising order, with notes of their own."""
+        part = copy(self)
+        part.raw, part.notes = self.raw.iloc[rows].reset_index(drop=True), []
+        part._lines = None if self._lines is None else self._lines[rows]
+        part._kept, part._whole = self._kept[rows], (self, rows)
+        return part
 
     def has(self, name: str) -> bool:
         return name in self.raw.columns or name_key(name) in self._keys
@@ -106,6 +132,7 @@ class Cells:
             if sample.empty or kind in "fiubMm":
                 shape = "empty" if sample.empty else "date" if kind in "Mm" else "number"
             else:
+                sample = [text for text in sample if not numbers.GAP.fullmatch(text)] or sample
                 passing = (
                     s
                     for s, test in tests.items()
@@ -118,30 +145,41 @@ class Cells:
     def text(self, name: str) -> pd.Series:
         """A column as trimmed text, NaN where it is missing."""
         column = self.raw[self.find(name)]
-        if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all():
+        if (
+            column.dtype.kind == "f"
+            and (column.dropna().abs().clip(upper=1e15 + 0.5) % 1 == 0).all()
+        ):
             column = column.astype("Int64")
         return self._cleaned(column)
 
-    def numbers(self, name: str) -> Array:
-        """A column as floats, NaN where it is missing. Anything unreadable is an error."""
+    def numbers(self, name: str, quiet: bool = False) -> Array:
+        """A column as floats, NaN where it is missing. Anything unreadable is an error.
+
+        `quiet` is for a column that no model sees, whose odd values need no warning.
+        """
         name = self.find(name)
+        values = self._floats(name)
+        for marker in () if quiet else sentinels.suspects(sentinels.digest(values)):
+            self.doubt(sentinels.warning_for(name, marker), marker)
+        return values
+
+    def _floats(self, name: str) -> Array:
+        if self._whole is not None:  # Only the whole column shows what its marks mean.
+            whole, rows = self._whole
+            if name not in whole._read:
+                whole._read[name] = whole._floats(name)
+            return whole._read[name][rows]
         column = self.raw[name]
         if column.dtype.kind in "fiub":
             values = column.to_numpy(float, na_value=np.nan, copy=True)
         else:
             values = self._read_numbers(name)
-        for marker in self.settings.missing:
-            with suppress(ValueError):
-                number = float(str(marker).replace(",", "."))
-                values[values == (np.float32(number) if column.dtype == "float32" else number)] = (
-                    np.nan
-                )
+        declared = sentinels.confirmed(values, self._declared)
+        for marker in declared:
+            self.note(f"{marker:.10g} is missing, as the file says")
+        for marker in (*declared, *self.settings.numeric_markers):
+            values[sentinels.equal_to(values, marker)] = np.nan
         self.refuse_rows(name, np.isinf(values), "is infinite. Mend it, or name it with --missing")
-        lowest = np.fmin.reduce(values)
-        if lowest in SENTINELS and not np.any((values > lowest) & (values < lowest / 2)):
-            self.note(
-                f"{name!r} holds {lowest:g}, taken as a value; --missing={lowest:g} makes it a gap"
-            )
         return values
 
     def refuse_rows(self, name: str, bad: Array, reason: str) -> None:
@@ -164,7 +202,10 @@ class Cells:
 
     def _read_numbers(self, name: str) -> Array:
         texts = self.text(name)
-        known = texts.notna().to_numpy()
+        gaps = texts.str.fullmatch(numbers.GAP.pattern).to_numpy(bool, na_value=False)
+        if gaps.any():
+            self.note(f"{texts[gaps].iloc[0]!r} among numbers is missing")
+        known = texts.notna().to_numpy() & ~gaps
         texts = numbers.tidy(texts[known])
         mark = self.settings.decimal or numbers.mark_shown(texts) or self._mark_for(name, texts)
         bad = np.zeros(len(known), bool)
@@ -185,7 +226,7 @@ class Cells:
         doubtful = texts[texts.str.contains("[.,]") & numbers.readable(texts, ".")]
         if doubtful.empty:
             return "."
-        for other in (n for n in self.names if n != name and self.shape_of(n) == "number"):
+        for other in (n for n in self.names[:200] if n != name and self.shape_of(n) == "number"):
             sample = self.sample(other)
             whole = sample.dtype.kind == "f" and not (sample % 1).any()  # Its ".0" is our own.
             if not whole and (shown := numbers.mark_shown(sample.astype(str))):
@@ -216,7 +257,7 @@ class Cells:
             self.note(f"{count} taken as missing values")
             return
         self.raw, self._lines = self.raw[~empty].reset_index(drop=True), lines[~empty]
-        self._kept = ~empty
+        self._kept = np.flatnonzero(~empty)
         self.note(f"skipped {count}")
 
 

@@ -1,27 +1,134 @@
 """Gridded data: NetCDF, Zarr and NumPy arrays of three axes or more. Values are read lazily."""
 
 import re
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tvopt.errors import InputError, optional_module, unknown_name
+from tvopt.errors import InputError, listed, optional_module, unknown_name
+from tvopt.io.cube_gaps import declare_default_fills
 from tvopt.io.limits import check_limit
 
+# CF attributes that name the variables which only describe another.
+_POINTERS = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures")
+_DESCRIPTIVE = re.compile(
+    r"(?i).*_(bnds|bounds?|qc|flags?)|crs|(x|nav_)?(lat|latitude|lon|long|longitude)|datesec|tflag"
+)
 
-def open_cube(path: Path) -> Any:
+
+def open_cube(path: Path, group: str | None = None) -> Any:
+    """A Dataset, with what xarray can decode decoded. A bare Zarr array comes as an array."""
     xarray = optional_module("xarray", "xarray", "Reading NetCDF or Zarr")
-    if path.is_dir():
-        optional_module("zarr", "xarray", "Reading Zarr")
-        dataset = xarray.open_zarr(
-            path, consolidated=False, chunks={} if find_spec("dask") else None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xarray.SerializationWarning)
+        if path.is_dir():
+            raw = _open_zarr(path, group)
+            if not isinstance(raw, xarray.Dataset):
+                return raw
+        else:
+            raw = _open_netcdf(path, group)
+        for variable in raw.variables.values():
+            check_limit(str(path), "cube cells", variable.size)
+        return _decoded(raw, netcdf=not path.is_dir())
+
+
+def _open_netcdf(path: Path, group: str | None) -> Any:
+    import xarray as xr
+
+    def within(node: Any) -> list[str]:
+        return [node.path, *(name for child in node.groups.values() for name in within(child))]
+
+    with optional_module("netCDF4", "xarray", "Reading NetCDF").Dataset(path) as file:
+        names = within(file)
+    options: dict[str, Any] = {"engine": "netcdf4", "decode_cf": False}
+    groups = {
+        name: xr.open_dataset(path, group=name.strip("/") or None, **options) for name in names
+    }
+    return _choose_group(groups, group, str(path))
+
+
+def _open_zarr(path: Path, group: str | None) -> Any:
+    import xarray as xr
+
+    zarr = optional_module("zarr", "xarray", "Reading Zarr")
+    store = zarr.open(path, mode="r")
+    if isinstance(store, zarr.Array):
+        named = getattr(store.metadata, "dimension_names", None)
+        named = named or store.attrs.get("_ARRAY_DIMENSIONS")
+        check_limit(str(path), "cube cells", store.size)
+        if store.ndim < 3 and not named:
+            return store[...]
+        return _plain_arrays({"values": store}, named)
+    groups = {"/": store} | {
+        f"/{name}": member
+        for name, member in store.members(max_depth=None)
+        if isinstance(member, zarr.Group)
+    }
+
+    def opened(name: str) -> Any:
+        chunks: Any = {} if find_spec("dask") else None
+        try:
+            return xr.open_zarr(path, name, consolidated=False, chunks=chunks, decode_cf=False)
+        except KeyError:  # Its arrays do not name their axes.
+            return _plain_arrays(dict(groups[name].arrays()))
+
+    return _choose_group({name: opened(name) for name in groups}, group, str(path))
+
+
+def _plain_arrays(arrays: dict[str, Any], axes: Any = None) -> Any:
+    """Time is the first axis of the largest. Other axes of one length count as the same."""
+    import xarray as xr
+
+    largest = max(arrays.values(), key=lambda array: array.size)
+    names = list(axes or ("time", *(f"axis_{k}" for k in range(1, largest.ndim))))
+    variables = {}
+    for name, array in arrays.items():
+        if array.shape == largest.shape[: array.ndim]:
+            if find_spec("dask"):
+                manager = xr.namedarray.parallelcompat.guess_chunkmanager("dask")
+                values = manager.from_array(array, chunks=array.chunks)
+            else:
+                values = array[...]
+            attributes = {k: v for k, v in array.attrs.items() if k != "_ARRAY_DIMENSIONS"}
+            variables[name] = (names[: array.ndim], values, attributes)
+    return xr.Dataset(variables)
+
+
+def _choose_group(groups: dict[str, Any], name: str | None, source: str) -> Any:
+    filled = [key for key, data in groups.items() if any(v.ndim for v in data.data_vars.values())]
+    if name is not None and (name := f"/{name.strip('/')}") not in groups:
+        raise unknown_name("group", name, groups)
+    if name is None and len(filled) > 1 and "/" not in filled:
+        raise InputError(
+            f"{source} has data in the groups {listed(filled)}. Choose one with --sheet."
         )
-    else:
-        dataset = xarray.open_dataset(path)
-    for variable in dataset.data_vars.values():
-        check_limit(str(path), "cube cells", variable.size)
+    chosen, root = groups[name or (filled or ["/"])[0]], groups["/"]
+    shared = [dim for dim in chosen.dims if dim in root.coords and dim not in chosen.coords]
+    return chosen.assign_coords({dim: root[dim].variable for dim in shared})
+
+
+def _decoded(raw: Any, netcdf: bool) -> Any:
+    """Times in units that xarray refuses, such as months, stay numbers for `cube_times`."""
+    import xarray as xr
+
+    if netcdf:
+        declare_default_fills(raw)
+    hidden = {}
+    for name, variable in raw.variables.items():
+        if "since" in str(variable.attrs.get("units", "")):
+            try:
+                xr.decode_cf(xr.Dataset({"trial": variable.to_base_variable()})).load()
+            except (ValueError, TypeError, OverflowError):
+                hidden[name] = variable.attrs.pop("units")
+    # Hours of sunshine are data, and no duration.
+    dataset = xr.decode_cf(raw, decode_timedelta={name: name in raw.dims for name in raw.variables})
+    for name, variable in dataset.variables.items():
+        variable.attrs |= {"units": hidden[name]} if name in hidden else {}
+        if variable.encoding.get("missing_value") is not None:
+            variable.encoding.pop("_FillValue", None)  # xarray cannot write two that differ.
     return dataset
 
 
@@ -33,25 +140,40 @@ def array_cube(array: np.ndarray, source: str) -> Any:
     )
 
 
-def choose_variable(dataset: Any, name: str | None, source: str) -> Any:
-    """The variable of that name, or the only one that could be data."""
+def described_by(variable: Any, pointers: tuple[str, ...] = _POINTERS) -> list[str]:
+    """The names of the variables that hold this one's bounds, projection and the like."""
+    found = {**variable.encoding, **variable.attrs}
+    return [word.rstrip(":") for key in pointers for word in str(found.get(key, "")).split()]
+
+
+def choose_variable(dataset: Any, name: str | None, source: str, time: Any = None) -> Any:
+    """The variable of that name, or the only one that could be data along the axis `time`."""
     names = {str(key): key for key in dataset.data_vars}
     if name is not None:
-        matches = [key for text, key in names.items() if text.casefold() == name.strip().casefold()]
-        if name not in names and len(matches) != 1:
-            raise unknown_name("variable", name, names)
-        return dataset[names.get(name, matches[0])]
-    fitting = [
-        key
-        for text, key in names.items()
-        if dataset[key].ndim
-        and dataset[key].dtype.kind in "fiu"
-        and not re.search("_(bnds|bounds)$", text)
-    ]
-    most = max((dataset[key].ndim for key in fitting), default=0)
-    fitting = [key for key in fitting if dataset[key].ndim == most]
+        every = {str(key): key for key in dataset.variables} | names
+        matches = [key for text, key in every.items() if text.casefold() == name.strip().casefold()]
+        if name not in every and len(matches) != 1:
+            if "," not in name:
+                raise unknown_name("variable", name, names)
+            parts = [choose_variable(dataset, part.strip(), source) for part in name.split(",")]
+            return dataset[[part.name for part in parts]].to_dataarray("variable", "values")
+        chosen = dataset[every[name] if name in every else matches[0]]
+        if not chosen.ndim or chosen.dtype.kind not in "fiub" or not chosen.size:
+            raise InputError(f"{name!r} of {source} is not a series of numbers. Choose another.")
+        return chosen
+    described = {word for variable in dataset.variables.values() for word in described_by(variable)}
+    fitting = [v for v in dataset.data_vars.values() if v.ndim and v.size and v.dtype.kind in "fiu"]
+    for suits in (
+        lambda v: v.name not in described and not _DESCRIPTIVE.fullmatch(str(v.name)),
+        lambda v: time in v.dims,
+        lambda v: "flag_meanings" not in v.attrs,
+    ):
+        fitting = list(filter(suits, fitting)) or fitting
+    axes = [sum(length > 1 for length in variable.shape) for variable in fitting]
+    fitting = [variable for variable, count in zip(fitting, axes) if count == max(axes)]
     if len(fitting) != 1:
+        choices = [str(v.name) for v in fitting] or list(map(str, dataset.variables))
         raise InputError(
-            f"Choose a variable of {source} with --column: {', '.join(map(str, fitting or names))}."
+            f"Choose a variable of {source} with --column: {listed(choices, str) or 'it has none'}."
         )
-    return dataset[fitting[0]]
+    return fitting[0]

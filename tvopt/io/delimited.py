@@ -1,20 +1,23 @@
 """Read delimited text. The dialect is found from its first lines, and pandas parses the rest."""
 
+import codecs
 import csv
 import io
 import re
 import warnings
 from collections import Counter
 from functools import partial
-from itertools import takewhile
+from itertools import compress, takewhile
 
 import numpy as np
 import pandas as pd
 
+from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.io.dates import looks_like_time
 from tvopt.io.layout import HEAD, TAIL, TextLayout, find_layout
 from tvopt.io.limits import LIMITS, check_limit, check_table_size
+from tvopt.io.lines import COMMENT, is_comment
 from tvopt.io.numbers import CODE, looks_like_number, mark_shown
 from tvopt.io.settings import Settings
 from tvopt.io.table import Table
@@ -22,23 +25,26 @@ from tvopt.io.table import Table
 NAMES = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 ALONE = "\x1f"  # The delimiter of a file with one column.
 SAMPLE_BYTES = 1 << 22
+SAMPLE_LINE = 2000  # Characters of a line that show its delimiter.
 ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 
 
 def read_delimited(content: bytes, source: str, settings: Settings, notes: list[str]) -> Table:
     end = len(content) - (len(tail := content[-SAMPLE_BYTES:]) - len(tail.rstrip(b"\n")))
     head = content[: min(end, SAMPLE_BYTES)].decode(errors="ignore")
-    lines = head.split("\n", HEAD + (settings.header or 0))
+    comments = re.match(r"(?:[#%].*\n|\n)*", head)
+    preamble = max(settings.header or 0, comments[0].count("\n") if comments else 0)
+    lines = head.split("\n", HEAD + preamble)
     if len(lines) > 1 and ("\n" in lines[-1] or end > SAMPLE_BYTES):
         lines.pop()
-    delimiter = _delimiter(lines, settings)
-    check_limit(
-        source, "columns", max(line.count(delimiter) for line in lines) * (delimiter != " ")
-    )
+    delimiter = _delimiter([line[:SAMPLE_LINE] for line in lines], settings)
+    longest = max(lines, key=len)
+    fields = len(longest.split()) if delimiter == " " else longest.count(delimiter) + 1
+    check_limit(source, "columns", fields)
     if delimiter not in (",", ALONE):
         notes.append(f"{NAMES.get(delimiter, repr(delimiter))}-separated")
     rows = _split(lines, delimiter)
-    layout = find_layout(rows, source, settings, notes)
+    layout = find_layout(rows, source, settings, notes, spaced=delimiter == " ")
 
     begin = 0
     for _ in range(layout.start):
@@ -52,8 +58,8 @@ def read_delimited(content: bytes, source: str, settings: Settings, notes: list[
     # Each pass over a long file costs a tenth of parsing it, so they are made only on a hint.
     if len(body) > min(LIMITS["rows"], LIMITS["table cells"] // 2):
         check_table_size(source, body.count(b"\n"), len(layout.names))
-    if len(layout.names) > 1 and b"#" in body:
-        body = re.sub(rb"\n# .*", b"\n", body)
+    header = None if layout.header is None else lines[layout.header].strip().encode()
+    body, kept = _without_interruptions(body, header, layout, delimiter, notes)
 
     parse = partial(
         _parse, body, source, delimiter, layout, _as_text(rows, layout, delimiter, settings)
@@ -67,9 +73,35 @@ def read_delimited(content: bytes, source: str, settings: Settings, notes: list[
         _refuse_swallowed_rows(frame, source, delimiter)
     elif frame.iloc[:, len(layout.columns.kinds) - 1].hasnans:
         _check_short_lines(body, source, delimiter, len(layout.columns.kinds), notes)
-    numbers = layout.start + 1 + np.arange(len(frame))
+    numbers = layout.start + 1 + (np.arange(len(frame)) if kept is None else kept[: len(frame)])
     # With semicolons, a point may well separate thousands.
-    return Table(frame, source, settings, notes, numbers, delimiter != ";", lambda: parse([]))
+    point = delimiter != ";"
+    return Table(frame, source, settings, notes, numbers, point, lambda: parse([]), layout.remarks)
+
+
+def _without_interruptions(
+    body: bytes, header: bytes | None, layout: TextLayout, delimiter: str, notes: list[str]
+) -> tuple[bytes, Array | None]:
+    """Drop comments, and the top of each further file that was joined on. Say which lines stay."""
+    again = header is not None and header in body
+    if not again and not any(mark in body for mark in (b"\n#", b"\n% ", b"\n// ")):
+        return body, None
+    lines = body.split(b"\n")
+
+    def rows(start: int, stop: int) -> list[list[str]]:
+        return _split([x.decode(errors="ignore") for x in lines[max(start, 0) : stop]], delimiter)
+
+    keep, joins = np.ones(len(lines), bool), 0
+    for at, line in enumerate(lines):
+        if again and line.removeprefix(codecs.BOM_UTF8).strip() == header:
+            back, ahead = layout.seam(rows(at - layout.start - 3, at), rows(at + 1, at + 5))
+            keep[at - back : at + 1 + ahead], joins = False, joins + 1
+        elif line[:1] in (b"#", b"%", b"/") and layout.columns.is_remark(rows(at, at + 1)[0]):
+            keep[at] = False
+    if not keep.all():
+        cause = f"where the header comes again, {joins:,} in all" if joins else "of comments"
+        notes.append(f"skipped {np.sum(~keep):,} line{'s' * int(np.sum(~keep) > 1)} {cause}")
+    return b"\n".join(compress(lines, keep)), np.flatnonzero(keep)
 
 
 def _check_short_lines(
@@ -99,9 +131,10 @@ def _as_text(
     rows: list[list[str]], layout: TextLayout, delimiter: str, settings: Settings
 ) -> list[str]:
     """The columns that pandas must not take for plain numbers."""
-    data = rows[layout.start :]
+    data = [row for row in rows[layout.start :] if not is_comment(row)]
     shown = mark_shown(pd.Series([text for row in data for text in row[:50]], dtype=str))
     plain = settings.decimal != "," and (delimiter == "," or "." in (shown, settings.decimal))
+    data = data[: max(200_000 // len(layout.names), 2)]
     if not plain or "%" in (settings.dates or ""):
         return layout.names
     return [
@@ -158,10 +191,13 @@ def _split(lines: list[str], delimiter: str) -> list[list[str]]:
     """A row for each line. A record that spans lines is followed by empty rows."""
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
+    lines = [x.replace('"', "") if x[:1] == "#" and x.count('"') % 2 else x for x in lines]
     try:
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         rows: list[list[str]] = []
         for row in reader:
+            if delimiter == " " and len(row) > 1 and COMMENT.fullmatch(row[0]):
+                row = [f"{row[0]} {row[1]}", *row[2:]]  # The mark of a comment is no field.
             rows += [row] + [[]] * (reader.line_num - len(rows) - 1)
     except csv.Error:
         return [line.split(delimiter) for line in lines]
@@ -172,14 +208,14 @@ def _delimiter(lines: list[str], settings: Settings) -> str:
     if settings.delimiter is not None:
         named = {name: mark for mark, name in NAMES.items()} | {"\\t": "\t"}
         delimiter = named.get(settings.delimiter, settings.delimiter)
-        if len(delimiter) != 1:
+        if len(delimiter) != 1 or delimiter in '\n\r"':
             raise InputError(
                 f"--delimiter must be one character or one of {', '.join(NAMES.values())}."
             )
         return delimiter
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):
+    if declared := re.fullmatch(r'"?sep=([^"])"?', lines[0]):
         return declared[1]
-    used = [line.strip(" ") for line in lines if line.strip() and not line.startswith("#")][-100:]
+    used = [line.strip(" ") for line in lines if line.strip() and not is_comment([line])][-100:]
     titles = list(takewhile(lambda line: not looks_like_number(line.strip('"')), lines))[-1:]
     numeric = [line for line in used if re.search(r"\d", line)] or used
     alone = [looks_like_number(x.strip('"')) or looks_like_time(x.strip('"')) for x in numeric]

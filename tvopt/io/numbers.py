@@ -25,6 +25,9 @@ def _pattern(decimal: str) -> str:
 CODE = re.compile(r"0\d+|\d{16,}")
 """Digits that a float would not keep: an identifier, more than a number."""
 
+GAP = re.compile(r"MM?|\*+|(?i:n\.?d\.?|no ?data)")
+"""Marks a missing value among numbers, though elsewhere it could be a word."""
+
 PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 _TIDYING = (
     (_MINUS, "-"),
@@ -36,6 +39,8 @@ _ANY = re.compile("|".join(PATTERNS.values()))
 
 
 def looks_like_number(text: str) -> bool:
+    if len(text) > 400:
+        return False
     if _ANY.fullmatch(text):
         return True
     text = unicodedata.normalize("NFKC", text)

@@ -1,10 +1,12 @@
 """A table: its cells, and which of them are times and which are values."""
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.io.cells import Cells, name_key
 from tvopt.io.time_columns import read_times, time_columns
@@ -20,6 +22,12 @@ class Table(Cells):
     def times(self) -> pd.Index | None:
         """A time for each row, or None if the table has none."""
         return read_times(self, self.time_columns) if self.time_columns else None
+
+    def part(self, rows: Array) -> Self:
+        times = self.times  # Of the whole, where more rows show how the dates are to be read.
+        part = super().part(rows)
+        part.times = None if times is None else times[rows]
+        return part
 
     @property
     def value_columns(self) -> list[str]:
@@ -40,7 +48,7 @@ class Table(Cells):
             "unnamed0",
         ):
             return False
-        return bool(np.all(np.diff(self.numbers(name)) == 1))
+        return bool(np.all(np.diff(self.numbers(name, quiet=True)) == 1))
 
 
 def space(table: Table, even: bool, resample: str | None) -> Spacing:

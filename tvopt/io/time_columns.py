@@ -5,44 +5,79 @@ import re
 import numpy as np
 import pandas as pd
 
-from tvopt.errors import InputError
+from tvopt.errors import InputError, listed
 from tvopt.io import dates
 from tvopt.io.cells import Cells
+from tvopt.io.time_parts import add_clock, from_parts, named_parts, unnamed_parts
+from tvopt.times.moments import compact_dates
 
-_PARTS = ("year", "month", "day", "hour", "minute", "second")
+_POINTED_CLOCK = r"([01]?\d|2[0-4])[.h][0-5]\d(\.[0-5]\d)?"
 
 
 def time_columns(table: Cells) -> list[str]:
-    """The one column, or the date and the clock, or year, month and day."""
+    """The one column, or the date and the clock, or the year, the month and so on."""
     given = table.settings.time
     if given is not None:
         if given.casefold() == "none" and not table.has(given):
             return []
         return table.find_all(given)
-    clocks = [name for name in table.names if table.shape_of(name) == "clock"]
     days = [name for name in table.names if table.shape_of(name) == "date"]
-    named = [n for n in table.names if table.shape_of(n) == "number" and dates.is_time_name(n)]
+    clocks = [name for name in table.names if _is_clock(table, name, bool(set(days[:2]) - {name}))]
+    days = [name for name in days if name not in clocks]
+    named = [n for n in table.names if table.shape_of(n) == "number" and _counts_time(table, n)]
+    if not days:
+        unnamed = [name for name in table.names[:-1][:3] if name.isdecimal()]
+        days = [name for name in named + unnamed if _spells_dates(table, name)]
+    if not days and len(table.names) > 2:
+        parts = named_parts(table) or unnamed_parts(table)
+        if 1 < len(parts) < len(table.names):
+            timed = any("hour" in dates.part_named(name) for name in parts)
+            return parts + clocks[:1] * (not timed)
     if not (days or clocks or named):  # Times in a form that we do not know: ask, never ignore.
         days = [n for n in table.names if table.shape_of(n) == "text" and _spelled(table, n)]
-    if not days and table.has("year") and table.has("month") and len(table.names) > 2:
-        return [table.find(part) for part in _PARTS if table.has(part)] + clocks[:1]
     if clocks and not days:
         days = [name for name in named if "date" in name.casefold()]
     found = days or clocks or (named if len(table.names) > 1 else [])
-    if (
-        len(days) == 1
-        and len(clocks) == 1
-        and not table.sample(days[0]).astype(str).str.contains(r":(?!00)").any()
-    ):
-        return days + clocks
+    if len(found) == 2 and re.sub("(?i)start|begin", "end", found[0]).lower() == found[1].lower():
+        table.note(f"times from {found[0]!r}")
+        return found[:1]
+    if len(days) == 1 and not table.sample(days[0]).astype(str).str.contains(r":(?!00)").any():
+        if len(clocks) == 1:
+            return days + clocks
+        if not table.sample(days[0]).astype(str).str.contains(r"[1-9]0?:|\d{10}").any():
+            return named_parts(table, days[0])
     if not found:
         table.note("no times found, so the rows count as evenly spaced")
     if len(found) > 1:
         raise InputError(
-            f"{table.source} has several columns of times: {', '.join(map(repr, found))}. Choose "
+            f"{table.source} has several columns of times: {listed(found)}. Choose "
             "one with --time, or use the order of the rows with --time none."
         )
     return found
+
+
+def _is_clock(table: Cells, name: str, beside_date: bool) -> bool:
+    """18.00.00 is a clock if it has the name of one, and a date beside it."""
+    shape = table.shape_of(name)
+    if shape not in ("date", "text") or not beside_date or "hour" not in dates.part_named(name):
+        return shape == "clock"
+    return bool(table.sample(name).astype(str).str.fullmatch(_POINTED_CLOCK).all())
+
+
+def _counts_time(table: Cells, name: str) -> bool:
+    """T is a temperature and a response time is a value, unless they mostly run one way."""
+    if not dates.is_time_name(name):
+        return False
+    if not re.fullmatch(r"T|[Tt][Ss]|[Tt][Ss]?[\W_].*|.+[\W_][Tt]ime", name):
+        return True
+    values = pd.to_numeric(table.raw[name].iloc[:2000], errors="coerce").dropna().to_numpy(float)
+    rises, falls = np.sum(np.diff(values) > 0), np.sum(np.diff(values) < 0)
+    return bool(min(rises, falls) <= 0.1 * (rises + falls) or abs(np.median(values)) >= 3e8)
+
+
+def _spells_dates(table: Cells, name: str) -> bool:
+    values = pd.to_numeric(table.sample(name), errors="coerce").to_numpy(float)
+    return len(table.names) > 1 and compact_dates(values, name, least=0.9) is not None
 
 
 def _spelled(table: Cells, name: str) -> bool:
@@ -51,22 +86,16 @@ def _spelled(table: Cells, name: str) -> bool:
 
 def read_times(table: Cells, names: list[str]) -> pd.Index:
     """A time for each row, NaT or NaN where it is blank."""
-    parts = [name for name in names if name.strip().casefold() in _PARTS]
-    if len(parts) > 1:
-        fields = pd.DataFrame(
-            {"day": 1} | {name.strip().casefold(): table.numbers(name) for name in parts}
-        )
-        times = pd.DatetimeIndex(pd.to_datetime(fields, errors="coerce"))
-        table.refuse_rows(
-            parts[-1], times.isna() & fields.notna().all(axis=1).to_numpy(), "does not make a date"
-        )
+    clocks = [name for name in names if _is_clock(table, name, True)][:1] * (len(names) > 1)
+    first, *rest = parts = [name for name in names if name not in clocks] or names[:1]
+    if rest and table.shape_of(first) != "date" and not _spells_dates(table, first):
+        times = from_parts(table, parts)
     else:
-        times, parts = _read_column(table, names[0]), names[:1]
-    for name in (name for name in names if name not in parts):
-        if not isinstance(times, pd.DatetimeIndex) or table.shape_of(name) != "clock":
-            raise InputError(
-                "--time takes one column, a date and a clock like 13:05, or year,month,day."
-            )
+        times = _read_column(table, first)
+        if len(names) > 1 and not isinstance(times, pd.DatetimeIndex):
+            raise InputError("--time takes one column, a date and a clock, or year,month,day.")
+        times = add_clock(table, times.normalize(), rest) if rest else times
+    for name in clocks:
         times = times.normalize() + _clock(table, name)
     if len(names) > 1:
         table.note(f"times joined from {' and '.join(map(repr, names))}")
@@ -84,14 +113,32 @@ def _read_column(table: Cells, name: str) -> pd.Index:
             table.note(f"the clock in {name!r} passes midnight {midnights[-1]} times")
         return clock + pd.to_timedelta(midnights, "D")
     if shape == "number" and "%" not in (table.settings.dates or ""):
-        values = table.numbers(name)
-        known = np.flatnonzero(~np.isnan(values))
-        exact = column.to_numpy() if column.dtype.kind == "i" else values
-        if (spelled := dates.from_numbers(exact[known], name)) is None:
-            return pd.Index(exact)
+        return _read_numbers(table, name)
+    return _read_dates(table, name)
+
+
+def _read_numbers(table: Cells, name: str) -> pd.Index:
+    column, values = table.raw[name], table.numbers(name, quiet=True)
+    known = np.flatnonzero(~np.isnan(values))
+    exact = column.to_numpy() if column.dtype.kind == "i" and len(known) == len(values) else values
+    way_out = "Mend it, give --dates a format (%d%m%Y), or --time none"
+    if (spelled := dates.from_numbers(exact[known], name)) is not None:
+        bad = np.isin(np.arange(len(values)), known[spelled[0].isna()])
+        table.refuse_rows(name, bad, f"is not a date like the others. {way_out}")
         table.note(f"{name!r} read as {spelled[1]}")
         return pd.Index(pd.Series(spelled[0], known).reindex(range(len(values))))
-    return _read_dates(table, name)
+    if len(known) < 2 or np.any(values[known] % 1) or values[known].min() < 0:
+        return pd.Index(exact)
+    dated = re.search("(?i)date|datum", name) and 1e5 < values[known].max() < 1e8
+    steps = np.diff(pd.unique(values[known]))
+    if dated and len(steps) and np.abs(steps).max() > 25 * np.median(np.abs(steps)):
+        table.refuse_rows(name, ~np.isnan(values), f"is a date in an unknown form. {way_out}")
+    wraps = values[known].max() < 100 and np.abs(np.diff(values[known])).max() > 50
+    if wraps and "year" in dates.part_named(name):
+        table.note(f"{name!r} read as years of two digits")
+        values[known] = dates.full_years(values[known].astype(int))
+        return pd.Index(values)
+    return pd.Index(exact)
 
 
 def _read_dates(table: Cells, name: str) -> pd.DatetimeIndex:
@@ -153,9 +200,10 @@ def _settle(table: Cells, name: str, whole: dict[str, pd.DatetimeIndex]) -> str:
 
 
 def _clock(table: Cells, name: str) -> pd.TimedeltaIndex:
-    pattern = r"(?i)^(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(?:Z|UTC|GMT)?$"
+    pattern = r"(?i)^(\d{1,6})[:.h](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?"
+    pattern += r"\s*(?:([ap])\.?m\.?)?\s*(?:Z|UTC|GMT)?$"
     codes, distinct = pd.factorize(table.text(name))
-    fields = pd.Series(distinct).str.extract(pattern)
+    fields = pd.Series(distinct, dtype=str).str.extract(pattern)
     hour, minute = fields[0].astype(float), fields[1].astype(float)
     second = fields[2].fillna("0").str.replace(",", ".").astype(float)
     half = fields[3].fillna("").str.casefold()

@@ -1,5 +1,6 @@
 """Write results atomically, in the format that the name asks for."""
 
+import io
 import os
 import re
 import sys
@@ -7,13 +8,16 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
-from tvopt.errors import InputError, optional_module
+from tvopt.errors import InputError, optional_module, printable
 from tvopt.io.atomic import PathLike, check_writable, replacing
+from tvopt.io.header import distinct
 from tvopt.io.numbers import looks_like_number
+from tvopt.times.moments import is_cftime
 
 TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".npy")
 CUBES = (".nc", ".zarr")
@@ -54,8 +58,10 @@ def write(result: Any, path: PathLike) -> None:
         result = _as_dataset(result)
     elif suffix not in (*CUBES, ".npy") and not is_table:
         result = _as_table(result, path)
+    if suffix in CUBES:
+        result = _storable(result)
     if str(path) == "-":
-        _as_text(result).to_csv(sys.stdout, index=False, lineterminator="\n")
+        _print(_as_text(result))
         return
     with replacing(path) as draft:
         if suffix == ".nc":
@@ -63,9 +69,9 @@ def write(result: Any, path: PathLike) -> None:
         elif suffix == ".zarr":
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="zarr")  # On its own format's future.
-                result.drop_encoding().to_zarr(draft, consolidated=False)
+                result.to_zarr(draft, consolidated=False)
         elif suffix == ".parquet":
-            result.to_parquet(draft, index=False)
+            _with_plain_dates(result).to_parquet(draft, index=False)
         elif suffix == ".xlsx":
             _write_workbook(result, draft)
         elif suffix == ".npy":
@@ -79,13 +85,55 @@ def is_text(path: PathLike) -> bool:
     return format_of(path) in (".csv", ".tsv", ".txt")
 
 
+def _print(frame: pd.DataFrame) -> None:
+    """A pipe gets the same UTF-8 as a file, and a terminal nothing that would command it."""
+    if sys.stdout.isatty():
+        sys.stdout.write(printable(frame.to_csv(index=False, lineterminator="\n")))
+        return
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    frame.to_csv(sys.stdout, index=False, lineterminator="\n")
+
+
 def _as_dataset(frame: pd.DataFrame) -> Any:
     """Along the one column of dates, if there is one. NetCDF has no zones, so dates are in UTC."""
-    frame = frame.rename(columns=lambda name: str(name).replace("/", "_")).rename_axis("row")
-    for name in frame.select_dtypes("datetimetz"):
-        frame[name] = frame[name].dt.tz_convert(None)
-    dates = list(frame.select_dtypes("datetime"))
-    return (frame.set_index(dates) if len(dates) == 1 else frame).to_xarray()
+    import xarray as xr
+
+    columns = {}
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.DatetimeTZDtype):
+            column = column.dt.tz_convert(None)
+        if column.dtype.kind in "OUT":
+            logical = pd.api.types.infer_dtype(column) == "boolean"
+            texts = column.astype(object).where(column.notna(), "").map(str)
+            column = column.astype(float) if logical else texts
+        columns[str(name)] = column.to_numpy(None if column.dtype.kind in "fiubMm" else object)
+    dates = [name for name, values in columns.items() if values.dtype.kind == "M"]
+    axis = dates[0] if len(dates) == 1 else distinct([*columns, "row"])[-1]
+    variables = {name: (axis, values) for name, values in columns.items()}
+    return xr.Dataset({axis: (axis, np.arange(len(frame)))} | variables, attrs=frame.attrs)
+
+
+def _storable(dataset: Any) -> Any:
+    """With names that NetCDF and Zarr allow, and of the input's encoding only that of its dates."""
+    dataset = dataset.copy()
+    names = list(dict.fromkeys([*dataset.variables, *dataset.dims]))
+    allowed = [
+        re.sub(
+            r"^(__|[^\w])|[/\\\x00-\x1f\x7f]|^zarr\.", "_", normalize("NFC", str(name))[:60]
+        ).strip()
+        for name in names
+    ]
+    order = sorted(range(len(names)), key=lambda k: allowed[k] != names[k])  # Good names stay.
+    renamed = {names[k]: new for k, new in zip(order, distinct([allowed[k] for k in order]))}
+    for name, variable in dataset.variables.items():
+        kept = ("units", "calendar") if variable.dtype.kind in "MO" else ()
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k in kept}
+        if "units" in variable.encoding:
+            variable.encoding["dtype"] = "float64"  # Whole numbers would force finer units.
+        if renamed[name] != name:
+            variable.attrs = {"long_name": printable(str(name))} | variable.attrs
+    return dataset.rename({old: new for old, new in renamed.items() if old != new})
 
 
 def _as_array(result: Any) -> np.ndarray:
@@ -98,11 +146,19 @@ def _as_array(result: Any) -> np.ndarray:
 
 def _as_table(dataset: Any, path: PathLike) -> pd.DataFrame:
     largest = max(dataset.data_vars.values(), key=lambda variable: variable.size)
-    if not set(dataset.dims) <= set(largest.dims):
+    spare = [name for name, c in dataset.coords.items() if not set(c.dims) <= set(largest.dims)]
+    if any(not set(v.dims) <= set(largest.dims) for v in dataset.data_vars.values()):
         raise InputError(
             f"The results have different axes, so {path} cannot hold them. Write .nc or .zarr."
         )
-    return dataset.to_dataframe(largest.dims).reset_index()
+    return dataset.drop_vars(spare).to_dataframe(largest.dims).reset_index()
+
+
+def _with_plain_dates(frame: pd.DataFrame) -> pd.DataFrame:
+    """Dates of a model's calendar as text, since Parquet knows only the real one."""
+    return frame.astype(
+        {name: str for name, column in frame.items() if is_cftime(pd.Index(column[:1]))}
+    )
 
 
 def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
@@ -136,6 +192,7 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     def cell(value: Any) -> Any:
         if getattr(value, "tzinfo", None) is not None:
             value = value.isoformat()  # A workbook has no time zones.
+        value = str(value) if hasattr(value, "calendar") else value
         if not isinstance(value, str):
             return None if pd.isna(value) else value
         text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("", value))

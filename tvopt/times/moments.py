@@ -11,7 +11,7 @@ from tvopt.errors import InputError
 
 DAY = 86_400
 _YEAR_DAYS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
-_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_COMPACT = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d"}  # With 10, 12 or 14 digits a clock follows.
 
 
 def as_dates(index: pd.Index | None) -> pd.Index | None:
@@ -58,25 +58,32 @@ def as_times(values: Any) -> pd.Index:
         ) from error
 
 
-def compact_dates(values: Array, name: str) -> pd.DatetimeIndex | None:
-    """The dates that whole numbers such as 20240131 spell, if every one of them does."""
+def compact_dates(values: Array, name: str, least: float = 1.0) -> pd.DatetimeIndex | None:
+    """The dates that whole numbers such as 20240131 spell, if the share `least` of them do."""
     if not len(values) or not np.isfinite([values.min(), values.max()]).all():
         return None
-    digits = len(str(int(values.min())))
-    named = re.search("date|day|month|yyyy|time", name, re.IGNORECASE) is not None
-    if digits not in _COMPACT or not (digits > 6 or named):
+    middle = int(np.median(values))
+    digits = len(str(middle))
+    named = re.search("date|datum|day|month|yy|time", name, re.IGNORECASE) is not None
+    if not (digits in (8, 10, 12, 14) or (named and digits in _COMPACT)):
         return None
     century = 10 ** (digits - 4)
-    if values.min() < 1700 * century or values.max() >= 2201 * century or np.any(values % 1):
+    first = 1800 if digits == 10 else 1600  # Seconds since 1970 are at 17... now.
+    within = (values >= first * century) & (values < 2301 * century) & (values % 1 == 0)
+    if within.mean() < least:
         return None
-    days, clock = np.divmod(values.astype(np.int64), 10 ** max(digits - 8, 0))
+    whole = np.where(within, values, middle).astype(np.int64)
+    days, clock = np.divmod(whole, 10 ** max(digits - 8, 0))
     hour, rest = np.divmod(clock * 10 ** (14 - digits), 10_000)
     minute, second = np.divmod(rest, 100)
     seconds = 3600 * hour + 60 * minute + second
-    if seconds.max() > DAY or max(minute.max(), second.max()) > 59:  # Hours may run from 1 to 24.
-        return None
-    dates = pd.to_datetime(days.astype(str), format=_COMPACT[min(digits, 8)], errors="coerce")
-    return None if dates.hasnans else dates + pd.to_timedelta(seconds, "s")
+    within &= (seconds <= DAY) & (minute < 60) & (second < 60)  # Hours may run from 1 to 24.
+    distinct, codes = np.unique(days, return_inverse=True)
+    form = _COMPACT[min(digits, 8)]
+    dates = pd.to_datetime(distinct.astype(str), format=form, errors="coerce")
+    dates = dates.where(dates.strftime(form) == distinct.astype(str))[codes]
+    dates = (dates + pd.to_timedelta(seconds, "s")).where(within)
+    return dates if dates.notna().mean() >= (least if digits > 7 else 1) else None
 
 
 def is_cftime(index: pd.Index) -> bool:

@@ -138,11 +138,17 @@ def split_labels(value: Any, argument: str) -> tuple[Any, Labels]:
 
 
 def time_dimension(array: Any) -> Any:
-    """The dimension with a name for time; or else the one that holds dates; or else the first."""
+    """The dimension with a name for time; or else the one with dates or a CF mark; or the first."""
     for name in TIME_NAMES:
         for dim in array.dims:
             if str(dim).casefold() == name:
                 return dim
-    lines = [array[dim] for dim in array.dims] + [c for c in array.coords.values() if c.ndim == 1]
-    dated = (line.dims[0] for line in lines if as_dates(pd.Index(line.values[:1])) is not None)
-    return next(dated, array.dims[0])
+    lines = [array[dim] for dim in array.dims if dim in array.coords]
+    lines += [coordinate for coordinate in array.coords.values() if coordinate.ndim == 1]
+    dated = [line for line in lines if as_dates(pd.Index(line[:1].values)) is not None]
+    marked = [
+        line
+        for line in lines
+        if line.attrs.get("axis") == "T" or " since " in str(line.attrs.get("units"))
+    ]
+    return next(iter((dated or marked or [array])[0].dims))

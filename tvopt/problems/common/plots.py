@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from tvopt.arrays import Array
+from tvopt.errors import printable
 from tvopt.problems.common.labels import Labels, as_utc
+from tvopt.times.moments import DAY, as_dates, days_in_year, is_cftime, seconds_since
 
 DATA_COLOUR = "0.7"
 
@@ -21,11 +23,34 @@ def axes(ax: Any = None, rows: int = 1, columns: int = 1, **settings: Any) -> An
     return plt.subplots(rows, columns, **settings)[1]
 
 
+def keep_text_literal(drawn: Any) -> Any:
+    """Show the text on these axes' figure as it is written: `$x_$` is a name, and no formula."""
+    from matplotlib.text import Text
+    from matplotlib.ticker import FixedLocator
+
+    figure = np.ravel(drawn)[0].figure
+    computed: set[Any] = set()  # The numbers on an axis, which do use formulas.
+    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+        if not isinstance(axis.get_major_locator(), FixedLocator) and not axis.have_units():
+            computed |= set(axis.findobj(Text)) - {axis.label}
+    for text in set(figure.findobj(Text)) - computed:
+        text.set_parse_math(False)
+        text.set_text(printable(text.get_text()))
+    return drawn
+
+
 def time_axis(ax: Any, times: Labels | pd.Index | Array | None, length: int) -> Array:
     """Label the horizontal axis, with real dates where there are any, and return its values."""
     index = times.rows if isinstance(times, Labels) else times
     index = pd.RangeIndex(length) if index is None else pd.Index(index)
     label = index.name
+    if is_cftime(index):  # Years with a fraction, which any calendar has.
+        first = index[0].replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+        years = first.year + seconds_since(index, first) / (DAY * days_in_year(index))
+        ax.ticklabel_format(axis="x", useOffset=False)
+        ax.set_xlabel(f"year ({first.calendar} calendar)")
+        return years
+    index = index if (dates := as_dates(index)) is None else dates
     if isinstance(index, pd.DatetimeIndex):
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 

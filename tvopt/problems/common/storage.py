@@ -8,6 +8,7 @@ import dataclasses
 import datetime as dt
 import re
 from collections.abc import Mapping
+from decimal import Decimal
 from importlib import import_module
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from tvopt.errors import InputError
+from tvopt.errors import InputError, warn
 from tvopt.forms.solution import Solution, TermState
 from tvopt.io.archive import read_archive, write_archive
 from tvopt.io.atomic import PathLike
@@ -86,6 +87,8 @@ def _plain_scalar(value: Any) -> Any:
         return _tagged("moment", index=pd.Index([value]))
     if isinstance(value, dt.date):
         return _tagged("date", text=value.isoformat())
+    if isinstance(value, dt.time | bytes | Decimal):  # As labels and attributes, text serves.
+        return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
     if type(value).__module__.startswith("cftime"):
         parts = (*value.timetuple()[:6], value.microsecond)
         return _tagged("cftime", parts=parts, calendar=value.calendar)
@@ -103,7 +106,7 @@ def _plain_pandas(value: Any) -> Any:
     if isinstance(value, pd.RangeIndex):
         return _tagged("range", ends=(value.start, value.stop, value.step), name=value.name)
     if isinstance(value, pd.DatetimeIndex):
-        zone = None if value.tz is None else str(value.tz)
+        zone = None if value.tz is None else _zone_name(value)
         return _tagged("dates", utc=as_utc(value), zone=zone, freq=value.freqstr, name=value.name)
     if isinstance(value, pd.PeriodIndex):
         return _tagged("periods", ordinals=value.asi8, freq=value.freqstr, name=value.name)
@@ -116,6 +119,29 @@ def _plain_pandas(value: Any) -> Any:
     native = isinstance(value.dtype, np.dtype)
     data = value.to_numpy() if native else value.to_numpy(object)
     return _tagged("index", data=data, dtype=str(value.dtype), name=value.name)
+
+
+def _zone_name(dates: pd.DatetimeIndex) -> str:
+    """A name that gives these clock times back. That of an offset called PST would not."""
+    known = dates.dropna()
+    names = [str(dates.tz), str(dt.timezone(known[0].utcoffset())) if len(known) else "UTC"]
+    for name in names:
+        placed = _in_zone(known, name)
+        if placed is not None and placed.tz_localize(None).equals(known.tz_localize(None)):
+            return name
+    return "UTC"
+
+
+def _in_zone(dates: pd.DatetimeIndex, name: str) -> pd.DatetimeIndex | None:
+    # dateutil spells a zone as tzfile('/usr/share/zoneinfo/Europe/Paris') or tzutc().
+    zone: Any = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"dateutil/\1", name)
+    try:
+        if fixed := re.fullmatch(r"(tzoffset\(.*, |pytz\.FixedOffset\()(-?\d+)\)", name):
+            zone = dt.timezone(dt.timedelta(0, int(fixed[2]) * (60 if "pytz" in fixed[1] else 1)))
+        placed = dates.tz_convert("dateutil/UTC" if name == "tzutc()" else zone)
+    except (LookupError, ValueError, TypeError, OSError):
+        return None
+    return None if placed.tz is None else placed
 
 
 def _tagged(tag: str, **parts: Any) -> dict[str, Any]:
@@ -148,10 +174,10 @@ def _frame(data: list[pd.Index], index: pd.Index, columns: pd.Index) -> pd.DataF
 def _dates(utc: Any, zone: str | None, freq: str | None, name: Any) -> pd.DatetimeIndex:
     index = pd.DatetimeIndex(utc, name=name)
     if zone is not None:
-        # dateutil spells a zone as tzfile('/usr/share/zoneinfo/Europe/Paris') or tzutc().
-        zone = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"dateutil/\1", zone)
-        zone = "dateutil/UTC" if zone == "tzutc()" else zone
-        index = index.tz_localize("UTC").tz_convert(zone)
+        index = index.tz_localize("UTC")
+        if (placed := _in_zone(index, zone)) is None:
+            warn(f"The fit's time zone {zone!r} is unknown here, so its times are shown in UTC.")
+        index = index if placed is None else placed
     try:
         return pd.DatetimeIndex(index, freq=freq) if freq else index
     except ValueError:  # A frequency is a hint, and custom ones have no full spelling.
