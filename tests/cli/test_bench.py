@@ -80,8 +80,16 @@ def test_variables_that_share_a_name_are_told_apart():
     assert [run["objective"] for run in runs] == pytest.approx([-2] * 4, abs=1e-5)
 
 
+def test_a_sparse_variable_is_judged():
+    diagonal = cp.Variable((3, 3), diag=True)
+    runs = raced(cp.Minimize(cp.sum_squares(diagonal - 1)))["runs"]
+    assert [run["objective"] for run in runs] == pytest.approx([6, 6])
+
+
 def test_no_ratio_is_claimed_for_a_wrong_answer():
     x, y = cp.Variable(60), np.arange(60) % 7
     fit = cp.Minimize(cp.sum_squares(x - y) + 9 * cp.norm1(cp.diff(x, 2)))
     record = raced(fit, method="admm", max_iter=1)
     assert not record["runs"][0]["accurate"] and "no ratio counts" in verdict(record)
+    alone = contest(Race(Given(cp.Problem(fit)), ["ABSENT"], {"max_iter": 1}, quick=True))
+    assert "no ratio counts" in verdict(alone) and "Not installed: ABSENT" in verdict(alone)

@@ -150,6 +150,7 @@ def bench_command(
 ) -> None:
     """Race the installed solvers on a file's problem."""
     from tvopt.cli import bench
+    from tvopt.racing.standings import fell_short
 
     with printing_aside(), ExitStack() as stack:
         record = bench.race(file, peer or (), solve_options(given, stack))
@@ -157,5 +158,5 @@ def bench_command(
         _print_json("bench", file, record)
     else:
         print(bench.as_text(record))
-    if not record["runs"][0]["accurate"]:
+    if fell_short(record):
         raise typer.Exit(FELL_SHORT)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from tvopt.frontend.solving import solve
 from tvopt.racing.formulations import FORMULATIONS
@@ -76,7 +77,8 @@ def _solve(
         except cp.SolverError:
             ending = {"status": "gave up"}
     seconds = time.perf_counter() - began
-    return seconds, {key: variable.value for key, variable in _keyed(problem).items()}, ending
+    values = {key: variable.value for key, variable in _keyed(problem).items()}
+    return seconds, {k: v.toarray() if sp.issparse(v) else v for k, v in values.items()}, ending
 
 
 def _keyed(problem: cp.Problem) -> dict[tuple[str, int], cp.Variable]:

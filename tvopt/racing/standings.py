@@ -41,10 +41,16 @@ def row(run: Record) -> Record:
     }
 
 
+def fell_short(record: Record) -> bool:
+    """To be the best of several unfinished runs is not enough."""
+    ours = record["runs"][0]
+    return not (ours["accurate"] and ours["status"].startswith(("optimal", "feasible")))
+
+
 def verdict(record: Record) -> str:
-    ours, rival, first = record["runs"][0], record["fastest_accurate_peer"], record["first_peer"]
-    if not ours["accurate"]:
-        lines = ["tvopt did not reach an accurate answer, so no ratio counts."]
+    rival, first = record["fastest_accurate_peer"], record["first_peer"]
+    if fell_short(record):
+        lines = ["tvopt did not end with an accurate optimum, so no ratio counts."]
     elif rival is None:
         lines = ["No peer was accurate."]
     else:
@@ -52,7 +58,7 @@ def verdict(record: Record) -> str:
         lines = [f"{record['ratio']:.3g}x over {rival}, the fastest accurate peer{slower}."]
         if rival != first and record["first_ratio"]:
             lines.append(f"{record['first_ratio']:.3g}x over {first}.")
-    lines += [f"{run['solver']} failed: {run['error']}" for run in record["runs"] if "error" in run]
     if record["not_installed"]:
         lines.append(f"Not installed: {', '.join(record['not_installed'])}.")
-    return " ".join(dict.fromkeys(lines))
+    failures = [f"{r['solver']} failed: {r['error']}" for r in record["runs"] if "error" in r]
+    return "\n".join([" ".join(lines), *dict.fromkeys(failures)])
