@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -220,3 +221,39 @@ def test_a_gap_in_a_cube_is_missing_values(cli):
     result = cli("volatility", "in.nc", "--lam-time", 5, "-o", "out.nc")
     assert result.exit_code == 0 and "10 absent times" in result.stdout
     assert read("out.nc").indexes["time"].equals(TIMES[rows])
+
+
+@pytest.mark.parametrize("arguments", [["trend"], ["sparse-ar", "in.csv"]])
+def test_a_missing_argument_is_named(cli, arguments):
+    result = cli(*arguments)
+    assert result.exit_code == 2 and "Missing" in result.output
+
+
+ODD_NAMES = ["$x_$", "%RH", "a/b", "..", "\u0394p", "a\x1b]0;title\x07", "row", "trend", "x" * 300]
+
+
+@pytest.mark.parametrize("ending", ["nc", "zarr", "xlsx"])
+def test_any_name_can_be_written(cli, table, ending):
+    table(**dict.fromkeys(ODD_NAMES, VALUES), remark=["wet", None] * 30)
+    assert cli("trend", "in.csv", "-c", "%RH", "--lam", 2, "-o", f"out.{ending}").exit_code == 0
+    written = read(f"out.{ending}")
+    copies = [name for name in written if np.array_equal(written[name], VALUES)]
+    assert len(copies) == 1 + len(ODD_NAMES)
+
+
+def test_names_are_drawn_and_printed_as_text(cli, table, tmp_path):
+    name = "$5 or $x_\x1b[2J"
+    table(**{name: VALUES, "$y_$": VALUES[::-1]})
+    for command in (["trend"], ["varying-regression", "--features", "$y_$"]):
+        with plt.rc_context({"svg.fonttype": "none"}):
+            result = cli(*command, "in.csv", "-c", name, "--lam", 2, "--plot", "fit.svg")
+        assert result.exit_code == 0 and "$5 or $x_\\x1b[2J" in (tmp_path / "fit.svg").read_text()
+    refused = cli("trend", "in.csv", "-c", "absent")
+    assert "\\x1b[2J" in refused.stderr and "\x1b" not in refused.stderr
+
+
+def test_a_narrow_console_loses_no_letter_of_the_output(tmp_path):
+    (tmp_path / "in.csv").write_text("\u0394p\n1\n2\n4\n", encoding="utf-8")
+    command = [sys.executable, "-m", "tvopt", "trend", tmp_path / "in.csv", "--lam", "0", "-o", "-"]
+    done = subprocess.run(command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert done.returncode == 0 and done.stdout.decode().startswith("\u0394p,trend")

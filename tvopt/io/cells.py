@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable
 from copy import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -226,11 +227,8 @@ class Cells:
         doubtful = texts[texts.str.contains("[.,]") & numbers.readable(texts, ".")]
         if doubtful.empty:
             return "."
-        for other in (n for n in self.names[:200] if n != name and self.shape_of(n) == "number"):
-            sample = self.sample(other)
-            whole = sample.dtype.kind == "f" and not (sample % 1).any()  # Its ".0" is our own.
-            if not whole and (shown := numbers.mark_shown(sample.astype(str))):
-                return shown
+        if self._mark_elsewhere is not None:
+            return self._mark_elsewhere
         mixed = texts.str.fullmatch(r"[1-9]\d\d").any()  # 987 beside 1.234 suggests thousands.
         if self._point_is_decimal and not mixed and not doubtful.str.contains(",").any():
             return "."
@@ -238,6 +236,15 @@ class Cells:
             f"In column {name!r} of {self.source}, {doubtful.iloc[0]!r} could have a decimal mark "
             "or a thousands separator. Name the decimal mark with --decimal . or --decimal ,"
         )
+
+    @cached_property
+    def _mark_elsewhere(self) -> str | None:
+        """The decimal mark that the first column of numbers to show one has."""
+        for sample in (self.sample(n) for n in self.names[:200] if self.shape_of(n) == "number"):
+            whole = sample.dtype.kind == "f" and not (sample % 1).any()  # Its ".0" is our own.
+            if not whole and (shown := numbers.mark_shown(sample.astype(str))):
+                return shown
+        return None
 
     def _drop_empty_rows(self, lines: Array) -> None:
         """Among dated rows an empty one says nothing. Without times it may be a missing value."""

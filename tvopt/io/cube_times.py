@@ -20,7 +20,7 @@ _STANDARD = ("standard", "gregorian", "proleptic_gregorian")
 def with_dates(dataset: Any, source: str, note: Callable[[str], None]) -> Any:
     """The dataset with each line of times as a coordinate of dates, where it spells any."""
     for name, variable in dict(dataset.variables).items():
-        declared = variable.attrs.get("axis") == "T" or "since" in str(variable.attrs.get("units"))
+        declared = str(variable.attrs.get("axis")) == "T" or "since" in str(variable.attrs.get("units"))
         named = dates.is_time_name(str(name)) or re.search("(?i)time|date", str(name))
         if variable.ndim != 1 or not variable.size or not (declared or named):
             continue
@@ -50,7 +50,7 @@ def _read(variable: Any, name: str) -> tuple[pd.Index, str] | None:
         return (whole[0].tz_localize(None), "dates") if len(whole) == 1 else None
     if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         return None
-    with suppress(ValueError, OverflowError):  # Beyond any calendar, numbers keep their spacing.
+    with suppress(ValueError, OverflowError, KeyError):  # With no calendar, they stay numbers.
         if since := _MONTHS_SINCE.match(units):
             year, month, day = (int(part or 1) for part in since.groups()[1:])
             months = values * (12.0 if since[1].lower() == "year" else 1.0) + 12 * year + month - 1

@@ -56,8 +56,7 @@ def _open_zarr(path: Path, group: str | None) -> Any:
     zarr = optional_module("zarr", "xarray", "Reading Zarr")
     store = zarr.open(path, mode="r")
     if isinstance(store, zarr.Array):
-        named = getattr(store.metadata, "dimension_names", None)
-        named = named or store.attrs.get("_ARRAY_DIMENSIONS")
+        named = _axes_of(store)
         check_limit(str(path), "cube cells", store.size)
         if store.ndim < 3 and not named:
             return store[...]
@@ -69,17 +68,22 @@ def _open_zarr(path: Path, group: str | None) -> Any:
     }
 
     def opened(name: str) -> Any:
+        arrays = dict(groups[name].arrays())
+        if not all(_axes_of(array) or not array.ndim for array in arrays.values()):
+            return _plain_arrays(arrays)
         chunks: Any = {} if find_spec("dask") else None
-        try:
-            return xr.open_zarr(path, name, consolidated=False, chunks=chunks, decode_cf=False)
-        except KeyError:  # Its arrays do not name their axes.
-            return _plain_arrays(dict(groups[name].arrays()))
+        return xr.open_zarr(path, name, consolidated=False, chunks=chunks, decode_cf=False)
 
     return _choose_group({name: opened(name) for name in groups}, group, str(path))
 
 
+def _axes_of(array: Any) -> Any:
+    named = getattr(array.metadata, "dimension_names", None)
+    return named if named and all(named) else array.attrs.get("_ARRAY_DIMENSIONS")
+
+
 def _plain_arrays(arrays: dict[str, Any], axes: Any = None) -> Any:
-    """Time is the first axis of the largest. Other axes of one length count as the same."""
+    """Time is the first axis of the largest. Arrays that do not fit its shape are left out."""
     import xarray as xr
 
     largest = max(arrays.values(), key=lambda array: array.size)
@@ -118,10 +122,13 @@ def _decoded(raw: Any, netcdf: bool) -> Any:
         declare_default_fills(raw)
     hidden = {}
     for name, variable in raw.variables.items():
+        for key in ("bounds", "coordinates", "calendar"):  # xarray takes them for text.
+            if not isinstance(variable.attrs.get(key, ""), str):
+                variable.attrs[key] = str(variable.attrs[key])
         if "since" in str(variable.attrs.get("units", "")):
             try:
                 xr.decode_cf(xr.Dataset({"trial": variable.to_base_variable()})).load()
-            except (ValueError, TypeError, OverflowError):
+            except (ValueError, TypeError, OverflowError, KeyError):
                 hidden[name] = variable.attrs.pop("units")
     # Hours of sunshine are data, and no duration.
     dataset = xr.decode_cf(raw, decode_timedelta={name: name in raw.dims for name in raw.variables})

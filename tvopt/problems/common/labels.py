@@ -149,6 +149,6 @@ def time_dimension(array: Any) -> Any:
     marked = [
         line
         for line in lines
-        if line.attrs.get("axis") == "T" or " since " in str(line.attrs.get("units"))
+        if str(line.attrs.get("axis")) == "T" or " since " in str(line.attrs.get("units"))
     ]
     return next(iter((dated or marked or [array])[0].dims))
