@@ -255,5 +255,7 @@ def test_names_are_drawn_and_printed_as_text(cli, table, tmp_path):
 def test_a_narrow_console_loses_no_letter_of_the_output(tmp_path):
     (tmp_path / "in.csv").write_text("\u0394p\n1\n2\n4\n", encoding="utf-8")
     command = [sys.executable, "-m", "tvopt", "trend", tmp_path / "in.csv", "--lam", "0", "-o", "-"]
-    done = subprocess.run(command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    done = subprocess.run(
+        command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"}
+    )
     assert done.returncode == 0 and done.stdout.decode().startswith("\u0394p,trend")

@@ -10,7 +10,7 @@ from tvopt.cli import summaries
 from tvopt.cli.groups import Group, file_tags, groups_of, stacked, tagged
 from tvopt.cli.run import OWN_FILES, Run
 from tvopt.cli.source import beside
-from tvopt.cli.summaries import Outcome
+from tvopt.cli.summaries import RunSummary
 from tvopt.cli.terminal import FELL_SHORT
 from tvopt.errors import InputError, warn
 from tvopt.io import writing
@@ -35,9 +35,9 @@ class GroupRun(Run):
         self.is_by_row = isinstance(results, dict) and not (self.is_cube or averaged)
         self.results = self._by_row(results) if self.is_by_row else self._as_output(results)
 
-    def _conclude(self, outcome: Outcome) -> None:
-        outcome.written.pop("output", None)
-        self.outcome = outcome
+    def _conclude(self, summary: RunSummary) -> None:
+        summary.written.pop("output", None)
+        self.summary = summary
 
 
 def run_by_group(whole: Run, by: str, work: Work) -> None:
@@ -63,7 +63,7 @@ def run_by_group(whole: Run, by: str, work: Work) -> None:
         results.attrs |= whole._provenance({}, results.attrs.get("history"))
         writing.write(results, output)
     _summarise(whole, done, failed, {} if output in (None, "-") else {"output": output})
-    if failed or any(run.outcome.fell_short for run in done):
+    if failed or any(run.summary.fell_short for run in done):
         raise typer.Exit(FELL_SHORT)
 
 
@@ -85,7 +85,7 @@ def _summarise(
     own = {run: [note for note in run.notes if note not in notes] for run in done}
     if whole._given["json"]:
         records = [
-            run.outcome.record({"group": run.group.labels, "notes": own[run]}) for run in done
+            run.summary.record({"group": run.group.labels, "notes": own[run]}) for run in done
         ]
         records += [{"group": g.labels, "status": "refused", "message": str(e)} for g, e in failed]
         status = next((r["status"] for r in records if r["status"] != "optimal"), "optimal")
@@ -93,5 +93,5 @@ def _summarise(
         print(summaries.dumps(head, written, {"groups": records}))
         return
     blocks = [f"read  {'; '.join([whole.path, *notes])}"]
-    blocks += [run.outcome.text({"group": "; ".join([str(run.group), *own[run]])}) for run in done]
+    blocks += [run.summary.text({"group": "; ".join([str(run.group), *own[run]])}) for run in done]
     whole._say("\n\n".join(blocks + [f"wrote  {path}" for path in written.values()]))

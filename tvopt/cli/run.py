@@ -16,7 +16,7 @@ from tvopt.cli.pictures import check_picture, save_picture
 from tvopt.cli.scripts import builder_in, file_and_name
 from tvopt.cli.solve_options import solve_options
 from tvopt.cli.source import Source
-from tvopt.cli.summaries import Outcome
+from tvopt.cli.summaries import RunSummary
 from tvopt.cli.terminal import FELL_SHORT
 from tvopt.errors import InputError, listed, printable
 from tvopt.io import writing
@@ -111,7 +111,7 @@ class Run(Source):
 
         names = ("output", "plot", "plot_selection", "save")
         written = {name: str(given[name]) for name in names if given[name] not in (None, "-")}
-        self._conclude(Outcome(facts, fit.solution, written, report, scope))
+        self._conclude(RunSummary(facts, fit.solution, written, report, scope))
 
     def _as_output(self, results: Any) -> Any:
         if isinstance(results, dict):
@@ -134,13 +134,13 @@ class Run(Source):
         }
         return record | summaries.as_attributes(facts)
 
-    def _conclude(self, outcome: Outcome) -> None:
+    def _conclude(self, summary: RunSummary) -> None:
         if self._given["json"]:
             head = {"command": self.command, "file": self.path, "notes": self.notes}
-            print(summaries.dumps(outcome.record(head)))
+            print(summaries.dumps(summary.record(head)))
         else:
-            self._say(outcome.text({"read": "; ".join([self.path, *self.notes])}))
-        if outcome.fell_short:
+            self._say(summary.text({"read": "; ".join([self.path, *self.notes])}))
+        if summary.fell_short:
             raise typer.Exit(FELL_SHORT)
 
     def _say(self, text: str) -> None:

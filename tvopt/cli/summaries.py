@@ -19,7 +19,7 @@ Facts = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunSummary:
     facts: Facts
     solution: Solution
     written: Facts

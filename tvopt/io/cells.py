@@ -202,6 +202,10 @@ class Cells:
         return texts.mask(texts.index.isin(absent)) if len(absent) else texts
 
     def _read_numbers(self, name: str) -> Array:
+        if (plain := numbers.read_plain(self.raw[name], self.settings.decimal)) is not None:
+            if plain[1] == "," and not self.settings.decimal:
+                self.note("decimal commas")
+            return plain[0]
         texts = self.text(name)
         gaps = texts.str.fullmatch(numbers.GAP.pattern).to_numpy(bool, na_value=False)
         if gaps.any():

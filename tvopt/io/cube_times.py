@@ -20,7 +20,9 @@ _STANDARD = ("standard", "gregorian", "proleptic_gregorian")
 def with_dates(dataset: Any, source: str, note: Callable[[str], None]) -> Any:
     """The dataset with each line of times as a coordinate of dates, where it spells any."""
     for name, variable in dict(dataset.variables).items():
-        declared = str(variable.attrs.get("axis")) == "T" or "since" in str(variable.attrs.get("units"))
+        declared = str(variable.attrs.get("axis")) == "T" or "since" in str(
+            variable.attrs.get("units")
+        )
         named = dates.is_time_name(str(name)) or re.search("(?i)time|date", str(name))
         if variable.ndim != 1 or not variable.size or not (declared or named):
             continue

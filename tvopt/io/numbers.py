@@ -35,6 +35,7 @@ _TIDYING = (
     (r"^\((.*)\)$", r"-\1"),
     (r"^([\d.,]+)-$", r"-\1"),
 )
+_NO_THOUSANDS = re.compile(r"(?m)[.,](\d{1,2}|\d{4,})([eE]|$)|^[-+]?(0|\d{4,})[.,]")
 _ANY = re.compile("|".join(PATTERNS.values()))
 
 
@@ -47,6 +48,21 @@ def looks_like_number(text: str) -> bool:
     for pattern, replacement in _TIDYING:
         text = re.sub(pattern, replacement, text)
     return bool(_ANY.fullmatch(text))
+
+
+def read_plain(column: pd.Series, decimal: str | None) -> tuple[Array, str] | None:
+    """The floats and their decimal mark, quickly, if the cells are blank or bare and clear."""
+    text = "\n".join(map(str, column.to_numpy(object, na_value="")))
+    mark = "".join(mark for mark in ".," if mark in text)
+    if len(mark) > 1 or (mark and mark != (decimal or mark)) or re.search(r"[^-+0-9.,eE\n]", text):
+        return None
+    if mark and not decimal and not _NO_THOUSANDS.search(text):
+        return None
+    try:
+        values = np.array([cell or "nan" for cell in text.replace(",", ".").split("\n")], float)
+    except ValueError:
+        return None
+    return (values, mark) if len(values) == len(column) else None
 
 
 def tidy(texts: pd.Series) -> pd.Series:
