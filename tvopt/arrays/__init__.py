@@ -45,6 +45,14 @@ def spread(values: Any, shape: Shape) -> Array:
     return np.broadcast_to(values, shape).ravel()
 
 
+def flat(values: Array, shape: Shape) -> Array:
+    """One value if all are alike, or else one for each row, as the kernels take them."""
+    values = collapse(np.asarray(values))
+    return np.require(
+        values.ravel() if values.size == 1 else spread(values, shape), float, ["C", "W"]
+    )
+
+
 def same(first: Array, second: Array) -> bool:
     """Whether two arrays are equal after broadcasting."""
     return first is second or bool(np.all(first == second))

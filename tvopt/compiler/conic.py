@@ -1,11 +1,12 @@
-"""cvxpy's own conic form of a problem, scaled so that solvers' tolerances ignore the units.
+"""cvxpy's own conic form of a problem, and the way back from it.
 
-    minimise x' P x / 2 + c' x   subject to   b - A x in a cone
+    minimise x' P x / 2 + c' x + constant   subject to   b - A x in a cone
 
-A cone is unchanged by a positive factor, so dividing b by `length` divides x by it.
+The rows are equalities, inequalities, second-order cones, and then all other cones.
 """
 
 import threading
+from copy import copy
 from typing import Any
 
 import cvxpy as cp
@@ -18,7 +19,6 @@ from tvopt.arrays import Array
 from tvopt.compiler.rewrites import for_reference
 
 _CVXPY = threading.Lock()  # Canonicalisation sets global state.
-_LENGTHS = ("b", "G", "lower_bounds", "upper_bounds")
 
 
 class _QuadraticScip(SCIP):
@@ -40,7 +40,7 @@ class _QuadraticScip(SCIP):
 
 
 class ConicForm:
-    """The scaled data for one solver, and the way back to the problem's variables."""
+    """The data for one solver."""
 
     def __init__(self, problem: cp.Problem, solver: str) -> None:
         with _CVXPY:
@@ -52,38 +52,43 @@ class ConicForm:
             data, self.chain, self.inverse = self.problem.get_problem_data(
                 target, ignore_dpp=True, canon_backend=backend, solver_opts=settings
             )
-        self.data: dict[str, Any] = dict(data)
+        self.solver, self.data = solver, dict(data)
         self.cost_key = "c" if "c" in data else "q"
+        self.cost, self.constant = data[self.cost_key], float(self.inverse[-1]["offset"])
+        self.size, curvature = len(self.cost), data.get("P")
+        self.curvature = sp.csr_array((self.size,) * 2 if curvature is None else curvature)
+        self.matrix = sp.csr_array(sp.vstack([data[key] for key in ("A", "F") if key in data]))
+        self.b = np.concatenate([data[key] for key in ("b", "G") if key in data])
+        self.curvature.eliminate_zeros()
+        self.matrix.eliminate_zeros()
+        self.variable_starts = sorted(map(int, data["param_prob"].var_id_to_col.values()))
 
-        # Integers cannot be scaled, and these cones hold a 1 that has no unit.
         dims = data["dims"]
-        rigid = problem.is_mixed_integer() or dims.exp or dims.p3d
-        self.length = 1.0 if rigid else _typical([data.get("b"), data.get("G")], 0.5) or 1.0
-        cost, curvature = data[self.cost_key], data.get("P")
-        bend = 0.0 if curvature is None else _typical([curvature.diagonal()], 0.5)
-        self.value = bend * self.length**2 or _typical([cost], 0.2) * self.length or 1.0
+        self.linear_rows = dims.zero + dims.nonneg
+        self.other_cones = self.linear_rows + sum(dims.soc)
+        """The first row of a cone that is neither linear nor of the second order."""
 
-        for key in _LENGTHS:
-            if data.get(key) is not None:
-                self.data[key] = data[key] / self.length
-        self.data[self.cost_key] = cost * (self.length / self.value)
-        if curvature is not None:
-            self.data["P"] = curvature * (self.length**2 / self.value)
+        first = self.other_cones + sum(n * (n + 1) // 2 for n in dims.psd)
+        self.exponential_rows = first + np.arange(3 * dims.exp)
+        rows = np.arange(len(self.b))
+        self.inequalities = (dims.zero <= rows) & (rows < self.linear_rows)
+        sizes = [
+            *dims.soc,
+            *(n * (n + 1) // 2 for n in dims.psd),
+            *[3] * (dims.exp + len(dims.p3d)),
+        ]
+        starts = self.linear_rows + np.cumsum([0, *sizes])
+        self.cone_of_row = np.minimum(rows, self.linear_rows - 1) + starts.searchsorted(
+            rows, "right"
+        )
 
-    @property
-    def size(self) -> int:
-        return len(self.data[self.cost_key])
-
-    def solve(self, settings: dict[str, Any]) -> Any:
-        """Run the solver and return its own result."""
-        return self.chain.solver.solve_via_data(self.data, False, False, settings, {})
+    def solve(self, data: dict[str, Any], settings: dict[str, Any]) -> Any:
+        """Run the solver on a version of the data, and return its own result."""
+        return self.chain.solver.solve_via_data(data, False, False, settings, {})
 
     def read(self, raw: Any) -> Any:
-        """The solver's result as a cvxpy Solution of the scaled form."""
+        """The solver's result as a cvxpy Solution of this form."""
         return self.chain.solver.invert(raw, self.inverse[-1])
-
-    def unscaled_objective(self, scaled: float) -> float:
-        return float(scaled * self.value + self.inverse[-1]["offset"])
 
     def multipliers(self, answer: Any) -> Array | None:
         """The multipliers of all rows in order, from a solver whose own result we do not know."""
@@ -93,46 +98,10 @@ class ConicForm:
             return None
         return np.concatenate([np.zeros(0), *(np.ravel(part, "F") for part in parts)])
 
-    def bound(self, x: Array, z: Array) -> float | None:
-        """The dual objective, less what its residual could hide, or None if that is not small."""
-        data = self.data
-        rows = sp.vstack([data[key] for key in ("A", "F") if key in data], "csr")
-        b = np.concatenate([data[key] for key in ("b", "G") if key in data])
-        if len(z) != len(b) or not np.isfinite(z).all():
-            return None
-        bend = data["P"] @ x if data.get("P") is not None else np.zeros_like(x)
-        cost = data[self.cost_key]
-        residual = bend + cost + rows.T @ z
-        # A solver that takes bounds on x keeps their multipliers to itself: they are the residual.
-        on_bounds = 0.0
-        for key, sign in (("lower_bounds", 1), ("upper_bounds", -1)):
-            if data.get(key) is not None:
-                held = np.isfinite(data[key]) & (sign * residual > 0)
-                on_bounds += residual[held] @ data[key][held]
-                residual[held] = 0
-        if np.any(np.abs(residual) > 1e-6 * (1 + np.abs(cost) + abs(rows.T) @ np.abs(z))):
-            return None
-        finite = np.isfinite(b)
-        dual = on_bounds - b[finite] @ z[finite] - x @ bend / 2
-        return self.unscaled_objective(dual + 2 * np.minimum(residual * x, 0).sum())
-
     def restore(self, answer: Any) -> tuple[dict[int, Array], dict[int, Any]]:
-        """The values of the problem's variables and multipliers, by id, in the user's units."""
-        answer.primal_vars = {
-            key: self.length * np.ravel(x) for key, x in answer.primal_vars.items()
-        }
-        force = self.value / self.length
-        answer.dual_vars = {
-            key: force * np.asarray(z) for key, z in (answer.dual_vars or {}).items()
-        }
+        """The values of the problem's variables and multipliers, by id."""
+        answer = copy(answer)
         with _CVXPY:
             for step, inverse in zip(self.chain.reductions[-2::-1], self.inverse[-2::-1]):
                 answer = step.invert(answer, inverse)
         return answer.primal_vars, answer.dual_vars
-
-
-def _typical(arrays: list[Array | None], quantile: float) -> float:
-    sizes = np.abs(np.concatenate([np.zeros(0), *(a for a in arrays if a is not None)]))
-    sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
-    sizes = sizes[sizes > 1e-12 * sizes.max(initial=0)]  # Smaller ones are rounded zeros.
-    return float(np.quantile(sizes, quantile, method="lower")) if sizes.size else 0.0

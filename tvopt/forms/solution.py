@@ -33,10 +33,10 @@ class Solution:
     """The user's own objective at the returned point."""
 
     bound: float | None
-    """A bound on the optimum: from below for Minimize, from above for Maximize."""
+    """A proved bound on the optimum: from below for Minimize, from above for Maximize."""
 
     gap: float | None
-    """The relative distance between the objective and the bound."""
+    """The relative distance between the objective and the bound. With no bound, an estimate."""
 
     method: str
     iterations: int
@@ -51,8 +51,16 @@ class Solution:
     terms: Mapping[str, TermState] = field(default_factory=dict, repr=False, compare=False)
     """The state of each term that was named with cvxpy's `set_label`."""
 
+    certified: bool = False
+    """Whether `bound` is a proof, up to rounding. Otherwise it is None, except in an old file."""
+
+    def __post_init__(self) -> None:
+        if self.bound is None:
+            object.__setattr__(self, "certified", False)
+
     def __str__(self) -> str:
-        gap = "no bound" if self.gap is None else f"gap {self.gap:.1e}"
+        word = "estimated gap" if self.bound is None else "gap"
+        gap = "no bound" if self.gap is None else f"{word} {self.gap:.1e}"
         line = (
             f"{self.status}: objective {self.objective:.10g}, {gap}, by {self.method} "
             f"in {self.iterations} iterations and {self.seconds:.3g} s"

@@ -110,7 +110,8 @@ class Job:
             self._publish(outcome)
             objective = sign * answers.objective_value(problem)
             excess, feasible = answers.violation(problem, tol, outcome.unit)
-            gap = None if bound is None else relative_gap(objective, bound, outcome.floor)
+            lower = outcome.estimate if bound is None else bound
+            gap = None if lower is None else relative_gap(objective, lower, outcome.floor)
             if self.compiled and _differ(self.compiled.composite, outcome, objective, tol):
                 status, bound, gap = "inaccurate", None, None
                 message = (
@@ -133,6 +134,7 @@ class Job:
             excess,
             "" if status == "optimal" else message,
             self._labelled(outcome),
+            bound is not None,
         )
 
     def _publish(self, outcome: Outcome) -> None:

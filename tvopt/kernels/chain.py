@@ -56,19 +56,9 @@ def minimise(y: Array, w: Array, lo: Array, hi: Array, resolution: float, x: Arr
 
 
 @kernel
-def multipliers(y: Array, w: Array, lo: Array, hi: Array, x: Array, v: Array) -> float:
-    """Fill v with multipliers in [lo, hi] for the steps of x, and return the duality gap.
-
-    Each is complementary to its step, so the gap is what stationarity leaves, squared.
-    """
-    n = len(y)
-    gap = before = 0.0
-    for i in range(n):
-        wanted = before + w[i] * (x[i] - y[i])
-        before = 0.0
-        if i < n - 1:
-            step = x[i + 1] - x[i]
-            before = hi[i] if step > 0 else lo[i] if step < 0 else min(max(wanted, lo[i]), hi[i])
-            v[i] = before
-        gap += (wanted - before) ** 2 / (2 * w[i])
-    return gap
+def multipliers(y: Array, w: Array, lo: Array, hi: Array, x: Array, v: Array) -> None:
+    """Fill v with multipliers in [lo, hi] for the steps of x, each complementary to its step."""
+    before = 0.0
+    for i in range(len(y) - 1):
+        wanted, step = before + w[i] * (x[i] - y[i]), x[i + 1] - x[i]
+        v[i] = before = hi[i] if step > 0 else lo[i] if step < 0 else min(max(wanted, lo[i]), hi[i])

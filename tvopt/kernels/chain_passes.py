@@ -20,7 +20,7 @@ ROUNDING = 16 * np.finfo(float).eps
 def certify(
     rows: Rows, lam: Array, z: Array, x: Array, spans: Array, u: Array, tension: Array
 ) -> Array:
-    """Return each chain's objective, duality gap and the size below which an objective is zero.
+    """Return each chain's objective, duality gap, a size that counts as zero, and imbalance.
 
     The residuals are the dual point. They fix the multipliers u of the differences, as running
     sums of the gradient, and are scaled until every tension |u| / lam is at most one. The last sum
@@ -28,13 +28,14 @@ def certify(
     """
     first_row, first_entry, slots, values, targets = rows
     d = x.shape[1]
-    results, total, size = np.empty((3, len(spans))), np.empty(d), np.empty(d)
+    results, total, size = np.empty((4, len(spans))), np.empty(d), np.empty(d)
+    force = np.empty(d)
     for chain in range(len(spans)):
         start, stop = spans[chain, 0], spans[chain, 1]
         loss = penalty = work = energy = 0.0
         tightest = 1.0
         for a in range(d):
-            total[a] = size[a] = 0.0
+            total[a] = size[a] = force[a] = 0.0
         for t in range(start, stop):
             for row in range(first_row[t], first_row[t + 1]):
                 residual, magnitude = -targets[row], abs(targets[row])
@@ -51,6 +52,7 @@ def certify(
             for a in range(d):
                 u[t, a] = total[a]
                 squares += total[a] ** 2
+                force[a] += abs(total[a])
             tension[t] = np.sqrt(squares) / lam[t] if lam[t] else 0.0
             tightest = max(tightest, tension[t])
             if z[t]:
@@ -61,13 +63,37 @@ def certify(
                     work += total[a] * jump
                 penalty += lam[t] * np.sqrt(squares)
         gap = (1 - 1 / tightest) ** 2 * loss + max(penalty - work / tightest, 0.0)
+        results[3, chain] = 0.0
         for a in range(d):
+            if total[a]:
+                results[3, chain] = max(results[3, chain], abs(total[a]) / force[a])
             if not abs(total[a]) <= ROUNDING * size[a]:
                 gap = np.inf
         results[0, chain] = loss + penalty
         results[1, chain] = min(gap, loss + penalty)  # Zero is always a bound.
-        results[2, chain] = ROUNDING * energy
+        results[2, chain] = ROUNDING**1.5 * energy
     return results
+
+
+@kernel
+def running_sums(spans: Array, u: Array) -> None:
+    """Add up each chain's rows in place. What is left at its end is spread over all its steps."""
+    d = u.shape[1]
+    whole, part = np.empty(d), np.empty(d)
+    for chain in range(len(spans)):
+        start, stop = spans[chain, 0], spans[chain, 1]
+        for a in range(d):
+            whole[a], part[a] = abs(u[start, a]) + 1e-300, 0.0
+        for t in range(start + 1, stop):
+            for a in range(d):
+                u[t, a] += u[t - 1, a]
+                whole[a] += abs(u[t, a])
+        for a in range(d):
+            whole[a] = u[stop - 1, a] / whole[a]
+        for t in range(start, stop):
+            for a in range(d):
+                part[a] += abs(u[t, a])
+                u[t, a] -= whole[a] * part[a]
 
 
 @kernel

@@ -149,21 +149,3 @@ def advance_squares(columns: Array, a: Array, q: Array, dx: Array, r: Array, v: 
         v[i] += change / q[i]
         lagrangian += v[i] * (r[i] - 0.5 * q[i] * v[i])
     return lagrangian
-
-
-@vector_kernel
-def evaluate(
-    lo: Array, hi: Array, q: Array, r: Array, v: Array, unit: Array
-) -> tuple[float, float, float]:
-    """Clip v into its interval. Return f(r), v r - f*(v), and the worst violation in row units."""
-    value, lagrangian, violation = 0.0, 0.0, 0.0
-    for i in range(len(r)):
-        v[i] = min(max(v[i], lo[i]), hi[i])
-        lagrangian += v[i] * (r[i] - 0.5 * q[i] * v[i])
-        slope = hi[i] if r[i] > 0 else lo[i]
-        if q[i] > 0:
-            slope = min(max(r[i] / q[i], lo[i]), hi[i])
-        elif abs(slope) > 1e300:
-            slope, violation = 0.0, max(violation, abs(r[i]) / unit[i])
-        value += slope * (r[i] - 0.5 * q[i] * slope)
-    return value, lagrangian, violation

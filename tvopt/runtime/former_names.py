@@ -19,6 +19,9 @@ MOVED_MODULES = {
     "tvopt.problems.common.timeline": "tvopt.times.timeline",
     "tvopt.progress": "tvopt.runtime.progress",
     "tvopt.solution": "tvopt.forms.solution",
+    "tvopt.solvers.first_order.certificate": "tvopt.solvers.first_order.forecast",
+    "tvopt.solvers.interior_point.certificate": "tvopt.certificate.judging",
+    "tvopt.splitting.certificate": "tvopt.certificate.verdict",
     "tvopt.solving": "tvopt.frontend.solving",
     "tvopt.threads": "tvopt.runtime.threads",
     "tvopt.verification": "tvopt.frontend.verification",
@@ -26,12 +29,15 @@ MOVED_MODULES = {
 
 # By today's module: a former name, and its name there now or its place as "module:name".
 RENAMED = {
+    "tvopt.certificate.judging": {"Certificate": "Judgement", "certify": "judge"},
+    "tvopt.certificate.verdict": {"Evidence": "Verdict"},
     "tvopt.cli.graph_regression_inputs": {"Layout": "NodeTable"},
     "tvopt.io.layout": {"Layout": "TextLayout"},
     "tvopt.problems.graph_regression.data": {"Panel": "NodePanel"},
     "tvopt.problems.sparse_ar.tiles": {"Panel": "SeriesPanel"},
     "tvopt.solvers.branch_and_bound.search": {"Search": "TreeSearch"},
     "tvopt.solvers.conic_runs": {"Run": "ConicRun"},
+    "tvopt.solvers.first_order.forecast": {"Certificate": "GapForecast", "certify": "forecast"},
     "tvopt.solvers.first_order.iterate": {"Iterate": "AdmmIterate"},
     "tvopt.solvers.first_order.start": {"Scales": "StartScales"},
     "tvopt.solvers.interior_point.band": {"Layout": "BandLayout"},

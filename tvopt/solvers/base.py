@@ -5,11 +5,12 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.certificate import Verdict
 from tvopt.errors import InputError, UnsupportedProblemError
 from tvopt.forms.composite import Composite
 from tvopt.forms.solution import Status
@@ -36,6 +37,8 @@ class Options:
     checkpoint: str | os.PathLike[str] | None = None
     progress: Progress | None = None
     began: float = field(default_factory=time.perf_counter)
+    rough: bool = False
+    """The caller judges the answer itself, so a method may stop on a forecast of the gap."""
 
     def __post_init__(self) -> None:
         tol, count, limit = self.tol, self.max_iter, self.time_limit
@@ -81,6 +84,18 @@ class Outcome:
     """For each term, which rows or groups are away from their kink."""
 
     message: str = ""
+
+    estimate: float | None = None
+    """What stands in for a bound where none was proved."""
+
+    @classmethod
+    def of(cls, verdict: Verdict, status: Status, x: Array, iterations: int, **more: Any) -> Self:
+        """The outcome that the certificate allows. `status` is the one for a gap that is open."""
+        if verdict.error <= verdict.tol:
+            status, more = "optimal", {**more, "message": ""}
+        estimate = verdict.lower if verdict.bound is None and np.isfinite(verdict.lower) else None
+        numbers = verdict.objective, verdict.bound, iterations, verdict.floor
+        return cls(status, x, *numbers, estimate=estimate, **more)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from tvopt.arrays import Array, spread
+from tvopt.certificate import judge
 from tvopt.errors import UnsupportedProblemError
 from tvopt.forms.composite import Composite, Term
-from tvopt.forms.solution import Status, relative_gap
 from tvopt.functions import Piecewise
 from tvopt.kernels import chain
 from tvopt.operators import Stencil
@@ -111,13 +111,8 @@ def _run(composite: Composite, weight: Array, target: Array, steps: Steps, tol: 
     # Interleaved chains go end to end, joined by steps that cost nothing.
     order = np.argsort(np.arange(size) % stride, kind="stable") if stride > 1 else slice(None)
     x, v = np.empty((2, size))
-    x[order], v[order], gap = _solve_chain(target[order], weight[order], lo[order], hi[order])
+    x[order], v[order] = _solve_chain(target[order], weight[order], lo[order], hi[order])
 
-    objective = composite.objective(x)
-    floor = EPS * float(np.einsum("i,i,i", weight, target, target))
-    status: Status = "optimal"
-    if not relative_gap(objective, objective - gap, floor) <= tol:
-        status = "inaccurate"
     duals, off_kink = [], []
     for term in composite.terms:
         if term is steps.term:
@@ -129,21 +124,13 @@ def _run(composite: Composite, weight: Array, target: Array, steps: Steps, tol: 
             duals.append(_piecewise(term).stiffness * term.residual(x))
             off_kink.append(np.ones(term.operator.shape, bool))
     message = "Rounding limits the gap. Bring the weights closer in size, or accept a larger `tol`."
-    return Outcome(
-        status,
-        x,
-        objective,
-        objective - gap,
-        iterations=1,
-        floor=floor,
-        duals=duals,
-        off_kink=off_kink,
-        message="" if status == "optimal" else message,
-    )
+    found = judge(composite, x, duals, tol)
+    rows = {"duals": duals, "off_kink": off_kink}
+    return Outcome.of(found.verdict, "inaccurate", found.x, 1, message=message, **rows)
 
 
-def _solve_chain(y: Array, w: Array, lo: Array, hi: Array) -> tuple[Array, Array, float]:
-    """The minimiser, the multiplier of the step after each point, and the duality gap.
+def _solve_chain(y: Array, w: Array, lo: Array, hi: Array) -> tuple[Array, Array]:
+    """The minimiser, and the multiplier of the step after each point.
 
     Points of weight zero are left out: the steps across a run of them act as the cheapest one.
     """
@@ -151,7 +138,7 @@ def _solve_chain(y: Array, w: Array, lo: Array, hi: Array) -> tuple[Array, Array
         return _solve_weighted(y, w, lo, hi)
     kept = np.flatnonzero(w)
     least, most = np.maximum.reduceat(lo, kept), np.minimum.reduceat(hi, kept)
-    levels, pulls, gap = _solve_weighted(y[kept], w[kept], least, most)
+    levels, pulls = _solve_weighted(y[kept], w[kept], least, most)
 
     points = np.arange(kept[0], len(y))
     run = np.cumsum(w[points] > 0) - 1
@@ -159,11 +146,11 @@ def _solve_chain(y: Array, w: Array, lo: Array, hi: Array) -> tuple[Array, Array
     cheapest = np.where(rises, hi[points] == most[run], lo[points] == least[run])
     last_of_level = np.maximum.reduceat(points * cheapest, kept - kept[0])
     x = np.repeat(levels, np.diff(last_of_level, prepend=-1))
-    return x, np.append(np.zeros(kept[0]), pulls[run]), gap
+    return x, np.append(np.zeros(kept[0]), pulls[run])
 
 
-def _solve_weighted(y: Array, w: Array, lo: Array, hi: Array) -> tuple[Array, Array, float]:
-    """Solve around the middle of the data, and check the point that is returned."""
+def _solve_weighted(y: Array, w: Array, lo: Array, hi: Array) -> tuple[Array, Array]:
+    """Solve around the middle of the data."""
     middle, extent = (y.max() + y.min()) / 2, np.ptp(y)
     strongest = extent * w.sum()  # No multiplier is larger, so this stands for infinity.
     least, most = np.maximum(lo, -strongest), np.minimum(hi, strongest)
@@ -171,4 +158,5 @@ def _solve_weighted(y: Array, w: Array, lo: Array, hi: Array) -> tuple[Array, Ar
     x, v = np.zeros((2, len(y)))
     chain.minimise(y - middle, w, least, most, resolution, x)
     x += middle
-    return x, v, chain.multipliers(y, w, lo, hi, x, v)
+    chain.multipliers(y, w, lo, hi, x, v)
+    return x, v

@@ -1,30 +1,22 @@
 """The reference path: cvxpy's own solvers on a scaled problem, with their claims checked."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 
-from tvopt.arrays import Array
 from tvopt.compiler import answers
 from tvopt.compiler.conic import ConicForm
 from tvopt.compiler.pipeline import sense
 from tvopt.errors import InputError, unknown_name
 from tvopt.forms.solution import Status
 from tvopt.solvers.base import SECOND_ORDER_TOL, Options, Outcome, Plan
-from tvopt.solvers.conic_runs import RUNNERS, primal, run_other
+from tvopt.solvers.conic_posing import Posing
+from tvopt.solvers.conic_refinement import ReferenceOutcome, judged, refine
+from tvopt.solvers.conic_runs import RUNNERS, run_other
 
 RIVAL_NODES = 2000
 BYTES_PER_UNKNOWN = 3000  # Seen for cvxpy with Clarabel on trend filters.
-
-
-@dataclass(frozen=True, eq=False)
-class ReferenceOutcome(Outcome):
-    """An outcome whose x is the conic form's, with the values of the problem's own variables."""
-
-    values: dict[int, Array] = field(default_factory=dict)
-    multipliers: dict[int, Any] = field(default_factory=dict)
 
 
 def plan(problem: cp.Problem, options: Options) -> Plan:
@@ -104,35 +96,25 @@ def _solve_conic(problem: cp.Problem, solver: str, tol: float, options: Options)
         raise InputError(
             f"{solver} cannot take this problem; try another `solver`. {error}"
         ) from error
-    runner = RUNNERS.get(solver, run_other)
-    answer, ending, bound, limit, objective, floor = runner(form, tol, options)
-    iterations = int(answer.attr.get("num_iters") or 0)
-    message = f"{solver} ended with {ending!r}."
-
-    if answer.status in (cp.INFEASIBLE, cp.UNBOUNDED):
-        return Outcome(answer.status, None, np.nan, None, iterations, message=message)
-    if not answer.primal_vars:
-        message += " It returned no point."
-        return Outcome(limit or "inaccurate", None, np.nan, bound, iterations, message=message)
-    x = primal(answer)
-    values, multipliers = form.restore(answer)
-    status: Status = limit or ("optimal" if bound is not None else "inaccurate")
-    natural = 1e-6 * form.value * form.size  # It counts only for an optimum that is zero.
-    floor = floor or natural * (bound is not None and abs(bound) <= tol * natural)
-    return ReferenceOutcome(
-        status,
-        x,
-        objective,
-        bound,
-        iterations,
-        floor,
-        form.length,
-        None,
-        None,
-        message,
-        values,
-        multipliers,
-    )
+    if solver in RUNNERS and solver != "SCIP":
+        return refine(problem, form, tol, options)
+    posing = Posing.plain(form)
+    run = RUNNERS.get(solver, run_other)(posing, tol, options)
+    message, integers = f"{solver} ended with {run.ending!r}.", problem.is_mixed_integer()
+    if run.answer.status in (cp.INFEASIBLE, cp.UNBOUNDED):
+        if integers:  # No ray shows that of integers, so the search's word stands.
+            return Outcome(run.answer.status, None, np.nan, None, run.iterations, message=message)
+        second = _solve_conic(problem, "CLARABEL", tol, options)
+        if second.status in ("infeasible", "unbounded"):
+            return second
+    if run.x is None:
+        return replace(judged(problem, posing, run, tol)[0], bound=run.bound)
+    if not integers and solver != "SCIP":
+        return judged(problem, posing, run, tol)[0]
+    values, multipliers = form.restore(run.answer)
+    status: Status = run.limit or ("optimal" if run.bound is not None else "inaccurate")
+    ending = status, run.x, run.objective, run.bound, run.iterations, run.floor, posing.length
+    return ReferenceOutcome(*ending, message=message, values=values, multipliers=multipliers)
 
 
 def _without_variables(problem: cp.Problem) -> Outcome:

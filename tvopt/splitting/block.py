@@ -6,15 +6,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from tvopt.arrays import Array, collapse
+from tvopt.certificate import Effort, Verdict, judge
+from tvopt.certificate.duals import DualPoint
 from tvopt.forms.composite import Composite, Term
 from tvopt.forms.solution import Status
 from tvopt.functions import Piecewise
-from tvopt.operators import Stencil
+from tvopt.operators import SparseMatrix, Stencil
 from tvopt.solvers.base import Memory, Options
 from tvopt.solvers.choice import choose
-from tvopt.splitting.certificate import Evidence, examine, pull
 from tvopt.splitting.layout import Part
 from tvopt.splitting.points import Point
 from tvopt.splitting.selection import Entries
@@ -58,7 +60,7 @@ class Block:
         self._memory: Memory = {}
         self._kept: Composite | None = None
         self._answered: tuple[int, Reply] | None = None
-        self._unit = self._floor = 0.0
+        self._unit = 0.0
 
     def _composite(self) -> Composite:
         return self._kept or self.part.weighted()
@@ -87,13 +89,13 @@ class Block:
         if outcome.x is None or outcome.duals is None:
             return Reply(outcome.status, None)
         self._point = Point.of(self.part, own, outcome)
-        self._unit, self._floor = outcome.unit, outcome.floor
+        self._unit = outcome.unit
         return Reply(outcome.status, outcome.x[self._places])
 
     def options(self, tol: float, deadline: float) -> Options:
         """The deadline is on the wall clock, which is the only one that machines share."""
         left = None if np.isinf(deadline) else max(deadline - time.time(), 0.0)
-        return Options(tol, time_limit=left, progress=self._heed_stop)
+        return Options(tol, time_limit=left, progress=self._heed_stop, rough=True)
 
     def _heed_stop(self, iteration: int, gap: float) -> None:
         if self.stopped:
@@ -123,16 +125,27 @@ class Block:
             self._answered = None
         for term, v in zip(composite.terms, point.duals.values()):
             v[...] = term.function.clip_dual(v)
-        self._pull = pull(composite, list(point.duals.values()))
-        return point.x[self._places], self._pull[self._places]
+        self._pull = DualPoint(composite, list(point.duals.values())).residual[self._places]
+        return point.x[self._places], self._pull
 
-    def check(self, agreed: Array, residual: Array) -> Evidence:
-        """Take the agreed x, and this block's share of the whole's A'v, on the shared entries."""
-        point, g = self._point, self._pull
-        del self._pull
-        point.x[self._places], g[self._places] = agreed, residual
-        duals = list(point.duals.values())
-        return examine(self._composite(), point.x, duals, g, self._unit, self._floor)
+    def check(
+        self, agreed: Array, residual: Array, tol: float, effort: Effort
+    ) -> tuple[Verdict, float]:
+        """Take the agreed x, and this block's share of the whole's A'v, on the shared entries.
+
+        The neighbours' pull is a price on those entries. The prices add up to zero, so the bounds
+        of the priced blocks add up to one on the whole. Also return how far x varies.
+        """
+        composite, point, count = self._composite(), self._point, len(self._places)
+        point.x[self._places], price = agreed, residual - self._pull
+        if count:
+            picks = np.ones(count), self._places, np.arange(count + 1)
+            shared = SparseMatrix.of(sp.csr_array(picks, (count, composite.size)), (count,))
+            priced = Term(Piecewise.of(price, price), shared, agreed, "neighbours")
+            composite = replace(composite, terms=(*composite.terms, priced))
+        duals = [*point.duals.values(), None][: len(composite.terms)]
+        found = judge(composite, point.x, duals, tol, effort, per_observation=True, movable=False)
+        return found.verdict, self._unit
 
     def excerpts(self, wanted: list[tuple[list[Entries], dict[int, Entries]]]) -> list[Point]:
         return [self._point.within(columns, rows) for columns, rows in wanted]
@@ -147,9 +160,9 @@ class Block:
             return reply, None
         point = deepcopy(self._point)  # Mending writes into the original.
         arrays = {"x": point.x, "duals": point.duals, "off_kink": point.off_kink}
-        return reply, {"arrays": arrays, "unit": self._unit, "floor": self._floor}
+        return reply, {"arrays": arrays, "unit": self._unit}
 
     def restore(self, round: int, saved: dict[str, Any]) -> None:
         self._point = Point(self.part.columns, self.part.rows, **deepcopy(saved["arrays"]))
-        self._unit, self._floor = saved["unit"], saved["floor"]
+        self._unit = saved["unit"]
         self._answered = round, Reply("optimal", self._point.x[self._places])

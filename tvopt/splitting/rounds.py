@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.certificate import Verdict
+from tvopt.certificate.judging import MARGIN
 from tvopt.forms.solution import Status
 from tvopt.solvers.base import Options, Outcome
 from tvopt.solvers.checkpoint import Checkpoint
 from tvopt.splitting import seams
 from tvopt.splitting.agreement import Agreement
 from tvopt.splitting.block import Block, NoOptimumError, Reply, Request
-from tvopt.splitting.certificate import Evidence
 from tvopt.splitting.layout import BlockLayout
 from tvopt.splitting.pool import Pool, WorkerLostError
 from tvopt.splitting.team import Check, Team
@@ -28,7 +29,6 @@ CHECK_EVERY = 10
 PATIENCE = 500  # Rounds of ADMM in which the error must fall by a tenth.
 TILING_GAIN = 0.8  # What two passes of tiles must cut the error to, for more to be worth it.
 FIRST_RHO = 5.0  # Measured on cubes. It adapts, so a factor of ten costs few rounds.
-MARGIN = 0.9  # Leaves room for the user's own objective to round differently.
 
 _ADVICE = {
     "inaccurate": "The blocks have stopped coming closer: the answer is too stiff across the cuts. "
@@ -59,7 +59,7 @@ class Rounds:
         options: Options,
         saver: Checkpoint,
     ) -> None:
-        self.layout, self.pool, self.team = layout, pool, Team(layout, pool)
+        self.layout, self.pool, self.team = layout, pool, Team(layout, pool, settings.tol)
         self.settings, self.options, self.saver = settings, options, saver
         self.wanted = MARGIN * settings.tol
         self.deadline = time.time() + options.seconds_left
@@ -116,10 +116,10 @@ class Rounds:
             check = self._reported(self.team.check())
             if self.settings.longest_seam:
                 check = self._mend_seams(check)
-            if status := self._verdict(check.evidence):
-                return self._outcome(status, check.evidence)
+            if status := self._ending(check.verdict):
+                return self._outcome(status, check)
             if agreement.rho is None:
-                agreement.start(sharing, check.agreed, check.pulls, self._first_rho(check.evidence))
+                agreement.start(sharing, check.agreed, check.pulls, self._first_rho(check))
                 return None
         agreement.step(sharing, copies)
         return None
@@ -153,21 +153,21 @@ class Rounds:
         length, longest = self.layout.grid.lengths[0], self.settings.longest_seam
         stretches = seams.first_stretches(self.layout)
         while stretches and max(stop - start for start, stop in stretches) <= longest:
-            if check.evidence.error <= self.wanted or self._limit():
+            if check.verdict.error <= self.wanted or self._limit():
                 return check
             check, gaps = self._mend(stretches)
             if stretches == [(0, length)]:
                 return check
-            allowed = self.wanted * check.evidence.size / (2 * len(self.team.blocks))
+            allowed = self.wanted * check.verdict.size / (2 * len(self.team.blocks))
             still_open = [stretch for stretch, gap in zip(stretches, gaps) if not gap <= allowed]
             stretches = seams.widened(still_open, length)
 
-        errors = [np.inf, np.inf, check.evidence.error]
+        errors = [np.inf, np.inf, check.verdict.forecast]
         while not self.layout.repeats_variables and self.wanted < errors[-1] and not self._limit():
             if len(errors) > 4 and not errors[-1] < TILING_GAIN * errors[-3]:
                 break
             check, _ = self._mend(seams.tiles(length, min(longest, length), len(errors) % 2 == 0))
-            errors.append(check.evidence.error)
+            errors.append(check.verdict.forecast)
         return check
 
     def _mend(self, stretches: list[seams.Stretch]) -> tuple[Check, list[float]]:
@@ -176,7 +176,7 @@ class Rounds:
         return self._reported(check), gaps
 
     def _reported(self, check: Check) -> Check:
-        self.options.report(self.count, check.evidence.error)
+        self.options.report(self.count, check.verdict.forecast)
         return check
 
     def _limit(self) -> Status | None:
@@ -184,11 +184,11 @@ class Rounds:
             return "time_limit"
         return "iteration_limit" if self.count >= self.last_count else None
 
-    def _verdict(self, evidence: Evidence) -> Status | None:
-        if evidence.error <= self.wanted:
+    def _ending(self, verdict: Verdict) -> Status | None:
+        if verdict.error <= self.wanted:
             return "optimal"
-        if evidence.error < 0.9 * self.record:
-            self.record, self.record_round = evidence.error, self.round
+        if verdict.forecast < 0.9 * self.record:
+            self.record, self.record_round = verdict.forecast, self.round
         mended_in_full = self.settings.longest_seam and not self.layout.repeats_variables
         stalled = mended_in_full or self.round - self.record_round > PATIENCE
         return self._limit() or ("inaccurate" if stalled else None)
@@ -209,23 +209,17 @@ class Rounds:
     def _no_point(self, status: Status, message: str) -> Outcome:
         return Outcome(status, None, np.nan, None, self.count, message=message)
 
-    def _first_rho(self, evidence: Evidence) -> Array:
+    def _first_rho(self, check: Check) -> Array:
         """The objective's size for each unknown, over the square of how far x varies."""
         composite = self.layout.composite
-        rho = FIRST_RHO * evidence.size / composite.size / (evidence.unit or 1.0) ** 2
+        rho = FIRST_RHO * check.verdict.size / composite.size / (check.unit or 1.0) ** 2
         return np.full(len(composite.variables), rho)
 
-    def _outcome(self, status: Status, evidence: Evidence) -> Outcome:
+    def _outcome(self, status: Status, check: Check) -> Outcome:
         point = self.team.answer(self.settings.with_duals)
-        return Outcome(
-            status,
-            point.x,
-            evidence.objective,
-            evidence.bound(self.settings.tol),
-            self.count,
-            evidence.floor,
-            evidence.unit,
-            list(point.duals.values()),
-            [point.off_kink.get(j) for j in point.rows],
-            _ADVICE.get(status, ""),
-        )
+        rows: dict[str, Any] = {
+            "duals": list(point.duals.values()),
+            "off_kink": [point.off_kink.get(j) for j in point.rows],
+        }
+        ended = check.verdict, status, point.x, self.count
+        return Outcome.of(*ended, unit=check.unit, message=_ADVICE.get(status, ""), **rows)

@@ -12,13 +12,13 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.arrays.lazy import load
+from tvopt.certificate.duals import DualPoint
 from tvopt.forms.composite import Composite, Term, Variable
 from tvopt.functions import GroupNorm, Piecewise
 from tvopt.operators import SparseMatrix, Stencil
 from tvopt.solvers.base import Outcome
 from tvopt.solvers.choice import choose
 from tvopt.splitting.block import Block, NoOptimumError
-from tvopt.splitting.certificate import pull
 from tvopt.splitting.layout import BlockLayout, Part
 from tvopt.splitting.points import Point
 
@@ -80,21 +80,28 @@ def mend(host: Block, seam: Seam, point: Point, tol: float, deadline: float) -> 
         return choose(problem, [host.method], host.options(tol, deadline), {})[1].run()
 
     composite: Composite = load(seam.part.composite)
-    cost = -pull(composite, list(point.duals.values())) * seam.ends
+    cost = -DualPoint(composite, list(point.duals.values())).residual * seam.ends
     primal = dual = solve(_priced(composite, cost, point.x))
     if dual.status == "infeasible" or (dual.status == "unbounded" and not seam.ends.any()):
         raise NoOptimumError(dual.status)
-    if dual.bound is not None:
+    if (lower := _lower(dual)) is not None:
         point = replace(point, duals=Point.of(seam.part, composite, dual).duals)
     if seam.ends.any():
         primal = solve(_pinned(composite, seam.ends, point.x))
-    if primal.x is None or primal.bound is None:
+    if primal.x is None or _lower(primal) is None:
         return point, np.inf
 
     x = point.x.copy()
     x[~seam.ends] = primal.x
-    gap = np.inf if dual.bound is None else composite.objective(x) - dual.bound
+    gap = np.inf if lower is None else composite.objective(x) - lower
     return replace(point, x=x, off_kink=Point.of(seam.part, composite, primal).off_kink), gap
+
+
+def _lower(outcome: Outcome) -> float | None:
+    """A mend only proposes a point, which the check judges, so an estimate is good enough."""
+    return (
+        outcome.estimate if outcome.bound is None and outcome.status == "optimal" else outcome.bound
+    )
 
 
 def _priced(composite: Composite, cost: Array, x: Array) -> Composite:

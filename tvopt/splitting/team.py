@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 from tvopt.arrays import Array
+from tvopt.certificate import Effort, Verdict
+from tvopt.certificate.judging import MARGIN
 from tvopt.splitting.block import Block
-from tvopt.splitting.certificate import Evidence
 from tvopt.splitting.layout import BlockLayout
 from tvopt.splitting.points import Point
 from tvopt.splitting.pool import Pool
@@ -14,26 +15,38 @@ from tvopt.splitting.selection import Entries
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    evidence: Evidence
+    verdict: Verdict
+    unit: float
     agreed: Array
     pulls: list[Array]
     """Each block's A'v on its shared entries."""
 
 
 class Team:
-    def __init__(self, layout: BlockLayout, pool: Pool) -> None:
-        self.layout, self.pool = layout, pool
+    def __init__(self, layout: BlockLayout, pool: Pool, tol: float) -> None:
+        self.layout, self.pool, self.tol = layout, pool, tol
         self.blocks = range(len(layout.boxes))
 
     def check(self, patches: dict[int, list[Point]] | None = None) -> Check:
-        """Write in any mended seams, give every block the agreed x, and add up their evidence."""
+        """Write in any mended seams, give every block the agreed x, and add up their verdicts."""
         sharing = self.layout.sharing
         calls = {k: ((patches or {}).get(k, []),) for k in self.blocks}
         copies, pulls = map(list, zip(*self.pool.call(Block.forces, calls)))
         agreed, residual = sharing.mean(copies), sharing.mean(pulls)
-        shares = {k: (agreed[slots], residual[slots]) for k, slots in enumerate(sharing.slots)}
-        parts = self.pool.call(Block.check, shares)
-        return Check(Evidence.total(parts, self.layout.composite.constant), agreed, pulls)
+
+        def ask(effort: Effort) -> Check:
+            shares = {
+                k: (agreed[at], residual[at], self.tol, effort)
+                for k, at in enumerate(sharing.slots)
+            }
+            parts, units = zip(*self.pool.call(Block.check, shares))
+            return Check(
+                Verdict.total(parts, self.layout.composite.constant), max(units), agreed, pulls
+            )
+
+        check = ask("quick")
+        is_near = check.verdict.forecast <= MARGIN * self.tol < check.verdict.error
+        return ask("utmost") if is_near else check
 
     def mend(
         self, stretches: list[Stretch], tol: float, deadline: float

@@ -1,12 +1,16 @@
 """An active-set projected Newton method for least squares whose unknowns change at few steps."""
 
+from typing import Any
+
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.certificate import judge, judge_sums
 from tvopt.forms.composite import Composite
-from tvopt.forms.solution import relative_gap
-from tvopt.functions import GroupNorm, Piecewise
+from tvopt.functions import GroupNorm
+from tvopt.kernels import chain_passes
 from tvopt.solvers.active_set import loop
+from tvopt.solvers.active_set.multipliers import ChainMultipliers
 from tvopt.solvers.active_set.structure import (
     Links,
     read_links,
@@ -43,7 +47,7 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
         x = start["x"].copy() if start else np.zeros((count, width))
         result = loop.run(rows, links.lam(norms), x, tol, options)
         start["x"] = result.x
-        return _outcome(composite, links, result, tol)
+        return _outcome(composite, links, rows, result, tol)
 
     reason = (
         f"squares on single steps, and norms of the changes along a chain of {count:,} steps "
@@ -53,36 +57,26 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     return Plan(run, tol, reason, needed, warm_starts=True)
 
 
-def _outcome(composite: Composite, links: Links, result: loop.Result, tol: float) -> Outcome:
-    x = np.empty(composite.size)
+def _outcome(
+    composite: Composite, links: Links, rows: chain_passes.Rows, result: loop.Result, tol: float
+) -> Outcome:
+    x, terms = np.empty(composite.size), composite.terms
     x[links.columns] = result.x
+    chain = ChainMultipliers(composite, links, rows, result.spans)
+    verdict = judge_sums(composite.constant + result.objective, result.gap, result.imbalance, tol)
+    if verdict is None:
+        found = judge(composite, x, chain.at(x), tol, correct=chain.correction, movable=False)
+        verdict, duals = found.verdict, found.duals
+    else:
+        duals = chain.at(x, result.u)
+        for j in links.terms:
+            duals[j] = terms[j].function.clip_dual(duals[j])
     changed = np.any(result.x[1:] != result.x[:-1], axis=1)
-    duals: list[Array | None] = []
-    off_kink: list[Array | None] = []
-    for index, term in enumerate(composite.terms):
-        f, shape = term.function, term.operator.shape
-        if index in links.terms:
-            steps, factors = links.terms[index]
-            dual = result.u[steps] / np.where(factors == 0, np.inf, factors)
-            duals.append(f.clip_dual(dual.reshape(shape)))
-            off_kink.append(
-                changed[steps].reshape(shape[:-1] if isinstance(f, GroupNorm) else shape)
-            )
-        else:
-            assert isinstance(f, Piecewise)
-            duals.append(f.slope(term.residual(x)))
-            off_kink.append(None)
-    objective = composite.constant + result.objective
-    bound = objective - result.gap
-    status = "optimal" if relative_gap(objective, bound, result.floor) <= tol else result.shortfall
-    return Outcome(
-        status,
-        x,
-        objective,
-        bound,
-        result.rounds,
-        result.floor,
-        duals=duals,
-        off_kink=off_kink,
-        message=MESSAGES.get(status, ""),
-    )
+    off_kink: list[Array | None] = [None] * len(terms)
+    for j, (steps, _) in links.terms.items():
+        shape = terms[j].operator.shape
+        is_grouped = isinstance(terms[j].function, GroupNorm)
+        off_kink[j] = changed[steps].reshape(shape[:-1] if is_grouped else shape)
+    status = result.shortfall
+    more: dict[str, Any] = {"duals": duals, "off_kink": off_kink, "message": MESSAGES[status]}
+    return Outcome.of(verdict, status, x, result.rounds, **more)

@@ -22,9 +22,14 @@ class Result:
     u: Array
     """The multiplier of each difference."""
 
+    spans: Array
+    """Where each chain starts and stops."""
+
     objective: float
     gap: float
-    floor: float
+    imbalance: float
+    """What is left of the last running sums, beside all the multipliers that went into them."""
+
     rounds: int
     shortfall: Status
     """The status to give if the gap is too wide."""
@@ -44,7 +49,7 @@ def run(rows: chain_passes.Rows, lam: Array, x: Array, tol: float, options: Opti
 
     # Each chain keeps its point of least gap: the last, unless rounding or a limit intervenes.
     best_x, best_u = x.copy(), np.zeros_like(x)
-    objective, gap, floor = best = np.full((3, len(spans)), np.inf)
+    objective, gap, floor, imbalance = best = np.full((4, len(spans)), np.inf)
     lowest = objective.copy()
     idle, going = np.zeros(len(spans), int), np.arange(len(spans))
     rounds = 0
@@ -78,4 +83,5 @@ def run(rows: chain_passes.Rows, lam: Array, x: Array, tol: float, options: Opti
         chain_passes.fill_segments(segments, levels, x)
         rounds += 1
 
-    return Result(best_x, best_u, objective.sum(), gap.sum(), floor.sum(), rounds, shortfall)
+    sums = objective.sum(), gap.sum(), imbalance.max()
+    return Result(best_x, best_u, spans, *sums, rounds, shortfall)

@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 
+from tvopt.certificate import judge_search
 from tvopt.forms.composite import Composite
 from tvopt.solvers.base import SECOND_ORDER_TOL, Memory, Options, Outcome, Plan
 from tvopt.solvers.branch_and_bound.fitting import FactorFitter, GramFitter, PrecisionError
 from tvopt.solvers.branch_and_bound.form import SparseLeastSquares, recognise
 from tvopt.solvers.branch_and_bound.search import TreeSearch
+
+SO_FAR = "This is the best support found so far."
+ROUNDED = "Rounding limits the gap. Subtract a large level from the data, or raise `tol`."
 
 
 def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
@@ -16,9 +20,12 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
         search = TreeSearch(fitter, tol, options)
         status = search.run()
         x = form.point(search.support, search.best.weights)
-        message = "" if status == "optimal" else "This is the best support found so far."
-        objective, nodes = form.constant + search.best.value, search.nodes
-        return Outcome(status, x, objective, search.bound, nodes, fitter.floor, message=message)
+        verdict = judge_search(composite, x, search.bound, tol).verdict
+        if status != "optimal":
+            return Outcome.of(verdict, status, x, search.nodes, message=SO_FAR)
+        if verdict.error > tol and not isinstance(fitter, FactorFitter):
+            raise PrecisionError
+        return Outcome.of(verdict, "inaccurate", x, search.nodes, message=ROUNDED)
 
     return offer(form, run, tol)
 

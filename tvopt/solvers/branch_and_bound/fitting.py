@@ -36,7 +36,7 @@ class GramFitter:
                 whole = np.array_equal(columns, np.arange(size + 1))
                 moments[... if whole else np.ix_(columns, columns)] += _moments(part)
         self.norms = np.sqrt(np.diagonal(self.moments, axis1=1, axis2=2))
-        self.floor = 1e-12 * float(self.moments[:, -1, -1].sum())
+        self.floor = 1e-20 * float(self.moments[:, -1, -1].sum())
         """A fit that leaves less than this is exact, and its gap is measured against this."""
 
     def _columns(self, part: Squares) -> Array:
@@ -114,7 +114,7 @@ class FactorFitter(GramFitter):
     def rounding(self, fitted: Fitted) -> float:
         # Data that repeat only to their last few digits still count as a tie.
         slip = 4 * EPS * np.sqrt(self._uncancelled(fitted))
-        return float(slip * (2 * np.sqrt(max(fitted.value, 0)) + slip) + 1e-10 * self.floor)
+        return float(slip * (2 * np.sqrt(max(fitted.value, 0)) + slip) + 1e-2 * self.floor)
 
 
 def _moments(part: Squares) -> Array:

@@ -18,13 +18,13 @@ from math import prod
 
 import numpy as np
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, flat
 from tvopt.forms.composite import Composite, Variable
 from tvopt.functions import Piecewise
 from tvopt.kernels import dual_steps
 from tvopt.runtime.threads import Item, Value, parallel_map
 from tvopt.solvers.first_order.layout import multiple_of
-from tvopt.solvers.first_order.rows import Rows, flat, within
+from tvopt.solvers.first_order.rows import Rows, within
 
 SLAB = 1 << 17  # Unknowns in one task: enough to hide Python, few enough to stay in cache.
 

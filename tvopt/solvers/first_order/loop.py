@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from tvopt.arrays import Array
+from tvopt.certificate import Judgement, judge
 from tvopt.forms.composite import Composite
 from tvopt.forms.solution import Status
 from tvopt.functions import Piecewise
@@ -13,14 +15,15 @@ from tvopt.solvers.base import FIRST_ORDER_TOL, Memory, Options, Outcome, Plan
 from tvopt.solvers.checkpoint import Checkpoint
 from tvopt.solvers.first_order import penalties, start
 from tvopt.solvers.first_order.blas import serial_blas
-from tvopt.solvers.first_order.certificate import Certificate, certify
+from tvopt.solvers.first_order.forecast import forecast
 from tvopt.solvers.first_order.iterate import AdmmIterate, Metric
 from tvopt.solvers.first_order.rows import Rows
 
 RELAX = 1.8
-MARGIN = 0.95  # Leaves room for the user's own objective to round differently.
 STRIDE = 10  # The fewest iterations between two measurements of the gap.
 LOOK_GROWTH = 1.3
+CAUTIOUS = 1.15  # The forecast tends to overstate the gap by more than this.
+RETRIAL = 0.25  # After a failed certificate, wait this share of the iterations since the first.
 MAX_ITER = {"admm": 20_000, "linearized_admm": 100_000}
 EVALUATION_ARRAYS = 4  # The temporaries with which cvxpy evaluates a term at the answer.
 
@@ -91,8 +94,9 @@ class _AdmmSearch:
         checkpoint.save(memory["state"])
         return self._outcome(status, found)
 
-    def _iterate(self, checkpoint: Checkpoint) -> tuple[Status, Certificate]:
+    def _iterate(self, checkpoint: Checkpoint) -> tuple[Status, Judgement | None]:
         point, options = self.point, self.options
+        first_trial, next_trial = None, 0.0
         limit = self.count + (options.max_iter or MAX_ITER[self.method])
         self.metric.update(point.rho)
         while True:
@@ -100,19 +104,42 @@ class _AdmmSearch:
             while self.count < due - 1 and options.seconds_left > 0:
                 self._step(RELAX)
             self._step(1.0)
-            found = certify(point, self.metric, self.scales, self.tol)
-            options.report(self.count, found.gap)
-            if found.gap <= MARGIN * self.tol:
-                return "optimal", found
-            if not np.isfinite(found.objective) and not np.isfinite(point.x).all():
-                return "inaccurate", found
+            objective, gap = forecast(point, self.scales)
+            options.report(self.count, gap)
+            if gap <= CAUTIOUS * self.tol and self.count >= next_trial:
+                if options.rough:
+                    return "feasible", None
+                if (found := self._judge()).is_optimal:
+                    return "optimal", found
+                del found
+                first_trial = first_trial or self.count
+                next_trial = self.count + RETRIAL * (self.count - first_trial)
+            if not np.isfinite(objective) and not np.isfinite(point.x).all():
+                return "inaccurate", None
             if self.age >= self.next_look:
                 self._adapt()
             if self.count >= limit:
-                return "iteration_limit", found
+                return "iteration_limit", None
             if options.seconds_left <= 0:
-                return "time_limit", found
+                return "time_limit", None
             checkpoint.save_if_due(self._state)
+
+    @property
+    def _duals(self) -> list[Array]:
+        point = self.point
+        curved = {rows.index: y for rows, y in zip(point.terms, point.y)}
+        duals = []
+        for index, term in enumerate(point.composite.terms):
+            if index in curved:
+                duals.append(curved[index].reshape(term.operator.shape))
+            else:
+                assert isinstance(term.function, Piecewise)
+                duals.append(np.broadcast_to(term.function.lo, term.operator.shape))
+        return duals
+
+    def _judge(self) -> Judgement:
+        given = self.point.composite, self.point.x, self._duals, self.tol
+        return judge(*given, unit=self.scales.length, per_observation=True)
 
     def _step(self, relax: float) -> None:
         self.point.step(self.metric, relax)
@@ -146,28 +173,14 @@ class _AdmmSearch:
             y[:] = state["y"].pop(0)
         self.age, self.next_look, self.last_look = state["age"], state["next_look"], state["look"]
 
-    def _outcome(self, status: Status, found: Certificate) -> Outcome:
-        point, duals, off_kink = self.point, [], []
-        curved = {rows.index: (rows, y) for rows, y in zip(point.terms, point.y)}
-        for index, term in enumerate(point.composite.terms):
-            shape = term.operator.shape
-            if index in curved:
-                rows, y = curved[index]
-                duals.append(y.reshape(shape))
-                off_kink.append(rows.off_kink(y))
-            else:
-                assert isinstance(term.function, Piecewise)
-                duals.append(np.broadcast_to(term.function.lo, shape))
-                off_kink.append(np.broadcast_to(True, shape))
-        return Outcome(
-            status,
-            point.x,
-            found.objective,
-            found.bound,
-            self.count,
-            found.floor,
-            self.scales.length,
-            duals,
-            off_kink,
-            _ADVICE.get(status, ""),
-        )
+    def _outcome(self, status: Status, found: Judgement | None) -> Outcome:
+        point, duals = self.point, self._duals
+        off_kink = [np.broadcast_to(True, v.shape) for v in duals]
+        for rows, y in zip(point.terms, point.y):
+            off_kink[rows.index] = rows.off_kink(y)
+        more: dict[str, Any] = {"unit": self.scales.length, "duals": duals, "off_kink": off_kink}
+        if self.options.rough:
+            return Outcome(status, point.x, np.nan, None, self.count, **more)
+        found = found or self._judge()
+        message = _ADVICE.get(status, "")
+        return Outcome.of(found.verdict, status, found.x, self.count, message=message, **more)

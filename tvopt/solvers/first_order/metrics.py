@@ -2,10 +2,10 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, cg
 
 from tvopt.arrays import Array
+from tvopt.certificate.least_norm import envelope_order, factorise
 from tvopt.forms.composite import Composite, Variable
 from tvopt.solvers.first_order.iterate import AdmmIterate, Metric
 from tvopt.solvers.first_order.rows import Rows
@@ -34,14 +34,7 @@ class SparseFactor(Metric):
             return None
         grams = [sp.csr_array(matrix.T @ matrix) for matrix in matrices]
         pattern = sum(map(abs, grams), sp.eye_array(size, format="csr"))
-        degrees = np.diff(pattern.indptr)
-        is_dense = degrees > max(10 * np.median(degrees), np.sqrt(size))
-        sparse = np.flatnonzero(~is_dense)
-        banded = reverse_cuthill_mckee(pattern[sparse][:, sparse], symmetric_mode=True)
-        order = np.concatenate([sparse[banded], np.flatnonzero(is_dense)])
-        pattern = pattern[order][:, order]
-        firsts = np.minimum.reduceat(pattern.indices, pattern.indptr[:-1])
-        heights = np.cumsum(np.bincount(firsts, minlength=size)) - np.arange(size, dtype=float)
+        order, heights = envelope_order(pattern)
         cheap = heights.sum() <= MOST_FILL and np.sum(heights**2) <= MOST_OPERATIONS
         return cls(grams, order, float(heights.sum())) if cheap else None
 
@@ -49,8 +42,7 @@ class SparseFactor(Metric):
         size = len(self.order)
         matrix = sum((r * gram for r, gram in zip(rho, self.grams)), sp.csr_array((size, size)))
         matrix = matrix + sp.diags_array(_damping(matrix.diagonal()))
-        symmetric = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-        self.factor = splu(sp.csc_array(matrix), "NATURAL", **symmetric)
+        self.factor = factorise(matrix)
 
     def descend(self, point: AdmmIterate, relax: float) -> None:
         step = point.pull()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvopt.arrays import Array, Shape, collapse, spread
+from tvopt.arrays import Array, flat
 from tvopt.forms.composite import Composite, Variable
 from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
 from tvopt.functions.exponential import Exp
@@ -185,14 +185,6 @@ class Rows:
     def _is_polyhedral(self) -> bool:
         function = self.function
         return isinstance(function, Piecewise) and not (function.q.any() or function.is_constraint)
-
-
-def flat(values: Array, shape: Shape) -> Array:
-    """One value if all are alike, or else one for each row, as the kernels take them."""
-    values = collapse(np.asarray(values))
-    return np.require(
-        values.ravel() if values.size == 1 else spread(values, shape), float, ["C", "W"]
-    )
 
 
 def within(values: Array, rows: slice) -> Array:

@@ -82,9 +82,8 @@ class BarrierBlock(ABC):
     def advance(self, primal: float, dual: float, x: Array) -> None:
         """Take the step. x has already moved."""
 
-    @abstractmethod
-    def evaluate(self, r: Array, v: Array) -> tuple[float, float, float]:
-        """Move v into the conjugate's domain. Return f(r), v.r - f*(v) and the violation."""
+    def polish(self, v: Array) -> None:  # noqa: B027
+        """Improve a copy of the rows' multipliers for the certificate."""
 
     def is_outside(self) -> bool:
         return False

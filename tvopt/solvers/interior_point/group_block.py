@@ -57,10 +57,5 @@ class GroupBlock(BarrierBlock):
         self.point += primal * self.move
         self.v += dual * self.dv
 
-    def evaluate(self, r: Array, v: Array) -> tuple[float, float, float]:
-        r, v = r.reshape(self.r.shape), v.reshape(self.r.shape)
-        v[:] = self.function.clip_dual(v)
-        return float(self.function.value(r).sum()), float(np.einsum("ij,ij", v, r)), 0.0
-
     def looseness(self) -> Array:
         return np.repeat(self.eta2 * self.w[:, 0] ** 2, self.r.shape[1])

@@ -110,11 +110,10 @@ class IntervalBlock(BarrierBlock):
     def is_outside(self) -> bool:
         return self.is_inequality and bool(np.min(self.sign * self.r, initial=0) < 0)
 
-    def evaluate(self, r: Array, v: Array) -> tuple[float, float, float]:
+    def polish(self, v: Array) -> None:
         f = self.function
         for sign, (_, slack, _) in self.sides:  # Near an end at zero, the slack has v's digits.
             np.multiply(slack, -sign, out=v, where=(f.hi if sign > 0 else f.lo) == 0)
-        return interval_barrier.evaluate(f.lo, f.hi, f.q, r, v, self.unit)
 
 
 class DiagonalBlock(IntervalBlock):

@@ -85,7 +85,6 @@ class BarrierIterate:
         self.factor_with_g()
         self.system.find_dx()
         self.x += self.dx
-        self.origin = self.x.copy()
         self.each(lambda block: self.model.residual(self.x, block.rows, self.r[block.rows]))
         self.each(lambda block: block.start(mu))
         self.model.dual_residual(self.v, self.pull)
@@ -172,6 +171,28 @@ class BarrierIterate:
     def _steps(self, forecast: StepForecast) -> tuple[float, float]:
         primal, dual = 1 / max(forecast.primal, 1e-9), 1 / max(forecast.dual, 1e-9)
         return (min(primal, dual),) * 2 if self._curved else (primal, dual)
+
+    def multipliers(self) -> list[Array]:
+        """A copy of v, term by term."""
+        model, v = self.model, self.v.copy()
+        self.each(lambda block: block.polish(v[block.rows]))
+        known = [model.known_multipliers(j) for j in range(len(model.composite.terms))]
+        return model.by_term(v, known)
+
+    def balancing(self, residual: Array) -> list[Array]:
+        """The dv, term by term, that cancels a dual residual and stays nearest to the centre."""
+        system, model = self.system, self.model
+        saved = system.g.copy(), system.pull.copy()
+        system.g[:], system.pull[:] = 0.0, 0.0
+        np.negative(residual, out=self.pull)
+        system.factor()
+        system.find_dv()
+        system.find_dx()
+        system.g[:], system.pull[:] = saved
+        dv = system.dv[: len(self.v)].copy()
+        for block in self._diagonal:
+            dv[block.rows] = block.a * self.dx[block.columns] / block.q
+        return model.by_term(dv, [np.zeros(())] * len(model.composite.terms))
 
     def is_outside(self) -> bool:
         """Whether any inequality is broken, however slightly."""

@@ -2,20 +2,20 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.certificate import Effort, Judgement, judge
 from tvopt.forms.solution import Status
 from tvopt.functions import GroupNorm
 from tvopt.solvers.base import Options, Outcome
-from tvopt.solvers.interior_point.certificate import Certificate, certify
 from tvopt.solvers.interior_point.iterate import BarrierIterate
 from tvopt.solvers.interior_point.model import RowModel
-from tvopt.solvers.interior_point.scales import BarrierScales, measure
+from tvopt.solvers.interior_point.scales import measure
 from tvopt.solvers.interior_point.snapping import snapped
 from tvopt.solvers.interior_point.structure import Kind
 
@@ -24,9 +24,8 @@ PATIENCE = 25  # Iterations in which the gap or the residuals must halve.
 MOST_CHECKS = 10
 SPARE_STEPS = 3  # Constraints with no interior would take any number.
 RESTARTS = (1e4, 1e8)  # A stall mostly means a first mu too small for how far x had to go.
-MARGIN = 0.9  # Leaves room for the user's own objective to round differently.
 
-Diagnosis = Callable[[RowModel, BarrierScales], Status | None]
+Diagnosis = Callable[[RowModel], Status | None]
 
 
 def run(model: RowModel, tol: float, options: Options, diagnose: Diagnosis | None) -> Outcome:
@@ -38,7 +37,7 @@ def run(model: RowModel, tol: float, options: Options, diagnose: Diagnosis | Non
             if ending == "stalled":
                 search.restart(boldness)
                 ending = search.proceed()
-        if ending == "stalled" and diagnose and (verdict := diagnose(model, scales)):
+        if ending == "stalled" and diagnose and (verdict := diagnose(model)):
             count = search.iterate.count
             return Outcome(verdict, None, np.nan, None, count, message=_PROOFS[verdict])
         return search.outcome(ending)
@@ -64,7 +63,7 @@ class _BarrierSearch:
     iterate: BarrierIterate
     tol: float
     options: Options
-    best: Certificate | None = None
+    best: Judgement | None = None
     off_kink: Array | None = None
     history: deque[tuple[float, list[Any]]] = field(default_factory=lambda: deque(maxlen=4))
     """The gap and the rows' looseness at each tenfold fall of the gap."""
@@ -83,16 +82,17 @@ class _BarrierSearch:
         while np.isfinite(point.gap + point.estimate):
             wanted = max(tol * abs(point.estimate), point.negligible)
             if self.history and point.gap <= wanted:
-                before = np.inf if self.best is None else self.best.gap()
-                found = self._check()
-                if found.gap() <= MARGIN * tol:
+                before = np.inf if self.best is None else self.best.verdict.forecast
+                judged = self._check()
+                if judged.is_optimal:
                     self._step_inside()
                     return "optimal"
                 # Once the iteration's own gap is far below what is asked, more steps cannot help.
+                found = judged.verdict
                 asked = tol * max(min(abs(found.objective), abs(point.estimate)), found.floor)
-                gaining = found.gap() < 0.8 * before or point.estimate < lowest - asked
+                gaining = found.forecast < 0.8 * before or point.estimate < lowest - asked
                 checks += point.gap <= 1e-2 * asked and not gaining
-                if checks >= 2 and found.gap() < 0.1:
+                if checks >= 2 and found.trusted and found.gap < 0.1 and found.violation <= tol:
                     return "rounding"
             progress = max(point.gap / first_gap, point.infeasibility)
             record, since = (progress, 0) if progress < record / 2 else (record, since + 1)
@@ -124,26 +124,38 @@ class _BarrierSearch:
         while point.is_outside() and point.count < proved + SPARE_STEPS and not self._limit():
             point.step(keep_gap=True)
         if point.count > proved and not point.is_outside():
-            found = certify(point, point.x, self.tol)
-            if found.gap() <= MARGIN * self.tol:
+            found = self._judge(point.x.copy(), point.multipliers())
+            if found.is_optimal:
                 self.best = found
 
-    def _check(self) -> Certificate:
-        point, enough = self.iterate, MARGIN * self.tol
-        found = certify(point, point.x, self.tol)
-        if (
-            found.gap() > enough
-            and found.bound is not None
-            and (abs(found.objective - found.bound) > 1.5 * point.gap or not found.feasible)
-        ):
+    def _judge(self, x: Array, duals: list[Array], effort: Effort = "usual") -> Judgement:
+        point, effort = self.iterate, "quick" if self.options.rough else effort
+        given = point.model.composite, x, duals, self.tol, effort
+        found = judge(*given, unit=self._unit, correct=point.balancing)
+        if self.options.rough:
+            return replace(found, verdict=replace(found.verdict, trusted=True))
+        return found
+
+    @property
+    def _unit(self) -> float:
+        point = self.iterate
+        return point.scales.length * float(point.model.structure.column_unit.min())
+
+    def _check(self) -> Judgement:
+        point = self.iterate
+        found = self._judge(point.x.copy(), point.multipliers())
+        verdict = found.verdict
+        rounded = abs(verdict.objective - verdict.lower) > 1.5 * point.gap
+        if not found.is_optimal and (rounded or verdict.violation > self.tol):
             tries = None if point.gap <= 0.1 * self.tol * abs(point.estimate) else 1
+            effort: Effort = "quick" if verdict.certified else "usual"
             for x in islice(snapped(point), tries):
-                found = min(found, certify(point, x, self.tol), key=Certificate.gap)
-                if found.gap() <= enough:
+                found = min(found, self._judge(x, found.duals, effort), key=_rank)
+                if found.is_optimal:
                     break
-        if found.gap() > enough:
+        if not found.is_optimal:
             point.refresh()
-        if self.best is None or found.gap() <= self.best.gap():
+        if self.best is None or _rank(found) <= _rank(self.best):
             self.best, self.off_kink = found, self._loosening()
         return found
 
@@ -163,33 +175,19 @@ class _BarrierSearch:
         return loosening
 
     def outcome(self, ending: str) -> Outcome:
-        point, model = self.iterate, self.iterate.model
-        best = self.best
-        if (best is None or best.gap() == np.inf) and np.isfinite(point.x).all():
-            best = certify(point, point.x, self.tol)
-        status = _LIMITS.get(ending, "inaccurate")
+        point, best = self.iterate, self.best
+        if (best is None or not best.verdict.trusted) and np.isfinite(point.x).all():
+            effort: Effort = "usual" if ending in _LIMITS else "utmost"
+            last = self._judge(point.x, point.multipliers(), effort)
+            best = min(last, best or last, key=_rank)
+        status, message = _LIMITS.get(ending, "inaccurate"), _ADVICE.get(ending, "")
         if best is None:
-            return Outcome(status, None, np.nan, None, point.count, message=_ADVICE[ending])
-        if best.gap() <= self.tol:
-            status = "optimal"
-        terms = range(len(model.composite.terms))
-        duals = model.by_term(best.v, [model.known_multipliers(j) for j in terms])
-        unit = point.scales.length * float(model.structure.column_unit.min())
-        message = "" if status == "optimal" else _ADVICE[ending]
-        return Outcome(
-            status,
-            best.x,
-            best.objective,
-            best.bound,
-            point.count,
-            best.floor,
-            unit,
-            duals,
-            self._kinks(best),
-            message,
-        )
+            return Outcome(status, None, np.nan, None, point.count, message=message)
+        rows: dict[str, Any] = {"duals": best.duals, "off_kink": self._kinks()}
+        ended = best.verdict, status, best.x, point.count
+        return Outcome.of(*ended, unit=self._unit, message=message, **rows)
 
-    def _kinks(self, best: Certificate) -> list[Array] | None:
+    def _kinks(self) -> list[Array] | None:
         """Complementarity: off its kink, a row's slack shrinks faster than its residual."""
         if self.off_kink is None:
             return None
@@ -200,3 +198,7 @@ class _BarrierSearch:
         terms = model.composite.terms
         masks = model.by_term(self.off_kink, [np.ones((), bool)] * len(terms))
         return [m[..., 0] if isinstance(t.function, GroupNorm) else m for m, t in zip(masks, terms)]
+
+
+def _rank(found: Judgement) -> tuple[float, float]:
+    return found.verdict.error, found.verdict.forecast

@@ -69,13 +69,8 @@ class SmoothBlock(BarrierBlock):
             move[pending] /= 2
         self.u += move
 
-    def evaluate(self, r: Array, v: Array) -> tuple[float, float, float]:
+    def polish(self, v: Array) -> None:
+        """At an open end of its range, as at zero for a logarithm, v has no conjugate."""
         f = self.function
-        v[:] = f.clip_dual(v)
-        conjugate = f.conjugate(v)
-        lost = ~np.isfinite(conjugate)
-        if lost.any():
-            v[lost] = (self.weight * self.slope)[lost]
-            conjugate = f.conjugate(v)
-        violation = np.inf if f.violation(r).any() else 0.0  # Outside its domain, f has no value.
-        return float(f.value(r).sum()), float(np.sum(v * r - conjugate)), violation
+        lost = ~np.isfinite(f.conjugate(f.clip_dual(v)))
+        v[lost] = (self.weight * self.slope)[lost]

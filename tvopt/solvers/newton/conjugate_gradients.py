@@ -23,13 +23,10 @@ class System(Protocol):
 
 def conjugate_gradients(
     system: System, rhs: Array, direction: Array, target: float, options: Options
-) -> tuple[Array, float]:
-    """Solve H x = rhs until r' M^-1 r <= target, given direction = M^-1 rhs.
-
-    Also return the most by which M was seen to overstate H.
-    """
-    x, residual, longest = np.zeros_like(rhs), rhs.copy(), 0.0
-    energy = first = float(np.vdot(residual, direction))
+) -> Array:
+    """Solve H x = rhs until r' M^-1 r <= target, given direction = M^-1 rhs."""
+    x, residual = np.zeros_like(rhs), rhs.copy()
+    energy = float(np.vdot(residual, direction))
     for _ in range(MOST_ITERATIONS):
         pushed = system.product(direction)
         curvature = float(np.vdot(direction, pushed))
@@ -38,7 +35,6 @@ def conjugate_gradients(
             x += direction
             break
         length = energy / curvature
-        longest = max(longest, length)
         x += length * direction
         residual -= length * pushed
         preconditioned = system.precondition(residual)
@@ -46,4 +42,4 @@ def conjugate_gradients(
         if energy <= target or not options.seconds_left:
             break
         direction = preconditioned + energy / before * direction
-    return x, max(longest, float(np.vdot(rhs, x)) / (first or 1.0))
+    return x

@@ -1,5 +1,6 @@
 """The value and the first two derivatives of a smooth Composite."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -84,14 +85,14 @@ class Objective:
             total += abs(float(each.mean())) * term.operator.rows
         return total
 
-    def has_free_descent(self) -> bool:
-        """Whether some unknown has a cost, and no curved term that could hold it back."""
+    def free_descent(self) -> Array:
+        """Downhill along the unknowns that have a cost, and no curved term to hold them back."""
         free, random = self.linear[0] != 0, np.random.default_rng(0)
         for term in self.terms:
             if free.any():
                 used = term.function.clip_dual(ONE) != term.function.clip_dual(-ONE)
                 free &= term.operator.adjoint(used * random.random(term.operator.shape)) == 0
-        return bool(free.any())
+        return -self.linear[0] * free
 
     def at(self, x: Array) -> NewtonPoint:
         cost, constant = self.linear
@@ -112,6 +113,14 @@ class Objective:
                 if v.any():
                     gradient += term.operator.adjoint(v)
         return NewtonPoint(x, float(value), float(size), gradient, residuals)
+
+    def slopes(self, point: NewtonPoint) -> Iterator[Array]:
+        for term, square, r in zip(self.terms, self.squares, point.residuals):
+            yield (
+                square * term.residual(point.x)
+                if r is None
+                else value_and_slope(term.function, r)[1]
+            )
 
     def curvatures(self, point: NewtonPoint) -> list[Array]:
         """The second derivative of each row, in an array that broadcasts to its term."""

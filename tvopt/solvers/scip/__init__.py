@@ -10,7 +10,7 @@ from tvopt.arrays import Array
 from tvopt.forms.solution import relative_gap
 from tvopt.solvers.base import Options
 from tvopt.solvers.scip.model import build_model
-from tvopt.solvers.scip.polish import polish
+from tvopt.solvers.scip.polish import DIGITS, polish
 from tvopt.solvers.scip.program import Program
 
 OBJECTIVE_SIZE = 1e4  # In SCIP's units, so that its absolute tolerances are small beside it.
@@ -64,7 +64,10 @@ def solve(data: dict[str, Any], offset: float, tol: float, options: Options) -> 
         elif second.ending == "nodelimit" or seconds < patience:
             found = found._replace(ending=second.ending)
         found = found._replace(nodes=nodes)
-    return found._replace(floor=floor)
+    # Only an objective that is zero to the polish's digits has no size of its own.
+    fine = DIGITS * 10 * sizes
+    is_zero = abs(found.objective) <= program.P.diagonal() @ fine**2 + np.abs(program.c) @ fine
+    return found._replace(floor=floor * is_zero)
 
 
 def _attempt(

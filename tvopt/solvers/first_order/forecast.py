@@ -1,41 +1,29 @@
-"""Measure the duality gap of a primal and a dual point on the problem itself.
+"""A quick forecast of the gap, from the iteration's own kernels. It proves nothing.
 
-For any y in the conjugates' domains, the optimum is at least L(x, y) + (x* - x).e, where
-e = c + A'y. Terms that take a variable entry by entry absorb e into their own multipliers, which
-makes the bound exact. What their domains cannot absorb must be within the tolerance, and is
-charged to the bound as if x* were as far from x as x has travelled.
+It only says when the certificate is worth asking. Terms that take a variable entry by entry absorb
+the residual e = c + A'y, and what is left is charged as if x* were as far as x has travelled.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.forms.composite import Term
-from tvopt.functions import Smooth
-from tvopt.functions.exponential import Exp, NegativeLog
-from tvopt.solvers.first_order.iterate import AdmmIterate, Metric, map_quietly
+from tvopt.certificate.primal import STRICTER, likelihood_size
+from tvopt.solvers.first_order.iterate import AdmmIterate, map_quietly
 from tvopt.solvers.first_order.rows import Rows, Sums, within
 from tvopt.solvers.first_order.start import StartScales
 
-NEGLIGIBLE = 1e-6  # Of the objective's natural size: the floor under a gap at an optimum of zero.
-STRICTER = 0.1  # Constraints are held to this part of the tolerance.
-CAUTION = 1e-3  # And the residual to this, if a linearised matrix may hide a nearly flat direction.
+NEGLIGIBLE = 1e-6  # Of the objective's natural size: below it, the optimum may be zero.
 
 
-@dataclass(frozen=True)
-class Certificate:
+class GapForecast(NamedTuple):
     objective: float
-    bound: float | None
-    floor: float
-    """The least that the gap is divided by."""
-
     gap: float
     """The relative gap, or the relative residual or violation where that is larger."""
 
 
-def certify(point: AdmmIterate, metric: Metric, scales: StartScales, tol: float) -> Certificate:
+def forecast(point: AdmmIterate, scales: StartScales) -> GapForecast:
     absorbing = _absorbing(point)
     sums: list[list[Sums]] = [[] for _ in point.terms]
     for j, (rows, y) in enumerate(zip(point.terms, point.y)):
@@ -77,14 +65,9 @@ def certify(point: AdmmIterate, metric: Metric, scales: StartScales, tol: float)
     stolen = sum(part.stolen for parts in sums for part in parts)
     gap = (abs(objective - bound) + stolen) / max(size, floor)
     infeasibility = residual * scales.length / max(scales.energy, size)
-    if any(not point.terms[j].runs for j in metric.linearised):
-        infeasibility /= CAUTION
     violations = (max(p.violation for p in s) / unit for s, unit in zip(sums, scales.row_norms))
     worst = np.max([gap, infeasibility, max(violations, default=0.0) / reach / STRICTER])
-    valid = np.isfinite(bound) and infeasibility <= tol
-    return Certificate(
-        objective, bound if valid else None, floor, float(worst) if np.isfinite(worst) else np.inf
-    )
+    return GapForecast(objective, float(worst) if np.isfinite(worst) else np.inf)
 
 
 def _measure(rows: Rows, source: Array, y: Array, count: int) -> list[Sums]:
@@ -101,20 +84,3 @@ def _absorbing(point: AdmmIterate) -> list[int]:
 
     entrywise = (j for j, rows in enumerate(point.terms) if rows.variable and rows.group == 1)
     return sorted(entrywise, key=rank)
-
-
-def likelihood_size(terms: Sequence[Term], values: Sequence[float]) -> float:
-    """The size of an objective with exp or log terms, and zero for any other.
-
-    A change of units adds a constant to such an objective, so its value says nothing. The sum of
-    f'^2 / f'' does not move, and for a log-likelihood it is the number of observations.
-    """
-    sizes, found = [], False
-    for term, value in zip(terms, values):
-        function = term.function
-        if isinstance(function, Smooth) and isinstance(function.atom, Exp | NegativeLog):
-            found = True
-            if isinstance(function.atom, NegativeLog):
-                value = float(function.weight.mean()) * term.operator.rows
-        sizes.append(abs(value))
-    return max(sizes) if found and np.isfinite(sizes).all() else 0.0

@@ -1,0 +1,184 @@
+"""Measure a point: its objective, its Lagrangian, each row's violation, and what is rounding."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tvopt.arrays import Array, flat
+from tvopt.certificate.terms import EPS, absolute, entries_of, is_entrywise, magnitudes
+from tvopt.certificate.verdict import Verdict
+from tvopt.forms.composite import Composite, Term
+from tvopt.functions import GroupNorm, Piecewise, Smooth
+from tvopt.functions.cone import SecondOrderCone
+from tvopt.functions.exponential import Exp, NegativeLog
+from tvopt.kernels import piecewise_sums
+
+STRICTER = 0.1  # Constraints are held to this part of the tolerance.
+LAST_DIGITS = 4 * EPS  # Of a row's magnitude: what no arithmetic can avoid.
+SOLVING = 500 * EPS  # Of its variation: what a solve leaves. An offset earns none of it.
+RUNAWAY = 1e-9  # Of the level of the data: the most rounding that a right side is forgiven.
+LEAST_LENGTH = 1e-5  # Of a variable's spread, for a row whose unknowns are all zero.
+
+
+@dataclass(frozen=True, eq=False)
+class PrimalPoint:
+    composite: Composite
+    x: Array
+    tol: float
+    per_observation: bool = False
+    value: float | None = None
+
+    @cached_property
+    def spread(self) -> Array:
+        """For each unknown, the range of its variable's entries, or its size if it is alone."""
+        spread = np.empty(len(self.x))
+        for variable in self.composite.variables:
+            values = self.x[variable.span]
+            spread[variable.span] = np.ptp(values) if len(values) > 1 else np.abs(values)
+        return spread
+
+    @cached_property
+    def data_level(self) -> float:
+        """The largest value that any row's data give to x."""
+        ones, level = np.ones(len(self.x)), 0.0
+        for term in self.composite.terms:
+            if term.offset.any():
+                widths = absolute(term.operator).apply(ones)
+                level = np.max(np.abs(term.offset) / widths, where=widths > 0, initial=level)
+        return level
+
+    def measure(self, duals: Sequence[Array]) -> Verdict:
+        """The verdict if `duals`, which lie in the conjugates' domains, are balanced."""
+        values, minorants, broken = [], [], []
+        for term, v in zip(self.composite.terms, duals):
+            function, r, shape = term.function, term.residual(self.x), term.operator.shape
+            if isinstance(function, Piecewise):
+                parameters = (flat(p, shape) for p in (function.lo, function.hi, function.q))
+                rows = (np.require(a, float, ["C", "W"]).reshape(-1) for a in (r, v))
+                value, minorant, outside = piecewise_sums.sums(*parameters, *rows)
+            else:
+                value = float(function.value(r).sum())
+                minorant = float(np.einsum("i,i", v.ravel(), r.ravel()))
+                minorant -= float(function.conjugate(v).sum())
+                outside = _has_domain(term) and bool(function.violation(r).any())
+            values.append(value)
+            minorants.append(minorant)
+            if outside and not term.implied:
+                broken.append((term, function.violation(r), v))
+        constant, terms = self.composite.constant, self.composite.terms
+        summing = LAST_DIGITS * (abs(constant) + sum(map(abs, minorants)))
+        lower = constant + sum(minorants) - summing
+        return Verdict(
+            self.tol,
+            constant + sum(values) if self.value is None else self.value,
+            lower if np.isfinite(lower) else -np.inf,
+            True,
+            True,
+            *self._violations(broken, duals),
+            observations=likelihood_size(terms, values) if self.per_observation else 0.0,
+        )
+
+    def _violations(
+        self, broken: list[tuple[Term, Array, Array]], duals: Sequence[Array]
+    ) -> tuple[float, float]:
+        """A row is judged by its right side, and never by more than its unknowns vary.
+
+        So neither a larger row beside it nor a common offset excuses anything.
+        """
+        worst = stolen = 0.0
+        lengths = None
+        for term, excess, v in broken:
+            if isinstance(term.function, Smooth):  # Outside its domain, f has no value.
+                edge = term.function.atom.value(np.array(term.function.atom.domain))
+                if not np.isfinite(edge[np.isfinite(term.function.atom.domain)]).all():
+                    return np.inf, np.inf
+            sizes, own = absolute(term.operator), np.abs(term.offset)
+            rounding = LAST_DIGITS * magnitudes(term, self.x)
+            if own.any():  # A point that has run far beyond all data must not drown them.
+                limit = RUNAWAY * self.data_level * sizes.apply(np.ones(len(self.x)))
+                rounding = np.where(own > 0, np.minimum(rounding, limit), rounding)
+            excess = np.maximum(excess - _by_cone(term, rounding), 0)
+            if not excess.any():
+                continue
+            reach = sizes.apply(self.spread)
+            if not own.all():
+                lengths = self._local_lengths(duals) if lengths is None else lengths
+                own = np.where(own > 0, own, sizes.apply(lengths))
+            own, reach = _by_cone(term, own), _by_cone(term, reach)
+            size = np.minimum(own, np.maximum(reach, SOLVING / self.tol * own))
+            worst = max(worst, float(np.max(excess / size, where=excess > 0, initial=0)))
+            stolen += float(np.sum(np.abs(v) * excess))
+        return worst / STRICTER, stolen
+
+    def _local_lengths(self, duals: Sequence[Array]) -> Array:
+        """Each unknown's size, or that of the data which pull on it, if it is near zero itself."""
+        moment, force = np.zeros((2, len(self.x)))
+        for term, v in zip(self.composite.terms, duals):
+            sizes = absolute(term.operator)
+            widths = np.maximum(sizes.apply(np.ones(len(self.x))), 1e-300)
+            force += sizes.adjoint(np.abs(v))
+            moment += sizes.adjoint(np.abs(v) * magnitudes(term, self.x) / widths)
+        pulled = np.divide(moment, force, out=moment, where=force > 0)
+        return np.maximum(np.maximum(np.abs(self.x), pulled), LEAST_LENGTH * self.spread)
+
+    def with_rounding(self, verdict: Verdict, duals: Sequence[Array]) -> Verdict:
+        """Add how much of the objective is rounding. A row counts only where it has a slope."""
+        noise = resolution = SOLVING * abs(self.composite.constant)
+        for term, v in zip(self.composite.terms, duals):
+            function, r, size = term.function, term.residual(self.x), magnitudes(term, self.x)
+            reach = absolute(term.operator).apply(self.spread)
+            shift = LAST_DIGITS * size + SOLVING * np.minimum(size, reach) + EPS * reach
+            values = function.value(r)
+            cancelling = SOLVING * float(np.abs(values).sum())
+            change = np.abs(v) * shift
+            resolution += cancelling + float(change.sum())
+            if (
+                isinstance(function, Piecewise | GroupNorm)
+                and not term.is_linear | term.is_constraint
+            ):
+                higher = np.maximum(function.value(r + shift), function.value(r - shift))
+                resolution += float(np.maximum(higher - values, 0).sum())
+                change = np.minimum(np.maximum(higher - values, 0), np.abs(values))
+            noise += cancelling + float(change.sum())
+        return replace(verdict, noise=noise, resolution=resolution)
+
+    def tidied(self, unit: float) -> "PrimalPoint":
+        """The point with its dust swept to zero, and moved onto the bounds of single unknowns."""
+        x = np.where(np.abs(self.x) <= SOLVING * np.maximum(self.spread, unit), 0.0, self.x)
+        for term in self.composite.terms:
+            if term.is_constraint and is_entrywise(term):
+                entries, weight = entries_of(term, x)
+                outside = (term.function.violation(term.residual(x)) > 0) & (weight != 0)
+                np.divide(term.offset, weight, out=entries, where=outside)
+        return replace(self, x=x)
+
+
+def likelihood_size(terms: Sequence[Term], values: Sequence[float]) -> float:
+    """The size of an objective with exp or log terms, and zero for any other.
+
+    A change of units adds a constant to such an objective, so its value says nothing. The sum of
+    f'^2 / f'' does not move, and for a log-likelihood it is the number of observations.
+    """
+    sizes, found = [], False
+    for term, value in zip(terms, values):
+        function = term.function
+        if isinstance(function, Smooth) and isinstance(function.atom, Exp | NegativeLog):
+            found = True
+            if isinstance(function.atom, NegativeLog):
+                value = float(function.weight.mean()) * term.operator.rows
+        sizes.append(0.0 if term.is_linear else abs(value))
+    return max(sizes) if found and np.isfinite(sizes).all() else 0.0
+
+
+def _has_domain(term: Term) -> bool:
+    function = term.function
+    return not isinstance(function, Smooth) or bool(np.isfinite(function.atom.domain).any())
+
+
+def _by_cone(term: Term, sizes: Array) -> Array:
+    """The rows of one cone hold or fail together, so they share the largest size."""
+    if not isinstance(term.function, SecondOrderCone):
+        return sizes
+    return np.broadcast_to(sizes, term.operator.shape).max(axis=-1, keepdims=True)

@@ -1,0 +1,54 @@
+"""What the certificate asks of a term: the size of its entries, and its multipliers' range."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from tvopt.arrays import Array
+from tvopt.forms.composite import Term
+from tvopt.functions import Function, Piecewise, Smooth
+from tvopt.operators import AxisMatrix, Chain, Operator, SparseMatrix, Stencil, Sum
+
+EPS = float(np.finfo(float).eps)
+
+
+def absolute(operator: Operator) -> Operator:
+    """The map with every entry made positive, which measures what a product adds up."""
+    if isinstance(operator, Stencil):
+        taps = tuple(tap._replace(weight=np.abs(tap.weight)) for tap in operator.taps)
+        return replace(operator, taps=taps)
+    if isinstance(operator, Chain | Sum):
+        return replace(operator, parts=tuple(map(absolute, operator.parts)))
+    if isinstance(operator, SparseMatrix | AxisMatrix):
+        return replace(operator, matrix=abs(operator.matrix))
+    return SparseMatrix.of(abs(operator.to_sparse()), operator.shape)
+
+
+def magnitudes(term: Term, x: Array) -> Array:
+    """|A| |x| + |b|: each row's residual is known to a few ulps of this."""
+    return absolute(term.operator).apply(np.abs(x)) + np.abs(term.offset)
+
+
+def interval(function: Function) -> tuple[Array, Array] | None:
+    """The ends of each multiplier's range, for a function that takes its rows one by one."""
+    if isinstance(function, Smooth):
+        function = function.at_infinity()
+    return (function.lo, function.hi) if isinstance(function, Piecewise) else None
+
+
+def is_entrywise(term: Term) -> bool:
+    """Whether each row reads an unknown of its own, and has a multiplier that can move."""
+    operator = term.operator
+    if not isinstance(operator, Stencil) or len(operator.taps) != 1 or term.is_linear:
+        return False
+    distinct = all(stride or n == 1 for stride, n in zip(operator.taps[0].strides, operator.shape))
+    return distinct and isinstance(term.function, Piecewise | Smooth)
+
+
+def entries_of(term: Term, values: Array) -> tuple[Array, Array]:
+    """For an entrywise term, a view of `values` at each row's unknown, and the row's weight."""
+    assert isinstance(term.operator, Stencil)
+    offset, strides, weight = term.operator.taps[0]
+    steps = [stride * values.itemsize for stride in strides]
+    return as_strided(values[offset:], term.operator.shape, steps), weight
