@@ -7,7 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from tvopt.arrays import Array, flat
-from tvopt.certificate.terms import EPS, absolute, entries_of, is_entrywise, magnitudes
+from tvopt.certificate.terms import (
+    EPS,
+    absolute,
+    adds_exactly,
+    entries_of,
+    is_entrywise,
+    magnitudes,
+)
 from tvopt.certificate.verdict import Verdict
 from tvopt.forms.composite import Composite, Term
 from tvopt.functions import GroupNorm, Piecewise, Smooth
@@ -63,12 +70,15 @@ class PrimalPoint:
                 minorant = float(np.einsum("i,i", v.ravel(), r.ravel()))
                 minorant -= float(function.conjugate(v).sum())
                 outside = _has_domain(term) and bool(function.violation(r).any())
+            if not adds_exactly(term.operator):  # Errors in r, which add up like random ones.
+                errors = v * absolute(term.operator).apply(np.abs(self.x))
+                minorant -= EPS / 2 * float(np.sqrt(np.einsum("i,i", *[errors.ravel()] * 2)))
             values.append(value)
             minorants.append(minorant)
             if outside and not term.implied:
                 broken.append((term, function.violation(r), v))
         constant, terms = self.composite.constant, self.composite.terms
-        summing = LAST_DIGITS * (abs(constant) + sum(map(abs, minorants)))
+        summing = 8 * LAST_DIGITS * (abs(constant) + sum(map(abs, minorants)))
         lower = constant + sum(minorants) - summing
         return Verdict(
             self.tol,

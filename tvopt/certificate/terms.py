@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.lib.stride_tricks import as_strided
 
 from tvopt.arrays import Array
@@ -23,6 +24,19 @@ def absolute(operator: Operator) -> Operator:
     if isinstance(operator, SparseMatrix | AxisMatrix):
         return replace(operator, matrix=abs(operator.matrix))
     return SparseMatrix.of(abs(operator.to_sparse()), operator.shape)
+
+
+def adds_exactly(operator: Operator) -> bool:
+    """Whether all entries are small whole numbers, so that a common offset cancels unrounded."""
+    if isinstance(operator, Chain | Sum):
+        return all(map(adds_exactly, operator.parts))
+    if isinstance(operator, Stencil):
+        entries = [tap.weight for tap in operator.taps]
+    elif isinstance(operator, SparseMatrix | AxisMatrix) and sp.issparse(operator.matrix):
+        entries = [operator.matrix.data]
+    else:
+        return False
+    return all(np.all((values == np.rint(values)) & (np.abs(values) <= 8)) for values in entries)
 
 
 def magnitudes(term: Term, x: Array) -> Array:

@@ -67,6 +67,8 @@ def _outcome(
     if verdict is None:
         found = judge(composite, x, chain.at(x), tol, correct=chain.correction, movable=False)
         verdict, duals = found.verdict, found.duals
+        if not verdict.trusted:  # Multipliers of zero always prove something.
+            verdict = judge(composite, x, [None] * len(terms), tol, movable=False).verdict
     else:
         duals = chain.at(x, result.u)
         for j in links.terms:

@@ -39,6 +39,11 @@ class GramFitter:
         self.floor = 1e-20 * float(self.moments[:, -1, -1].sum())
         """A fit that leaves less than this is exact, and its gap is measured against this."""
 
+    @property
+    def tie(self) -> float:
+        """The part of `rounding` that only says which fits count as equal."""
+        return 0.0
+
     def _columns(self, part: Squares) -> Array:
         return np.append(self.form.gates.gate_of[part.unknowns], self.form.places.shape[1])
 
@@ -111,10 +116,14 @@ class FactorFitter(GramFitter):
             if values.sum() > cutoff:
                 return
 
+    @property
+    def tie(self) -> float:
+        """Data that repeat only to their last few digits still count as a tie."""
+        return 1e-2 * self.floor
+
     def rounding(self, fitted: Fitted) -> float:
-        # Data that repeat only to their last few digits still count as a tie.
         slip = 4 * EPS * np.sqrt(self._uncancelled(fitted))
-        return float(slip * (2 * np.sqrt(max(fitted.value, 0)) + slip) + 1e-2 * self.floor)
+        return float(slip * (2 * np.sqrt(max(fitted.value, 0)) + slip) + self.tie)
 
 
 def _moments(part: Squares) -> Array:

@@ -26,6 +26,7 @@ from tvopt.solvers.branch_and_bound.heuristics import pursue, select_forward, sw
 
 MOST_TIE_NODES = 500  # These cannot lower the objective, and an exact fit may have millions.
 REPORT_EVERY = 256
+SPARE = 8  # `rounding` is for the worst case, which is at least this far beyond what occurs.
 
 
 class Node(NamedTuple):
@@ -47,7 +48,8 @@ class TreeSearch:
     @property
     def bound(self) -> float:
         least = min(self.best.value, self.closed_bound, *(node.relaxed.value for node in self.open))
-        return self.fitter.form.constant + max(least - self.rounding, 0.0)
+        doubt = (self.rounding - self.fitter.tie) / SPARE
+        return self.fitter.form.constant + max(least - doubt, 0.0)
 
     def run(self) -> Status:
         options = self.options

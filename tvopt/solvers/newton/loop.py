@@ -47,7 +47,7 @@ def run(
 
         floor = 1e-6 * point.size + objective.negligible
         scale = max(point.size, floor)
-        gap = SAFETY * hessian.drift * decrement / scale if decrement else 0.0
+        gap = SAFETY * hessian.drift * decrement / max(scale, 1e-300)
         options.report(iteration, gap if gap <= tol else np.inf)
         stalled = decrement > previous / 2
         if gap <= tol and (decrement <= goal * scale or stalled):
@@ -96,6 +96,9 @@ def _judge(
         direction = hessian.precondition(-residual)
         target = CORRECTED * abs(float(residual @ direction))
         step = conjugate_gradients(hessian, -residual, direction, target, options)
-        return by_term(bend * operator.apply(step) for operator, bend in hessian.matrix_free)
+        return by_term(
+            bend * term.operator.apply(step)
+            for term, bend in zip(objective.terms, objective.curvatures(point))
+        )
 
     return judge(composite, point.x, by_term(objective.slopes(point)), tol, correct=correct)
