@@ -62,6 +62,16 @@ class DualPoint:
         """The failing columns' residual, beside all that was added up."""
         return float(np.abs(self.residual[self.failing]).sum() / self.size.sum())
 
+    def capacity(self) -> Array:
+        """How large a residual the rows of each column could take up, roughly."""
+        total = np.zeros(self.composite.size)
+        for term, v in zip(self.composite.terms, self.v):
+            if not term.is_linear:
+                lo, hi = interval(term.function) or (v - np.abs(v), v + np.abs(v))
+                room = np.minimum(np.minimum(v - lo, hi - v), np.abs(v).max())
+                total += absolute(term.operator).adjoint(room)
+        return total
+
     def absorbed(self, overflow: bool = False) -> "DualPoint":
         """Let the terms that read one unknown a row take up what they can of its residual.
 

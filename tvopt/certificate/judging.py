@@ -138,7 +138,7 @@ class _Trial:
         if not given.is_balanced and (promising or self.effort == "utmost"):
             if correct is not None:
                 yield from self._corrected(correct, slight)
-            yield from self._projected(slight)
+            yield from self._projected(slight, self.effort == "utmost" or correct is None)
         if self.best is None and self.effort != "quick":
             yield self._shrunk(self.raw, 1.0)
 
@@ -153,20 +153,20 @@ class _Trial:
                 return
             yield self._shrunk(point, slight)
 
-    def _projected(self, slight: float) -> Iterator[DualPoint | None]:
+    def _projected(self, slight: float, whole: bool) -> Iterator[DualPoint | None]:
         hope, absorbed = self.hope.verdict, self.absorbed
         energy = max(hope.size, abs(hope.objective - self.composite.constant))
         projection = Projection(self.composite, self.primal.x, energy, self.tol)
         if not (np.isfinite(energy) and projection.is_affordable):
             return
-        few_fail = 0 < absorbed.failing.mean() < 0.5 and absorbed is not self.given
-        for local in (True, False) if few_fail else (False,):
+        few_fail = 0 < absorbed.failing.mean() < 0.5 and (absorbed is not self.given or not whole)
+        for local in [True] * bool(few_fail) + [False] * whole:
             for stepped, inside in projection.rounds(absorbed if local else self.given, local):
                 yield inside if inside.is_balanced else self._shrunk(stepped, slight)
             # A method can iterate for less than a large system costs.
             if self.best and self.effort == "usual" and self.composite.size > LARGE:
                 break
-        self.is_decisive = projection.is_decisive
+        self.is_decisive = projection.is_decisive or not whole
 
     def anchor_may_prove(self, verdict: Verdict) -> bool:
         """Whether the objective may be at the least that its terms allow one by one."""

@@ -38,7 +38,7 @@ class Options:
     progress: Progress | None = None
     began: float = field(default_factory=time.perf_counter)
     rough: bool = False
-    """The caller judges the answer itself, so a method may stop on a forecast of the gap."""
+    """The caller judges the answer itself, so a first-order method stops on its own forecast."""
 
     def __post_init__(self) -> None:
         tol, count, limit = self.tol, self.max_iter, self.time_limit

@@ -115,8 +115,8 @@ class Block:
                 terms.append(Term(square, entries, variable.take(targets), "consensus"))
         return terms
 
-    def forces(self, patches: list[Point]) -> tuple[Array, Array]:
-        """Write in the mended seams, and return x and A'v on the shared entries."""
+    def forces(self, patches: list[Point]) -> tuple[Array, Array, Array]:
+        """Write in the mended seams. Return x, A'v and the room for more on the shared entries."""
         composite, point = self._composite(), self._point
         for patch in patches:
             shares = {j: self.part.share(index) for index, j in enumerate(self.part.rows)}
@@ -125,8 +125,9 @@ class Block:
             self._answered = None
         for term, v in zip(composite.terms, point.duals.values()):
             v[...] = term.function.clip_dual(v)
-        self._pull = DualPoint(composite, list(point.duals.values())).residual[self._places]
-        return point.x[self._places], self._pull
+        duals = DualPoint(composite, list(point.duals.values()))
+        self._pull = duals.residual[self._places]
+        return point.x[self._places], self._pull, duals.capacity()[self._places] + 1e-290
 
     def check(
         self, agreed: Array, residual: Array, tol: float, effort: Effort

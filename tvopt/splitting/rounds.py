@@ -160,7 +160,7 @@ class Rounds:
                 return check
             allowed = self.wanted * check.verdict.size / (2 * len(self.team.blocks))
             still_open = [stretch for stretch, gap in zip(stretches, gaps) if not gap <= allowed]
-            stretches = seams.widened(still_open, length)
+            stretches = seams.widened(still_open or stretches, length)
 
         errors = [np.inf, np.inf, check.verdict.forecast]
         while not self.layout.repeats_variables and self.wanted < errors[-1] and not self._limit():

@@ -99,9 +99,7 @@ def mend(host: Block, seam: Seam, point: Point, tol: float, deadline: float) -> 
 
 def _lower(outcome: Outcome) -> float | None:
     """A mend only proposes a point, which the check judges, so an estimate is good enough."""
-    return (
-        outcome.estimate if outcome.bound is None and outcome.status == "optimal" else outcome.bound
-    )
+    return outcome.estimate if outcome.bound is None else outcome.bound
 
 
 def _priced(composite: Composite, cost: Array, x: Array) -> Composite:

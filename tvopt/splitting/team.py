@@ -30,16 +30,16 @@ class Team:
     def check(self, patches: dict[int, list[Point]] | None = None) -> Check:
         """Write in any mended seams, give every block the agreed x, and add up their verdicts."""
         sharing = self.layout.sharing
-        calls = {k: ((patches or {}).get(k, []),) for k in self.blocks}
-        copies, pulls = map(list, zip(*self.pool.call(Block.forces, calls)))
-        agreed, residual = sharing.mean(copies), sharing.mean(pulls)
+        mended = {k: ((patches or {}).get(k, []),) for k in self.blocks}
+        copies, pulls, rooms = map(list, zip(*self.pool.call(Block.forces, mended)))
+        agreed, residual, room = sharing.mean(copies), sharing.total(pulls), sharing.total(rooms)
+        shares = [
+            (agreed[at], residual[at] * (own / room[at])) for at, own in zip(sharing.slots, rooms)
+        ]
 
         def ask(effort: Effort) -> Check:
-            shares = {
-                k: (agreed[at], residual[at], self.tol, effort)
-                for k, at in enumerate(sharing.slots)
-            }
-            parts, units = zip(*self.pool.call(Block.check, shares))
+            calls = {k: (*shares[k], self.tol, effort) for k in self.blocks}
+            parts, units = zip(*self.pool.call(Block.check, calls))
             return Check(
                 Verdict.total(parts, self.layout.composite.constant), max(units), agreed, pulls
             )

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
@@ -83,7 +83,7 @@ class _BarrierSearch:
             wanted = max(tol * abs(point.estimate), point.negligible)
             if self.history and point.gap <= wanted:
                 before = np.inf if self.best is None else self.best.verdict.forecast
-                judged = self._check()
+                judged = self._check("utmost" if checks == 1 else "usual")
                 if judged.is_optimal:
                     self._step_inside()
                     return "optimal"
@@ -129,29 +129,24 @@ class _BarrierSearch:
                 self.best = found
 
     def _judge(self, x: Array, duals: list[Array], effort: Effort = "usual") -> Judgement:
-        point, effort = self.iterate, "quick" if self.options.rough else effort
-        given = point.model.composite, x, duals, self.tol, effort
-        found = judge(*given, unit=self._unit, correct=point.balancing)
-        if self.options.rough:
-            return replace(found, verdict=replace(found.verdict, trusted=True))
-        return found
+        given = self.iterate.model.composite, x, duals, self.tol, effort
+        return judge(*given, unit=self._unit, correct=self.iterate.balancing)
 
     @property
     def _unit(self) -> float:
         point = self.iterate
         return point.scales.length * float(point.model.structure.column_unit.min())
 
-    def _check(self) -> Judgement:
+    def _check(self, effort: Effort) -> Judgement:
         point = self.iterate
-        found = self._judge(point.x.copy(), point.multipliers())
+        found = self._judge(point.x.copy(), point.multipliers(), effort)
         verdict = found.verdict
         rounded = abs(verdict.objective - verdict.lower) > 1.5 * point.gap
         if not found.is_optimal and (rounded or verdict.violation > self.tol):
             tries = None if point.gap <= 0.1 * self.tol * abs(point.estimate) else 1
-            effort: Effort = "quick" if verdict.certified else "usual"
             for x in islice(snapped(point), tries):
-                found = min(found, self._judge(x, found.duals, effort), key=_rank)
-                if found.is_optimal:
+                found = min(found, self._judge(x, found.duals), key=_rank)
+                if found.is_optimal or not found.verdict.trusted:
                     break
         if not found.is_optimal:
             point.refresh()

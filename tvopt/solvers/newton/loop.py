@@ -11,7 +11,7 @@ from itertools import count
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.certificate import Judgement, judge, rays
+from tvopt.certificate import Effort, Judgement, judge, rays
 from tvopt.forms.solution import Status
 from tvopt.solvers.base import Options, Outcome
 from tvopt.solvers.newton.conjugate_gradients import conjugate_gradients
@@ -75,7 +75,9 @@ def run(
 
     message = STALLED if status == "inaccurate" else "Raise the limit, or loosen `tol`."
     if gap <= max(NEAR, tol):
-        found = _judge(objective, hessian, point, tol, options)
+        found = _judge(
+            objective, hessian, point, tol, options, "utmost" if status == "inaccurate" else "usual"
+        )
         if found.verdict.certified or found.is_optimal:
             return Outcome.of(found.verdict, status, found.x, iteration, message=message)
     if rays.endless_descent(objective.composite, point.x - origin) is not None:
@@ -84,7 +86,12 @@ def run(
 
 
 def _judge(
-    objective: Objective, hessian: Hessian, point: NewtonPoint, tol: float, options: Options
+    objective: Objective,
+    hessian: Hessian,
+    point: NewtonPoint,
+    tol: float,
+    options: Options,
+    effort: Effort = "usual",
 ) -> Judgement:
     composite = objective.composite
 
@@ -101,4 +108,4 @@ def _judge(
             for term, bend in zip(objective.terms, objective.curvatures(point))
         )
 
-    return judge(composite, point.x, by_term(objective.slopes(point)), tol, correct=correct)
+    return judge(composite, point.x, by_term(objective.slopes(point)), tol, effort, correct=correct)
