@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from tvopt.compiler import Compiled, answers, compile_problem
+from tvopt.compiler.digest import digest
 from tvopt.compiler.pipeline import check_convex, check_problem, sense
 from tvopt.compiler.rewrites import spelled_out
 from tvopt.errors import (
@@ -164,6 +165,8 @@ def prepare(
         raise unknown_name("method", method, ("auto", "reference", *METHODS))
     check_problem(problem)
     stated, problem = problem, _spelled_out(problem)
+    if options.checkpoint is not None:
+        options.digest = digest(problem)
     names = candidates(method, options)
     fast, obstacle = [name for name in names if name != "reference"], ""
     if fast:

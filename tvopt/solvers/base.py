@@ -37,6 +37,9 @@ class Options:
     checkpoint: str | os.PathLike[str] | None = None
     progress: Progress | None = None
     began: float = field(default_factory=time.perf_counter)
+    digest: str = ""
+    """Of the problem as the user stated it, to which a checkpoint is tied."""
+
     rough: bool = False
     """The caller judges the answer itself, so a first-order method stops on its own forecast."""
 
