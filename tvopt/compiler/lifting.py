@@ -69,6 +69,7 @@ class LiftingReader(LinearReader):
     def _first_like(self, node: Node) -> Node:
         """A running sum is often written out for each of its bounds, and should be one unknown."""
         (inner,) = node.args
+        summed = self(inner)  # It may hold running sums itself, which must be listed first.
         for earlier in self._sums[-8:]:
             (other,) = earlier.args
             if earlier.axis != node.axis:
@@ -76,7 +77,7 @@ class LiftingReader(LinearReader):
             if other is inner:
                 return earlier
             if not (inner.parameters() or other.parameters()):
-                a, b = Affine.aligned([self(inner), self(other)])
+                a, b = Affine.aligned([summed, self(other)])
                 if a.operator.equals(b.operator) and same(a.shift, b.shift):
                     return earlier
         self._sums.append(node)

@@ -179,17 +179,8 @@ def _shifted(offset: Array, matrix: sp.csr_array, x: Array) -> Array:
 
 
 def _remaining(variables: tuple[Variable, ...], left: Array) -> tuple[tuple[Variable, ...], Array]:
-    """The variables that keep some entries, and those entries, still in order of time."""
-    kept, columns, start = [], [], 0
-    for variable in variables:
-        shape, numbers = variable.shape, np.arange(variable.start, variable.span.stop)
-        if not left[variable.span].all():
-            if shape:
-                numbers = np.moveaxis(numbers.reshape(shape), np.argmax(shape), 0).ravel()
-            numbers = numbers[left[numbers]]
-            shape = (len(numbers),)
-        if len(numbers):
-            kept.append(Variable(variable.name, shape, start))
-            columns.append(numbers)
-            start += len(numbers)
-    return tuple(kept), np.concatenate(columns)
+    """The variables that keep any entry, and their columns. Their shapes tell the order in time."""
+    kept = [variable for variable in variables if left[variable.span].any()]
+    starts = np.cumsum([0, *(variable.size for variable in kept)]).tolist()
+    columns = np.concatenate([np.arange(variable.start, variable.span.stop) for variable in kept])
+    return tuple(replace(variable, start=at) for variable, at in zip(kept, starts)), columns

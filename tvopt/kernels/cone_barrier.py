@@ -4,6 +4,8 @@ For weight * |r|, the primal point P = (t, u) and the dual point D = (weight, -v
 second-order cone, and u tends to r. The scaling has W D = W^-1 P and W^2 = eta^2 (2 w w' - J),
 where J = diag(1, -1, ..., -1). The step is dP = aim - P + W^2 (0, dv).
 
+For the constraint |r| <= t the weight moves too, by minus `head`, which is None for a penalty.
+
 Arrays have a row for each group. P, w and aim have one more column than v.
 """
 
@@ -40,22 +42,32 @@ def linearise(state: State) -> float:
 
 
 @kernel
-def direction(state: State, dv: Array) -> tuple[float, float, float, float, float]:
-    """Fill dP. Return the inverse primal and dual step limits, and dP.D, P.dD and dP.dD."""
+def direction(state: State, dv: Array, head: Array | None) -> tuple[float, ...]:
+    """Fill dP. Return the inverse primal and dual step limits, and dP.D, P.dD and dP.dD.
+
+    With `head`, dv comes for the rows of `ConeBlock`'s Newton system, and is made the cone's own.
+    """
     weight, v, point, w, eta2, aim, move = state
     primal, dual, by_primal, by_dual, by_both = 0.0, 0.0, 0.0, 0.0, 0.0
     for i in range(len(v)):
         along = 0.0
         for k in range(v.shape[1]):
             along += 2.0 * w[i, k + 1] * dv[i, k]
-        t = point[i, 0]
-        dt = move[i, 0] = aim[i, 0] - t + eta2[i] * w[i, 0] * along
+        t, rise, shift = point[i, 0], 0.0, 0.0
+        if head is not None:
+            rise = -head[i]
+            shift = rise / (2.0 * w[i, 0] ** 2 - 1.0)
+        dt = move[i, 0] = aim[i, 0] - t + eta2[i] * (w[i, 0] * along - shift)
         pp, pd, dd = t * t, t * dt, dt * dt
-        vv, vd, ee = weight[i] ** 2, 0.0, 0.0
+        vv, vd, ee = weight[i] ** 2, weight[i] * rise, rise * rise
         by_primal += dt * weight[i]
+        by_dual += t * rise
+        by_both += dt * rise
         for k in range(v.shape[1]):
             u = point[i, k + 1]
             du = move[i, k + 1] = aim[i, k + 1] - u + eta2[i] * (dv[i, k] + w[i, k + 1] * along)
+            if head is not None:
+                dv[i, k] += 2.0 * w[i, 0] * shift * w[i, k + 1]
             pp, pd, dd = pp - u * u, pd - u * du, dd - du * du
             vv, vd, ee = vv - v[i, k] ** 2, vd - v[i, k] * dv[i, k], ee - dv[i, k] ** 2
             by_primal -= du * v[i, k]
@@ -72,7 +84,7 @@ def _exit_rate(c: float, b: float, a: float) -> float:
 
 
 @kernel
-def correct(state: State, mu: float, dv: Array) -> None:
+def correct(state: State, mu: float, dv: Array, head: Array | None) -> None:
     """aim = W (lambda \\ (mu e - (W^-1 dP) o (W dD))), where lambda = W D."""
     weight, v, _, w, _, aim, move = state
     size = w.shape[1]
@@ -85,19 +97,21 @@ def correct(state: State, mu: float, dv: Array) -> None:
             wd += w[i, k] * dv[i, k - 1]
         # eta cancels in the product of a and b, and between W and lambda, so it is left out.
         scaled[0], a[0], b[0] = w[i, 0] * weight[i] - wv, w[i, 0] * move[i, 0] - wp, -wd
+        rise = 0.0 if head is None else -head[i]
+        b[0] += w[i, 0] * rise
         for k in range(1, size):
             scaled[k] = (weight[i] - wv * damp) * w[i, k] - v[i, k - 1]
             a[k] = (wp * damp - move[i, 0]) * w[i, k] + move[i, k]
-            b[k] = -wd * damp * w[i, k] - dv[i, k - 1]
-        head, norm, cross = mu - a[0] * b[0], scaled[0] ** 2, 0.0
+            b[k] = (rise - wd * damp) * w[i, k] - dv[i, k - 1]
+        top, norm, cross = mu - a[0] * b[0], scaled[0] ** 2, 0.0
         for k in range(1, size):
-            head -= a[k] * b[k]
+            top -= a[k] * b[k]
             a[k] = -(a[0] * b[k] + b[0] * a[k])
             norm, cross = norm - scaled[k] ** 2, cross + scaled[k] * a[k]
-        head, along = (scaled[0] * head - cross) / norm, 0.0
+        top, along = (scaled[0] * top - cross) / norm, 0.0
         for k in range(1, size):
-            a[k] = (a[k] - head * scaled[k]) / scaled[0]
+            a[k] = (a[k] - top * scaled[k]) / scaled[0]
             along += w[i, k] * a[k]
-        aim[i, 0] = w[i, 0] * head + along
+        aim[i, 0] = w[i, 0] * top + along
         for k in range(1, size):
-            aim[i, k] = a[k] + (head + along * damp) * w[i, k]
+            aim[i, k] = a[k] + (top + along * damp) * w[i, k]

@@ -5,6 +5,8 @@ columns that they are tied to. It hands the rows of those later columns to its p
 numbered in the order of elimination, and a child front comes before its parent.
 """
 
+from typing import Any
+
 import numpy as np
 
 from tvopt.arrays import Array
@@ -14,7 +16,6 @@ Pattern = tuple[Array, Array]
 """indptr and indices."""
 
 TOGETHER = 4  # Rows that are rotated in one pass over a front.
-MOST_CHILDREN = 4  # That a row is offered to, so that the search stays linear.
 
 
 @kernel
@@ -43,18 +44,15 @@ def column_tree(by_column: Pattern, first: Array, most: float) -> tuple[Array, A
 
 
 @kernel
-def front_cost(size: float, rows: float, handed: float) -> float:
+def front_cost(size: Any, rows: Any, handed: Any) -> Any:
     """Nanoseconds, roughly. A handed row is rotated only if another has its column already."""
-    passes = (rows + max(handed - size, 0.0) + TOGETHER / 2) / TOGETHER
+    passes = (rows + np.maximum(handed - size, 0.0) + TOGETHER / 2) / TOGETHER
     return 30.0 + size * (8.0 + 0.4 * size) + passes * size * (25.0 + 0.3 * size)
 
 
 @kernel
-def gather_fronts(parent: Array, ties: Array, rows_at: Array) -> tuple[Array, Array]:
-    """Merge a column into its parent's front where that is cheaper. Fronts are in postorder.
-
-    Returns each column's front and the cost of each front.
-    """
+def gather_fronts(parent: Array, ties: Array, rows_at: Array) -> Array:
+    """Each column's front, which is its parent's where that is cheaper. Fronts are in postorder."""
     size = len(parent)
     pivots, rows, handed = np.ones(size), rows_at.astype(np.float64), np.zeros(size)
     merged, below = np.zeros(size, np.bool_), np.ones(size, np.int64)
@@ -75,7 +73,7 @@ def gather_fronts(parent: Array, ties: Array, rows_at: Array) -> tuple[Array, Ar
         below[p] += below[j] - merged[j]
 
     count = size - merged.sum()
-    front, free, cost = np.empty(size, np.int32), np.empty(count, np.int64), np.empty(count)
+    front, free = np.empty(size, np.int64), np.empty(count, np.int64)
     last_root = count - 1
     for j in range(size - 1, -1, -1):
         if merged[j]:
@@ -87,27 +85,30 @@ def gather_fronts(parent: Array, ties: Array, rows_at: Array) -> tuple[Array, Ar
             front[j] = free[front[parent[j]]]
             free[front[parent[j]]] -= below[j]
         free[front[j]] = front[j] - 1
-        cost[front[j]] = front_cost(pivots[j] + ties[j], rows[j], handed[j])
-    return front, cost
+    return front
 
 
 @kernel
 def list_columns(
-    by_column: Pattern, host: Array, front: Array, above: Array, start: Array
-) -> Array:
-    """The columns of every front, in order from `start`. A row begins in the front `host`."""
+    by_column: Pattern, host: Array, front: Array, above: Array, end: Array, columns: Array
+) -> None:
+    """Append each front's columns at its `end`, or only count them there if `columns` is empty.
+
+    A row begins in the front `host`, and carries each of its columns up to that column's own.
+    """
     indptr, rows = by_column
-    columns, end, seen = np.empty(start[-1], np.int32), start.copy(), np.full(len(above), -1)
+    seen = np.full(len(above), -1)
     for j in range(len(front)):
-        columns[end[front[j]]], seen[front[j]] = j, j
+        seen[front[j]] = j
+        if len(columns):
+            columns[end[front[j]]] = j
         end[front[j]] += 1
         for k in range(indptr[j], indptr[j + 1]):
             f = host[rows[k]]
             while seen[f] != j:
-                columns[end[f]], seen[f] = j, j
-                end[f] += 1
-                f = above[f]
-    return columns
+                if len(columns):
+                    columns[end[f]] = j
+                end[f], seen[f], f = end[f] + 1, j, above[f]
 
 
 @kernel
@@ -121,7 +122,7 @@ def sink_rows(by_row: Pattern, fronts: Pattern, children: Pattern, size: int, ho
             following[i], head[host[i]] = head[host[i]], i
     seen = np.full(size, -1)
     for f in range(len(head) - 1, -1, -1):
-        for child in children[1][children[0][f] : children[0][f + 1]][-MOST_CHILDREN:]:
+        for child in children[1][children[0][f] : children[0][f + 1]]:
             for slot in range(start[child], start[child + 1]):
                 seen[columns[slot]] = child
             i, head[f] = head[f], -1

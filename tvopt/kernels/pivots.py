@@ -7,7 +7,7 @@ from tvopt.kernels.jit import kernel
 from tvopt.kernels.sparse_rows import Csr
 
 LEAST_PIVOT = 1e-3  # Of its row's largest entry.
-SPARE_FILL = 6  # Entries that a substitution may add beyond those of the row that it removes.
+SPARE_FILL = 2  # Entries that a substitution may add beyond those of the row that it removes.
 
 
 @kernel

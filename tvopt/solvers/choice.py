@@ -71,7 +71,9 @@ def choose(
     whole: Composite | None = None
     for term in composite.terms:
         if isinstance(term.function, SecondOrderCone):
-            raise UnsupportedProblemError(f"the term {term.name} bounds a norm")
+            if "interior_point" not in names:
+                raise UnsupportedProblemError(f"the term {term.name} needs a second-order cone")
+            names = ["interior_point"]
 
     @cache
     def reduced() -> Reduction | None:

@@ -27,7 +27,7 @@ def for_whole(plan: Plan, reduction: Reduction, plan_whole: Callable[[], Plan]) 
         again = outcome if exceeds_memory(second.memory) else second.run()
         return outcome if again.status == outcome.status == "inaccurate" else again
 
-    removed = reduction.whole.size - reduction.composite.size
+    removed = sum(len(done.rows) for done in reduction.rounds)
     reason = f"equalities define {removed:,} of the unknowns, and without them {plan.reason}"
     return replace(plan, run=run, reason=reason)
 

@@ -11,7 +11,7 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.kernels import front_givens
 from tvopt.runtime.threads import Item, Value, parallel_map
-from tvopt.solvers.interior_point.dissection import FrontLayout
+from tvopt.solvers.interior_point.front_layout import FrontLayout
 
 
 class FrontalSystem:

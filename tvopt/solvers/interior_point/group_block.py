@@ -44,12 +44,12 @@ class GroupBlock(BarrierBlock):
         return gap, float(np.einsum("ij,ij", self.v, self.r))
 
     def predict(self) -> StepForecast:
-        return StepForecast(*cone_barrier.direction(self.state, self.dv))
+        return StepForecast(*cone_barrier.direction(self.state, self.dv, None))
 
     limits = predict
 
     def correct(self, mu: float) -> None:
-        cone_barrier.correct(self.state, mu, self.dv)
+        cone_barrier.correct(self.state, mu, self.dv, None)
         self.g += self.aim[:, 1:]
 
     def advance(self, primal: float, dual: float, x: Array) -> None:

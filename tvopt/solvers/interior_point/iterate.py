@@ -14,6 +14,7 @@ from tvopt.functions.powers import AbsolutePower
 from tvopt.kernels import interval_barrier
 from tvopt.runtime.threads import Value
 from tvopt.solvers.interior_point.blocks import STIFFEST, BarrierBlock, Frame, StepForecast
+from tvopt.solvers.interior_point.cone_block import ConeBlock
 from tvopt.solvers.interior_point.group_block import GroupBlock
 from tvopt.solvers.interior_point.interval_blocks import DiagonalBlock, IntervalBlock
 from tvopt.solvers.interior_point.model import RowModel
@@ -26,6 +27,7 @@ PRIOR = 1e11  # The least variance of the prior on dx, in the problem's units.
 NEGLIGIBLE = 1e-13  # Of the objective's natural size. Only a smaller one can count as zero.
 REFRESH = 5  # Iterations between recomputations of the dual residual.
 FIRST_MU = 0.05
+HELD = 100  # Times that, where the multipliers may be far larger than the data's pull suggests.
 SAFE, BOLD = 0.95, 0.995  # The parts of the way to the boundary for a short and a full step.
 MOST_CENTRING = 0.1
 
@@ -62,6 +64,8 @@ class BarrierIterate:
         self._has_cost = bool(model.cost.any())
         self.negligible = NEGLIGIBLE * scales.force * scales.level * columns
         self.count, self._age, self.infeasibility = 0, 0, 1.0
+        if structure.is_tightly_held:
+            boldness *= HELD
         self._start(boldness * FIRST_MU * scales.energy)
 
     def each(self, action: Callable[[BarrierBlock], Value]) -> list[Value]:
@@ -228,11 +232,14 @@ def _make_blocks(frame: Frame) -> list[list[BarrierBlock]]:
                 smooth = PowerBlock if isinstance(function.atom, AbsolutePower) else SmoothBlock
                 lane.append(smooth(frame, rows, function, frame.scales.anchors[k]))
             else:
-                assert isinstance(function, GroupNorm)
+                is_cone = not isinstance(function, GroupNorm)
                 extra_rows = slice(extra_row, extra_row + end - begin)
-                entries = slice(entry, entry + rows.stop - rows.start)
-                lane.append(GroupBlock(frame, rows, function, extra_rows, entries))
+                entries = slice(entry, entry + (run.group_size - is_cone) * (end - begin))
                 extra_row, entry = extra_rows.stop, entries.stop
+                if isinstance(function, GroupNorm):
+                    lane.append(GroupBlock(frame, rows, function, extra_rows, entries))
+                else:
+                    lane.append(ConeBlock(frame, rows, extra_rows, entries))
     return lanes
 
 

@@ -59,6 +59,17 @@ class Ordering:
         """Multiplications in one factorisation, roughly."""
         return _sum_of_squares(self.spans + self.dense)
 
+    def holders(self, rows: Array, columns: Array) -> Array:
+        """The rows that now hold these entries: for a dense row, mostly links of its chain."""
+        if not (len(rows) and len(self.links)):
+            return rows
+        first_link, size = self.matrix.shape[0] - len(self.links), self.matrix.shape[1]
+        moved = self.matrix[first_link:].tocoo()
+        keys, wanted = self.links[moved.row] * size + moved.col, rows * size + columns
+        sorter = np.argsort(keys)
+        at = sorter[np.minimum(np.searchsorted(keys, wanted, sorter=sorter), len(keys) - 1)]
+        return np.where(keys[at] == wanted, first_link + moved.row[at], rows)
+
     @property
     def cost(self) -> float:
         """Nanoseconds for one factorisation as a band, roughly."""
@@ -77,8 +88,7 @@ def time_keys(variables: tuple[Variable, ...]) -> Array:
     return keys
 
 
-def dense_columns(matrix: sp.csr_array) -> Array:
-    counts = np.bincount(matrix.indices, minlength=matrix.shape[1])
+def dense_columns(counts: Array) -> Array:
     return _standing_out(counts, MOST_BORDER, np.inf)
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
+from tvopt.functions.powers import AbsolutePower
 from tvopt.functions.roots import interior_point
 from tvopt.solvers.interior_point.model import RowModel
-from tvopt.solvers.interior_point.structure import TermRows
+from tvopt.solvers.interior_point.structure import Kind, TermRows
 
 SAMPLE = 20_000  # Rows enough to judge an order of magnitude.
 
@@ -42,7 +43,8 @@ def measure(model: RowModel) -> BarrierScales:
             anchors[k] = _anchor(model, run, function)
             unit = float(_sample(model.row_unit[run.rows]).mean())
             spread = _natural_length(function, anchors[k], spread * unit) / unit
-        hard.append(isinstance(function, Piecewise) and function.is_constraint)
+        is_limit = isinstance(function, Piecewise) and function.is_constraint
+        hard.append(is_limit or run.kind == Kind.CONE)
         spreads.append(spread)
         if not hard[-1]:
             levels.append(level)
@@ -99,6 +101,8 @@ def _length_under(model: RowModel, pull: float) -> float:
 
 def _anchor(model: RowModel, run: TermRows, function: Smooth) -> float:
     """The one argument at which the run's slope balances the linear cost, if there is one."""
+    if isinstance(function.atom, AbsolutePower):
+        return 0.0
     rows = model.structure.matrix[run.rows]
     squares = (rows * rows).sum(axis=1)
     rows, squares = rows[squares > 0], squares[squares > 0]

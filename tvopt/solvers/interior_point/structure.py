@@ -9,12 +9,13 @@ import scipy.sparse as sp
 
 from tvopt.arrays import Array, same, spread
 from tvopt.forms.composite import Composite, Term
-from tvopt.functions import GroupNorm, Piecewise, Smooth
+from tvopt.functions import GroupNorm, Piecewise, SecondOrderCone, Smooth
 from tvopt.kernels.sparse_rows import largest_in_rows
 from tvopt.runtime.threads import parallel_map
 from tvopt.solvers.interior_point import ordering
 from tvopt.solvers.interior_point.band import BandLayout, NewtonSystem, lay_out
-from tvopt.solvers.interior_point.dissection import FrontLayout, Fronts, find_fronts
+from tvopt.solvers.interior_point.dissection import find_fronts
+from tvopt.solvers.interior_point.front_layout import FrontLayout, Fronts
 from tvopt.solvers.interior_point.fronts import FrontalSystem
 
 SMALL_GROUP = 8  # The column of a group up to this size is eliminated before the graph is cut.
@@ -32,6 +33,8 @@ class Kind(IntEnum):
     SQUARE = 6
     CONSTANT = 7
     """A linear row, whose multiplier is known, or one of weight zero."""
+
+    CONE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,8 @@ def row_kinds(term: Term) -> Array:
         ends = np.isfinite(function.hi) + 2 * np.isfinite(function.lo)
         ends = np.where((ends == 0) & (function.q > 0), Kind.SQUARE, ends)
         return np.where(function.lo == function.hi, Kind.CONSTANT, ends).astype(np.int8)
+    if isinstance(function, SecondOrderCone):
+        return np.array(Kind.CONE, np.int8)
     assert isinstance(function, Smooth | GroupNorm)
     kind = Kind.SMOOTH if isinstance(function, Smooth) else Kind.GROUP
     return np.where(function.weight > 0, kind, Kind.CONSTANT).astype(np.int8)
@@ -67,6 +72,7 @@ class Structure:
 
     A group's Newton block is a multiple of the identity plus rank one. The rank-one part gets a
     column of its own, with one more row on it, which keeps theta diagonal for groups of any size.
+    The tail of a cone is such a group, and its head takes in a changing mix of the tail's rows.
     """
 
     def __init__(self, composite: Composite) -> None:
@@ -81,7 +87,9 @@ class Structure:
         self.matrix = _with_small_indices(sp.vstack([empty, *blocks], "csr"))
 
         extended, keys = self._with_group_columns(ordering.time_keys(composite.variables))
-        border = ordering.dense_columns(extended)
+        counts = np.bincount(extended.indices, minlength=len(keys))
+        keys[counts == 0] = -1.0  # Unknowns that no row has must not widen the band.
+        border = ordering.dense_columns(counts)
         self.ordering = ordering.order(extended, keys, border, composite.size)
         self._left_out = [run.rows for run in self.runs if run.diagonal]
         sizes = np.bincount(self.group_entries[1])
@@ -92,6 +100,9 @@ class Structure:
             self.ordering, self.fronts = found
         self.column_unit = self._column_units(composite, border[border < composite.size])
         self.row_unit = largest_in_rows(ordering.csr(self.matrix), self.column_unit)
+        for run in self._cones:
+            units = self.row_unit[run.rows].reshape(-1, run.group_size)
+            units[:] = units.max(axis=1, keepdims=True)
         self.row_unit[self.row_unit == 0] = 1.0
 
     def fits(self, composite: Composite) -> bool:
@@ -108,15 +119,25 @@ class Structure:
         return (self.fronts or self.ordering).cost
 
     @property
+    def is_tightly_held(self) -> bool:
+        """Whether constraints, more than the data, say where x is."""
+        one_sided = sum(run.count for run in self.runs if run.kind in (Kind.CAPPED, Kind.FLOORED))
+        rigid = any(run.kind in (Kind.EQUAL, Kind.CONE) for run in self.runs)
+        return rigid or 2 * one_sided >= self.matrix.shape[0]
+
+    @property
     def lanes(self) -> int:
         """How many threads can share the work."""
         layout = self._layout
         return len(layout.lanes if isinstance(layout, FrontLayout) else layout)
 
     def newton_system(self, prior: Array) -> NewtonSystem | FrontalSystem:
+        """Its changing entries are the groups', and then the heads'."""
+        (members, columns), heads = self.group_entries, self.ordering.holders(*self.head_entries)
+        changing = np.append(members, heads), np.append(columns, self.head_entries[1])
         if isinstance(self._layout, FrontLayout):
-            return FrontalSystem(self._layout, prior, self.group_entries)
-        return NewtonSystem(self._layout, self.ordering.matrix.shape[0], prior, self.group_entries)
+            return FrontalSystem(self._layout, prior, changing)
+        return NewtonSystem(self._layout, self.ordering.matrix.shape[0], prior, changing)
 
     @cached_property
     def _layout(self) -> list[BandLayout] | FrontLayout:
@@ -132,19 +153,50 @@ class Structure:
             blocks.append(matrix if isinstance(chosen, slice) else matrix[chosen])
             start = self.runs[-1].rows.stop if self.runs else 0
             rows = slice(start, start + blocks[-1].shape[0])
-            size = shape[-1] if kind == Kind.GROUP else 1
+            size = shape[-1] if kind in (Kind.GROUP, Kind.CONE) else 1
             diagonal = kind == Kind.SQUARE and bool(np.all(np.diff(blocks[-1].indptr) == 1))
             self.runs.append(TermRows(term, kind, chosen, rows, size, diagonal))
         return blocks
 
+    @property
+    def _cones(self) -> list[TermRows]:
+        return [run for run in self.runs if run.kind == Kind.CONE]
+
+    def _with_mixed_heads(self) -> sp.csr_array:
+        """The matrix with room in each cone's head for all the cone's columns.
+
+        `mixing` takes a factor for each row to the values at `head_entries`.
+        """
+        height, size = self.matrix.shape
+        self.head_entries = np.zeros(0, np.int64), np.zeros(0, np.int64)
+        if not self._cones:
+            return self.matrix
+        head = np.full(height, -1)
+        for run in self._cones:
+            head[run.rows] = (
+                run.rows.start + np.arange(run.count) // run.group_size * run.group_size
+            )
+        entries = self.matrix.tocoo()
+        taken = head[entries.row] >= 0
+        row, column = entries.row[taken], entries.col[taken]
+        keys, place = np.unique(head[row] * size + column, return_inverse=True)
+        self.head_entries = keys // size, keys % size
+        self.mixing = sp.csr_array((entries.data[taken], (place, row)), (len(keys), height))
+        others = sp.diags_array(1.0 * (head != np.arange(height))) @ self.matrix
+        return others + sp.csr_array((np.ones(len(keys)), self.head_entries), (height, size))
+
     def _with_group_columns(self, keys: Array) -> tuple[sp.csr_array, Array]:
-        rows, columns = self.matrix.shape
-        runs = [run for run in self.runs if run.kind == Kind.GROUP]
+        matrix, (rows, columns) = self._with_mixed_heads(), self.matrix.shape
+        runs = [run for run in self.runs if run.kind in (Kind.GROUP, Kind.CONE)]
+        tables = [
+            np.arange(run.rows.start, run.rows.stop).reshape(-1, run.group_size)[
+                :, int(run.kind == Kind.CONE) :
+            ]
+            for run in runs
+        ]
         none = np.zeros(0, np.int64)
-        members = np.concatenate([none, *(np.arange(r.rows.start, r.rows.stop) for r in runs)])
-        sizes = np.concatenate(
-            [none, *(np.full(r.count // r.group_size, r.group_size) for r in runs)]
-        )
+        members = np.concatenate([none, *(table.ravel() for table in tables)])
+        sizes = np.concatenate([none, *(np.full(*table.shape) for table in tables)])
         group = np.repeat(np.arange(len(sizes)), sizes)
         self.group_entries = members, columns + group
         self.groups = len(sizes)
@@ -154,7 +206,7 @@ class Structure:
         membership = sp.csr_array((np.ones(len(group)), (members, group)), (rows, self.groups))
         touched = membership.T @ self.matrix.astype(bool)
         middle = (touched @ keys) / np.maximum(touched.sum(axis=1), 1)
-        blocks = [[self.matrix, membership], [None, sp.eye_array(self.groups)]]
+        blocks = [[matrix, membership], [None, sp.eye_array(self.groups)]]
         return _with_small_indices(sp.block_array(blocks, format="csr")), np.append(keys, middle)
 
     def _column_units(self, composite: Composite, border: Array) -> Array:
