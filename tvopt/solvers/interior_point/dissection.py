@@ -10,7 +10,6 @@ import scipy.sparse as sp
 from tvopt.arrays import Array
 from tvopt.solvers.interior_point.front_layout import Fronts
 from tvopt.solvers.interior_point.ordering import (
-    LEAST_STRETCH,
     Ordering,
     chain,
     dense_columns,
@@ -28,7 +27,9 @@ def find_fronts(
     if band.cost < max(LEAST_TO_SEARCH, SEARCH_COST * matrix.shape[1]):
         return None
     counts = np.diff(band.matrix.indptr).astype(float)
-    if band.operations <= 3 * counts @ counts:  # The rows fill the band, so no order does better.
+    # If the rows fill the band, or only many chains widen it, no order does much better.
+    chains = len(np.unique(band.links))
+    if band.operations <= 3 * counts @ counts or band.spans.max() <= 4 * chains:
         ordering, order = band, np.argsort(band.place)
     else:
         ordering = _dissected(matrix, first, real_columns)
@@ -49,7 +50,7 @@ def _dissected(matrix: sp.csr_array, first: Array, real_columns: int) -> Orderin
     links, order = long_rows[:0], _dissect_between(local, first, border)
     if len(long_rows):
         # Neighbours in that order are near each other, so the links join nothing that is far apart.
-        chained = chain(matrix, long_rows, order, border, real_columns, LEAST_STRETCH)
+        chained = chain(matrix, long_rows, order, border, real_columns)
         matrix, links = chained.matrix, chained.links
         order = _dissect_between(matrix, first, border)
     return Ordering.of(matrix, order, border, links)

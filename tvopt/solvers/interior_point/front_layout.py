@@ -52,6 +52,9 @@ class Fronts:
         parent, ties = elimination_tree.column_tree(_pattern(by_column[:, order]), first, MOST_TIES)
         if not len(parent):
             return
+        self.products = float(np.einsum("i,i", ties, ties, dtype=float)) / 2
+        """The multiplications of a Cholesky factorisation in this order."""
+
         rows_at = np.bincount(first, minlength=len(order))
         front = elimination_tree.gather_fronts(parent, ties, rows_at)
         by_front = np.argsort(front, kind="stable")

@@ -17,6 +17,7 @@ from tvopt.kernels.sparse_rows import Csr, row_ranges
 
 LEAST_DENSE = 32  # Fewer entries than this never make a row or a column dense.
 MOST_BORDER = 512
+LONG_AND_FEW = 12  # Rows that are this many times as long as they are many always gain from chains.
 LEAST_STRETCH = 8  # Entries of a dense row in each link of its chain.
 MOST_TO_SEARCH = 30_000_000  # Entries; beyond this a graph search costs more than it can save.
 
@@ -109,8 +110,7 @@ def order(matrix: sp.csr_array, keys: Array, border: Array, real_columns: int) -
             best, band = other, searched
     if not len(long_rows):
         return best
-    stretch = max(LEAST_STRETCH, int(best.spans.max(initial=0)))
-    return chain(matrix, long_rows, band, border, real_columns, stretch)
+    return chain(matrix, long_rows, band, border, real_columns, int(best.spans.max(initial=0)))
 
 
 def without_long_rows(matrix: sp.csr_array, border: Array) -> tuple[sp.csr_array, Array]:
@@ -138,7 +138,9 @@ def _standing_out(counts: Array, most: int, most_entries: float) -> Array:
     if not len(large):
         return large
     following = np.append(counts[large[1:]], counts[counts <= LEAST_DENSE].max(initial=0))
-    allowed = (np.cumsum(counts[large]) <= most_entries) & (np.arange(len(large)) < most)
+    rank = np.arange(len(large))
+    few = (np.cumsum(counts[large]) <= most_entries) | (counts[large] > LONG_AND_FEW * rank)
+    allowed = few & (rank < most)
     cuts = np.flatnonzero(allowed & (counts[large] >= 4 * following))
     return np.sort(large[: cuts[-1] + 1 if len(cuts) else 0])
 
@@ -159,7 +161,7 @@ def chain(
     band: Array,
     border: Array,
     real_columns: int,
-    stretch_length: int,
+    width: int = 0,
 ) -> Ordering:
     """Replace each long row a.x by s_k = s_(k-1) + (a.x over stretch k), and keep the last s."""
     rows, columns = matrix.shape
@@ -168,6 +170,7 @@ def chain(
     number[long_rows] = np.arange(len(long_rows))
     at = np.argsort(np.concatenate([band, border]))[entries.col]
     moved = (number[entries.row] >= 0) & (at < len(band)) & (entries.col < real_columns)
+    stretch_length = max(LEAST_STRETCH, width, int(moved.sum()) // max(len(band), 1))
     owner, stretch = number[entries.row[moved]], at[moved] // stretch_length
 
     low, high = np.full(len(long_rows), len(band)), np.full(len(long_rows), -1)

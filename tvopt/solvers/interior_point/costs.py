@@ -1,0 +1,29 @@
+"""Predict the seconds that this method and Clarabel take, from the pattern of the rows alone.
+
+The constants were fitted to chains, images, graphs and dense problems, and hold to a factor of
+about two. They need only tell apart costs that grow at different rates.
+"""
+
+import numpy as np
+
+from tvopt.solvers.interior_point.structure import Structure
+
+
+def own_seconds(structure: Structure) -> float:
+    """A dozen iterations, each costing about two factorisations."""
+    matrix = structure.matrix
+    return 6e-3 + 1e-6 * matrix.shape[0] + 4e-7 * matrix.nnz + 24e-9 * structure.cost
+
+
+def clarabel_seconds(structure: Structure) -> float:
+    """cvxpy's work on each row and entry, and a dozen Cholesky factorisations.
+
+    Clarabel can eliminate the unknowns first, which leaves a system with a row for each row that
+    ties some together. Rotations always leave one with a row for each unknown.
+    """
+    matrix, fronts = structure.matrix, structure.fronts
+    lengths = np.diff(matrix.indptr)
+    meeting = np.bincount(matrix.indices[np.repeat(lengths > 1, lengths)]).astype(float)
+    by_rows = meeting @ meeting / 2 + float(np.count_nonzero(lengths > 1)) ** 3 / 6
+    by_columns = fronts.products if fronts else structure.ordering.operations / 2
+    return 1e-2 + 8e-6 * len(lengths) + 2e-6 * matrix.nnz + 5e-9 * min(by_rows, by_columns)
