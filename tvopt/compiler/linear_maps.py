@@ -1,9 +1,9 @@
 """Fold the affine parts of a cvxpy tree into operators."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from math import prod
-from typing import Self
+from typing import Any, Self, TypeVar, cast
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +14,8 @@ from tvopt.arrays import Array
 from tvopt.compiler.affine import Affine
 from tvopt.compiler.nodes import Node, constant, kind, matrix, numbered, unsupported
 from tvopt.operators import SparseMatrix, Stencil
+
+Value = TypeVar("Value")
 
 MOST_RUNNING_SUM = 2_000  # cumsum is a dense triangle, so it costs the square of its length.
 PRODUCTS = {"multiply", "MulExpression", "DivExpression", "kron", "conv", "convolve"}
@@ -28,6 +30,7 @@ class LinearReader:
         # Nodes are kept beside their results so that their ids stay theirs.
         self._read: dict[int, tuple[Node, Affine]] = {}
         self._affine: dict[int, tuple[Node, bool]] = {}
+        self._kept: dict[tuple[int, Hashable], tuple[Node, Any]] = {}
 
     @classmethod
     def over(cls, leaves: Sequence[Node]) -> Self:
@@ -42,6 +45,15 @@ class LinearReader:
     def forget_parameters(self) -> None:
         """Drop what depends on a parameter's value, and keep the rest for the next solve."""
         self._read = {key: entry for key, entry in self._read.items() if not entry[0].parameters()}
+
+    def kept(self, node: Node, purpose: Hashable, find: Callable[[], Value]) -> Value:
+        """`find()`, which is called only once for a node that holds no parameter."""
+        if (id(node), purpose) in self._kept:
+            return cast(Value, self._kept[id(node), purpose][1])
+        value = find()
+        if not node.parameters():
+            self._kept[id(node), purpose] = node, value
+        return value
 
     def named(self, value: Affine, name: str) -> Node:
         """A new leaf that is read as `value`."""

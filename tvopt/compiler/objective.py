@@ -196,7 +196,7 @@ def _quad_form(read: LinearReader, node: Node, weight: Array) -> Pieces:
     if not form.is_constant():
         raise unsupported(node, "has a matrix that is not constant")
     sign = -1.0 if weight.item() < 0 else 1.0
-    root = square_root(sign * matrix(form))
+    root = read.kept(form, sign, lambda: square_root(sign * matrix(form)))
     if root is None:
         raise unsupported(node, "has a matrix with no real, narrow square root")
     rows, row_weights = root

@@ -115,9 +115,13 @@ def compile_problem(
 
     pieces = [piece for variable in unknowns for piece in read_attributes(read, variable)]
     pieces[:0] = read_objective(read, objective, as_array(sense(problem)))
-    pieces += [piece for node, _ in constraints for piece in read_constraint(read, node)]
+
+    def rows_of(node: Node) -> list[Piece]:
+        return read.kept(node, "rows", lambda: list(read_constraint(read, node)))
+
+    pieces += [piece for node, _ in constraints for piece in rows_of(node)]
     for condition, atom in read.conditions:  # Reading one may add more.
-        pieces += [replace(p, node=atom, shares=()) for p in read_constraint(read, condition)]
+        pieces += [replace(p, node=atom, shares=()) for p in rows_of(condition)]
     if read.relaxed and not problem.is_dcp():
         raise UnsupportedProblemError("the problem is not convex by cvxpy's rules")
     constant = sum(_value(piece) for piece in pieces if _is_fixed(piece))

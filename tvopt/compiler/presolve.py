@@ -7,7 +7,8 @@ of the substituted rows follow from the others', because each has a column that 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -37,102 +38,130 @@ class _Round(NamedTuple):
     """All the equalities on these columns, before this round."""
 
 
+class Substitution:
+    """x = T y + x0, with all that depends on the linear maps alone and so serves other data too."""
+
+    def __init__(self, whole: Composite, equalities: list[int]) -> None:
+        terms, size = whole.terms, whole.size
+        self.equalities, self._operators = equalities, [term.operator for term in terms]
+        matrices = [term.operator.to_sparse() for term in terms]
+        uses = np.zeros(size)
+        for j, matrix in enumerate(matrices):
+            if j not in equalities and not terms[j].is_linear:
+                uses += np.bincount(matrix.indices, minlength=size)
+        rows = sp.vstack([matrices[j] for j in equalities], "csr")
+        rows.eliminate_zeros()
+
+        self.rounds: list[_Round] = []
+        expansion, left = sp.eye_array(size, format="csr"), np.ones(size, bool)
+        while len(self.rounds) < MOST_ROUNDS and (done := _solve_some(rows, uses)):
+            self.rounds.append(done)
+            rows, expansion = _product(rows, done.step), expansion @ done.step
+            uses, left[done.columns] = done.step.astype(bool).T @ uses, False
+        self.removed = size - int(left.sum())
+        self.pays = LEAST_SHARE * size <= self.removed < size
+        if not self.pays:
+            return
+
+        self.variables, columns = _remaining(whole.variables, left)
+        self.expansion = sp.csr_array(expansion[:, columns])
+        after = dict(zip(equalities, self._split(rows[:, columns])))
+        self.operators = [
+            SparseMatrix.of(after[j] if j in after else _product(matrix, self.expansion), old.shape)
+            for j, (matrix, old) in enumerate(zip(matrices, self._operators))
+        ]
+
+    def fits(self, whole: Composite, equalities: list[int]) -> bool:
+        return (equalities, len(whole.terms)) == (self.equalities, len(self._operators)) and all(
+            term.operator.equals(operator) for term, operator in zip(whole.terms, self._operators)
+        )
+
+    def reduce(self, whole: Composite) -> "Reduction | None":
+        """None if a constraint that has lost all its unknowns does not hold."""
+        offsets = [spread(term.offset, term.operator.shape) for term in whole.terms]
+        target, values = np.concatenate([offsets[j] for j in self.equalities]), []
+        for done in self.rounds:
+            values.append(target[done.rows] / done.pivots)
+            target = _less(target, done.others @ values[-1])
+        origin = np.zeros(whole.size)
+        for done, value in zip(self.rounds[::-1], values[::-1]):
+            origin = done.step @ origin
+            origin[done.columns] += value
+
+        targets, smaller = dict(zip(self.equalities, self._split(target))), {}
+        for j, (term, operator) in enumerate(zip(whole.terms, self.operators)):
+            function, shape = term.function, operator.shape
+            offset = targets[j] if j in targets else _less(offsets[j], term.operator.apply(origin))
+            offset, varies = (
+                offset.reshape(shape),
+                np.diff(operator.matrix.indptr).reshape(shape) > 0,
+            )
+            if term.is_constraint and isinstance(function, Piecewise) and not varies.all():
+                if np.any(function.violation(-offset)[~varies]):
+                    return None
+                if not varies.any():
+                    continue
+                function = function.times(varies.astype(float))
+            smaller[j] = Term(function, operator, collapse(offset), term.name, term.implied)
+        composite = Composite(self.variables, tuple(smaller.values()), whole.constant)
+        return Reduction(self, whole, composite, origin, list(smaller))
+
+    def balance(self, duals: list[Array]) -> list[Array]:
+        """Give the substituted rows the multipliers that balance their columns."""
+        pull, pulls = np.zeros(self.expansion.shape[0]), []
+        for j, (operator, dual) in enumerate(zip(self._operators, duals)):
+            if j not in self.equalities:
+                pull += operator.adjoint(dual)
+        for done in self.rounds:
+            pulls.append(pull[done.columns])
+            pull = done.step.T @ pull
+        v = np.concatenate([duals[j].ravel() for j in self.equalities])
+        for done, on_pivots in zip(self.rounds[::-1], pulls[::-1]):
+            v[done.rows] = -(on_pivots + done.others.T @ v) / done.pivots
+        found = dict(zip(self.equalities, self._split(v)))
+        return [found.get(j, dual).reshape(dual.shape) for j, dual in enumerate(duals)]
+
+    def _split(self, stacked: Any) -> list[Any]:
+        """The rows of each equality."""
+        starts = np.cumsum([0, *(self._operators[j].rows for j in self.equalities)])
+        return [stacked[start:stop] for start, stop in pairwise(starts)]
+
+
 @dataclass(frozen=True, eq=False)
 class Reduction:
     """A smaller Composite, and the way back to the one that it came from."""
 
+    substitution: Substitution
     whole: Composite
     composite: Composite
-    expansion: sp.csr_array
     origin: Array
     kept: list[int]
     """The terms of `whole` that `composite` has, with the same rows."""
 
-    equalities: list[int]
-    rounds: list[_Round]
-
     def point(self, y: Array) -> Array:
-        return self.expansion @ y + self.origin
+        return self.substitution.expansion @ y + self.origin
 
-    def by_term(self, values: Sequence[Array | None], fill: Array) -> list[Array | None]:
+    def by_term(self, values: Sequence[Any], fill: float | bool) -> list[Any]:
         """What the smaller problem has for each term, with `fill` for the terms that are gone."""
-        found = dict(zip(self.kept, values))
-        terms = enumerate(self.whole.terms)
+        found, terms = dict(zip(self.kept, values)), enumerate(self.whole.terms)
         return [found[j] if j in found else np.full(t.operator.shape, fill) for j, t in terms]
 
-    def duals(self, smaller: Sequence[Array | None]) -> list[Array | None]:
-        """Multipliers for every term that balance the substituted columns too."""
-        duals, terms = self.by_term(smaller, np.zeros(())), self.whole.terms
-        known = [dual for dual in duals if dual is not None]
-        if len(known) < len(duals):
-            return [None if j in self.equalities else dual for j, dual in enumerate(duals)]
-        pull, pulls = np.zeros(self.whole.size), []
-        for j in set(range(len(terms))) - set(self.equalities):
-            pull += terms[j].operator.adjoint(known[j])
-        for done in self.rounds:
-            pulls.append(pull[done.columns])
-            pull = done.step.T @ pull
-        v = np.concatenate([known[j].ravel() for j in self.equalities])
-        for done, on_pivots in zip(self.rounds[::-1], pulls[::-1]):
-            v[done.rows] = -(on_pivots + done.others.T @ v) / done.pivots
-        for j in self.equalities:
-            rows = terms[j].operator.rows
-            duals[j], v = v[:rows].reshape(terms[j].operator.shape), v[rows:]
-        return duals
+    def duals(self, smaller: Sequence[Array | None]) -> list[Array] | None:
+        if any(dual is None for dual in smaller):
+            return None
+        return self.substitution.balance(self.by_term(smaller, 0.0))
 
 
-def presolve(whole: Composite) -> Reduction | None:
+def presolve(whole: Composite, memory: dict[str, Any]) -> Reduction | None:
     """The smaller problem, or None if there is little to remove or the equalities conflict."""
-    terms, size = whole.terms, whole.size
-    equalities = [j for j, term in enumerate(terms) if _is_equality(term)]
-    count = sum(terms[j].operator.rows for j in equalities)
-    if whole.integer_variables or count < LEAST_SHARE * size:
+    equalities = [j for j, term in enumerate(whole.terms) if _is_equality(term)]
+    count = sum(whole.terms[j].operator.rows for j in equalities)
+    if whole.integer_variables or not count or count < LEAST_SHARE * whole.size:
         return None
-    matrices = [term.operator.to_sparse() for term in terms]
-    uses = np.zeros(size)
-    for j, matrix in enumerate(matrices):
-        if j not in equalities and not terms[j].is_linear:
-            uses += np.bincount(matrix.indices, minlength=size)
-    rows = sp.vstack([matrices[j] for j in equalities], "csr")
-    rows.eliminate_zeros()
-    target = np.concatenate([spread(terms[j].offset, terms[j].operator.shape) for j in equalities])
-
-    rounds: list[_Round] = []
-    expansion, origin = sp.eye_array(size, format="csr"), np.zeros(size)
-    left = np.ones(size, bool)
-    while len(rounds) < MOST_ROUNDS and (done := _solve_some(rows, uses)):
-        rounds.append(done)
-        shift = np.zeros(size)
-        shift[done.columns], left[done.columns] = target[done.rows] / done.pivots, False
-        target, rows = _shifted(target, rows, shift), _product(rows, done.step)
-        origin, expansion = origin + expansion @ shift, expansion @ done.step
-        uses = done.step.astype(bool).T @ uses
-    if not 0 < left.sum() <= (1 - LEAST_SHARE) * size:
-        return None
-
-    variables, columns = _remaining(whole.variables, left)
-    expansion, smaller = sp.csr_array(expansion[:, columns]), {}
-    for j, (term, matrix) in enumerate(zip(terms, matrices)):
-        shape = term.operator.shape
-        if j in equalities:
-            count = term.operator.rows
-            matrix, offset = rows[:count][:, columns], target[:count]
-            rows, target = rows[count:], target[count:]
-        else:
-            offset = _shifted(spread(term.offset, shape), matrix, origin)
-            matrix = _product(matrix, expansion)
-        function, has_entries = term.function, np.diff(matrix.indptr).reshape(shape) > 0
-        offset = offset.reshape(shape)
-        if term.is_constraint and isinstance(function, Piecewise) and not has_entries.all():
-            if np.any(function.violation(-offset)[~has_entries]):
-                return None
-            if not has_entries.any():
-                continue
-            function = function.times(has_entries.astype(float))
-        operator = SparseMatrix.of(matrix, shape)
-        smaller[j] = replace(term, function=function, operator=operator, offset=collapse(offset))
-    composite = Composite(variables, tuple(smaller.values()), whole.constant)
-    return Reduction(whole, composite, expansion, origin, list(smaller), equalities, rounds)
+    known: Substitution | None = memory.get("substitution")
+    if known is None or not known.fits(whole, equalities):
+        known = memory["substitution"] = Substitution(whole, equalities)
+    return known.reduce(whole) if known.pays else None
 
 
 def _is_equality(term: Term) -> bool:
@@ -171,10 +200,8 @@ def _product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
     return sp.csr_array(product)
 
 
-def _shifted(offset: Array, matrix: sp.csr_array, x: Array) -> Array:
-    if not x.any():
-        return offset
-    moved = offset - matrix @ x
+def _less(offset: Array, amount: Array) -> Array:
+    moved = offset - amount.ravel()
     return np.where(np.abs(moved) > ROUNDING * np.abs(offset), moved, 0.0)
 
 

@@ -53,5 +53,6 @@ def _cholesky(form: sp.csr_array) -> tuple[sp.csr_array, Array] | None:
     pivots = factor_semidefinite(band, ROUNDING)
 
     root = sp.csr_array(sp.dia_array((band.T, -np.arange(width)), (size, size)).T)[:, place]
-    error = abs(root.T @ sp.diags_array(pivots) @ root - form).max()
+    rows = root.toarray() if 8 * root.nnz > size**2 else root
+    error = abs(rows.T @ (sp.diags_array(pivots) @ rows) - form).max()
     return (root, pivots) if error <= 1e3 * ROUNDING * abs(form).max() else None

@@ -79,7 +79,7 @@ def choose(
     def reduced() -> Reduction | None:
         assert whole is not None
         general = import_module(METHODS["interior_point"])
-        return None if exceeds_memory(general.least_memory(whole)) else presolve(whole)
+        return None if exceeds_memory(general.least_memory(whole)) else presolve(whole, memory)
 
     def ask(name: str, given: Composite, key: str) -> Plan:
         plan: Plan = import_module(METHODS[name]).plan(given, options, memory.setdefault(key, {}))

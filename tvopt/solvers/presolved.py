@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from tvopt.compiler.presolve import Reduction
 from tvopt.errors import UnsupportedProblemError
 from tvopt.runtime.machine import exceeds_memory
@@ -27,7 +25,7 @@ def for_whole(plan: Plan, reduction: Reduction, plan_whole: Callable[[], Plan]) 
         again = outcome if exceeds_memory(second.memory) else second.run()
         return outcome if again.status == outcome.status == "inaccurate" else again
 
-    removed = sum(len(done.rows) for done in reduction.rounds)
+    removed = reduction.substitution.removed
     reason = f"equalities define {removed:,} of the unknowns, and without them {plan.reason}"
     return replace(plan, run=run, reason=reason)
 
@@ -39,5 +37,5 @@ def _expanded(outcome: Outcome, reduction: Reduction) -> Outcome:
         outcome,
         x=reduction.point(outcome.x),
         duals=outcome.duals and reduction.duals(outcome.duals),
-        off_kink=outcome.off_kink and reduction.by_term(outcome.off_kink, np.zeros((), bool)),
+        off_kink=outcome.off_kink and reduction.by_term(outcome.off_kink, False),
     )
