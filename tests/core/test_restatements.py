@@ -10,7 +10,7 @@ from tvopt.compiler import compile_problem
 from tvopt.compiler.presolve import presolve
 from tvopt.functions.powers import AbsolutePower, Power
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 N = 30
 RANDOM = np.random.default_rng(0)
