@@ -33,6 +33,7 @@ class FrontalSystem:
         self._slots = sorter[np.searchsorted(keys, wanted, sorter=sorter)]
         self._rotations = np.empty((turns[-1], 4, 3))
         self._leftover, self._rest = np.empty((2, len(passes), 4))
+        self._empty = np.flatnonzero(np.diff(matrix.indptr) == 0)
         self._widest = int(np.diff(start).max())
         self.set_prior(prior, np.zeros(size))
 
@@ -70,6 +71,7 @@ class FrontalSystem:
     def find_dv(self) -> None:
         given = self._rotations, self._leftover, self._rest, self._reduced, self._u
         self._downwards(front_givens.rotate_back, *given)
+        self.dv[self._empty] = -self.g[self._empty] / self.theta[self._empty]
 
     def find_dx(self, grid: Array | None = None) -> None:
         given = self._home, self._work, self._weight, self._z, self._reduced
