@@ -66,8 +66,9 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-def _solve_for_cvxpy(problem: Any, **options: Any) -> float:
-    return __getattr__("solve")(problem, **options).objective
+def _solve_for_cvxpy(problem: Any, *arguments: Any, **keywords: Any) -> float:
+    conventions = import_module("tvopt.frontend.conventions")
+    return conventions.solve_as_cvxpy(problem, *arguments, **keywords)
 
 
 after_import("cvxpy", lambda cvxpy: cvxpy.Problem.register_solve("tvopt", _solve_for_cvxpy))

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from tvopt.arrays import Array
 from tvopt.arrays.lazy import Lazy, elementwise, load
 from tvopt.compiler.nodes import Node, kind, moved
 from tvopt.compiler.pipeline import Compiled
+from tvopt.forms.solution import Solution
 
 _CVXPY_STATUS = {
     "inaccurate": "optimal_inaccurate",
@@ -54,12 +56,16 @@ def set_multipliers(compiled: Compiled, duals: Sequence[Array | None]) -> None:
         constraint.save_dual_value(multipliers if multipliers.ndim else float(multipliers))
 
 
-def set_status(problem: Node, status: str, objective: float) -> None:
-    """What `Problem.unpack` does, without evaluating the objective once more."""
-    problem._status = _CVXPY_STATUS.get(status, status)
-    problem._value = objective
+def set_status(problem: Node, solution: Solution) -> None:
+    """What `Problem.unpack_results` does, without evaluating the objective once more."""
+    problem._status = _CVXPY_STATUS.get(solution.status, solution.status)
+    problem._value = solution.objective
     values = {variable.id: variable.value for variable in problem.variables()}
-    problem._solution = CvxpySolution(problem._status, objective, values, {}, {})
+    duals = {c.id: value for c in problem.constraints if (value := c.dual_value) is not None}
+    problem._solution = CvxpySolution(problem._status, solution.objective, values, duals, {})
+    problem._solver_stats = SolverStats(
+        "TVOPT", solution.seconds, num_iters=solution.iterations, extra_stats=solution
+    )
 
 
 def objective_value(problem: Node) -> float:
@@ -97,7 +103,9 @@ def violation(problem: Node, tolerance: float, unit: float) -> tuple[float, bool
             excess = float(np.max(constraint.violation()))
             largest = max(largest, excess)
             if feasible and excess != 0:
-                feasible = excess <= tolerance * _size(constraint, unit)
+                side = float(np.max(np.abs(constraint.args[0].value)))  # Most often enough.
+                feasible = excess <= tolerance * side < np.inf
+                feasible = feasible or excess <= tolerance * _size(constraint, unit)
     return largest, feasible
 
 

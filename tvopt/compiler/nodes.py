@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt.arrays import Array, as_array, collapse, compact
+from tvopt.compiler.refusals import UnsetParameterError
 from tvopt.errors import InputError, UnsupportedProblemError
 
 Node = Any
@@ -116,7 +117,9 @@ def check_data(problem: Node) -> None:
     """Refuse values that make every answer meaningless."""
     for parameter in problem.parameters():
         if parameter.value is None:
-            raise InputError(f"The parameter {parameter.name()} has no value. Set its `.value`.")
+            raise UnsetParameterError(
+                f"The parameter {parameter.name()} has no value. Set its `.value`."
+            )
     for leaf in (*problem.parameters(), *problem.constants()):
         value = leaf.data if kind(leaf) == "LazyConstant" else leaf.value
         entries = compact(value.data if sp.issparse(value) else value)

@@ -15,9 +15,11 @@ from tvopt.compiler.merging import add_proportional, stack_small
 from tvopt.compiler.nodes import Node, check_data, describe, kind, unsupported
 from tvopt.compiler.objective import read_objective
 from tvopt.compiler.pieces import Piece, Share
+from tvopt.compiler.refusals import NotConvexError
 from tvopt.errors import InputError, UnsupportedProblemError
 from tvopt.forms.composite import Composite, Term, Variable
-from tvopt.functions import Piecewise
+from tvopt.functions import Function, Piecewise, SecondOrderCone, Smooth
+from tvopt.functions.powers import AbsolutePower, Power
 
 DEEPEST_TREE = 20_000  # Frames, for a tree that a Python loop nested thousands deep.
 
@@ -35,6 +37,9 @@ class Compiled:
 
     constraints: Sequence[tuple[Node, Sequence[Node]]]
     """Each constraint that was read, with those of the problem that it stands for."""
+
+    is_delicate: bool
+    """Whether it has cones, powers or bounds on atoms, on which a method is likelier to stall."""
 
     def multipliers(self, duals: Sequence[Array | None]) -> Iterator[tuple[Node, Array]]:
         """Each constraint of the problem with its multipliers, given those of the terms."""
@@ -79,7 +84,7 @@ def check_convex(problem: Node) -> None:
     while kind(node) != "PartialProblem" and (inner := [a for a in node.args if not a.is_dcp()]):
         node = inner[0]
     where = describe(node.args[0] if node is problem.objective else node)
-    raise InputError(
+    raise NotConvexError(
         f"The problem is not convex by cvxpy's rules (DCP): {where} breaks them. Minimise a "
         "convex or maximise a concave objective, and keep equalities linear."
     )
@@ -131,7 +136,14 @@ def compile_problem(
     composite = Composite(_place([*unknowns, *read.added]), tuple(map(_finish, pieces)), constant)
     labels = {piece.label: j for j, piece in reversed(list(enumerate(pieces))) if piece.label}
     shares = tuple((j, share) for j, piece in enumerate(pieces) for share in piece.shares)
-    return Compiled(composite, labels, shares, constraints)
+    delicate = read.relaxed or any(_is_delicate(piece.function) for piece in pieces)
+    return Compiled(composite, labels, shares, constraints, delicate)
+
+
+def _is_delicate(function: Function) -> bool:
+    if isinstance(function, Smooth):
+        return isinstance(function.atom, Power | AbsolutePower)
+    return isinstance(function, SecondOrderCone)
 
 
 def _widened(piece: Piece, columns: int) -> Piece:

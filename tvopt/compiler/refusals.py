@@ -1,4 +1,4 @@
-"""Errors that are tvopt's and cvxpy's at once, so that an `except` clause for either catches them."""
+"""Errors that are both tvopt's and cvxpy's, so that an `except` clause for either catches them."""
 
 from cvxpy import error
 

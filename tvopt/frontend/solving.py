@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -22,7 +23,7 @@ from tvopt.errors import (
 )
 from tvopt.forms.composite import Composite
 from tvopt.forms.solution import Solution, TermState, relative_gap
-from tvopt.runtime.progress import Progress, gap_display
+from tvopt.runtime.progress import Progress, gap_display, printing
 from tvopt.solvers import reference
 from tvopt.solvers.base import Memory, Options, Outcome, Plan
 from tvopt.solvers.choice import METHODS, candidates, choose
@@ -44,6 +45,8 @@ def solve(
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | Progress | None = None,
+    verbose: bool = False,
+    warm_start: bool | None = None,
 ) -> Solution:
     """Solve a cvxpy problem, fill its variables, value and status, and return the evidence.
 
@@ -65,12 +68,25 @@ def solve(
         A path at which a long solve saves its state, and from which it resumes.
     progress
         True for a bar on the terminal, or a function of the iteration and the gap.
+    verbose
+        Print the method, a line for each iteration, and the result.
+    warm_start
+        Whether to start from this problem's last answer. By default every method does but the
+        interior point method, which gains only from small changes.
     """
     options = Options(tol, max_iter, time_limit, solver, blocks, overlap, executor, checkpoint)
+    options.warm_start = None if warm_start is None else bool(warm_start)
     with gap_display(progress, tol) as report:
-        job = prepare(problem, method, replace(options, progress=report))
+        job = prepare(
+            problem, method, replace(options, progress=printing(report) if verbose else report)
+        )
         job.warn_of_fallback()
-        return job.finish(job.plan.run())
+        if verbose:
+            print(f"tvopt: {job.method}, because {job.plan.reason}.", flush=True)
+        solution = job.finish(job.plan.run())
+    if verbose:
+        print(solution)
+    return solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +104,9 @@ class Job:
     stated: cp.Problem | None = None
     """The user's own problem, of which `problem` spells out the hidden constraints."""
 
+    may_refer: Callable[[], bool] = lambda: False
+    """Whether "auto" is free to hand the problem to Clarabel."""
+
     def warn_of_fallback(self) -> None:
         if self.obstacle:
             warn(f"Solving on the reference path because {self.obstacle}.", FallbackWarning)
@@ -95,10 +114,21 @@ class Job:
     def finish(self, outcome: Outcome, quiet: bool = False) -> Solution:
         """Write the answer into the problem, and believe only what can be checked there."""
         solution = self._measure(outcome)
-        answers.set_status(self.stated or self.problem, solution.status, solution.objective)
+        stalled = solution.status == "inaccurate" and not quiet
+        if stalled and self.compiled and self.compiled.is_delicate and self.may_refer():
+            solution = self._second_opinion(outcome)
+        answers.set_status(self.stated or self.problem, solution)
         if not quiet and solution.status in ("inaccurate", "iteration_limit", "time_limit"):
             warn(f"The solve ended {solution}", AccuracyWarning)
         return solution
+
+    def _second_opinion(self, first: Outcome) -> Solution:
+        plan = reference.plan(self.problem, self.options)
+        second = Job(self.problem, self.options, "reference", plan)._measure(plan.run())
+        if second.status not in ("optimal", "infeasible", "unbounded"):
+            return self._measure(first)
+        warn(f"Solved on the reference path because {self.method} stalled.", FallbackWarning)
+        return second
 
     def _measure(self, outcome: Outcome) -> Solution:
         problem, sign, tol = self.problem, sense(self.problem), self.plan.tol
@@ -170,11 +200,25 @@ def prepare(
     names = candidates(method, options)
     fast, obstacle = [name for name in names if name != "reference"], ""
     if fast:
-        memory = _MEMORIES.setdefault(problem, {}) if problem.parameters() else dict(shared or {})
+        remembers = options.warm_start or problem.parameters()
+        memory = _MEMORIES.setdefault(problem, {}) if remembers else dict(shared or {})
         try:
             compiled = compile_problem(problem, memory, literal="interior_point" not in fast)
-            name, plan = choose(compiled.composite, fast, options, memory)
-            return Job(problem, options, name, plan, compiled, stated=stated)
+
+            def may_refer() -> bool:
+                """Only a fast method can tell the state of a labelled term."""
+                return "reference" in names and not compiled.labels and problem.is_dcp()
+
+            name, plan = choose(compiled.composite, fast, options, memory, may_refer)
+            if name != "reference":
+                return Job(problem, options, name, plan, compiled, "", stated, may_refer)
+            own, clarabel = plan.forecast or (0, 0)
+            reason = (
+                f"Clarabel is predicted to take {clarabel:.2g} s, and the interior point method "
+                f"{own:.2g} s, for which {plan.reason}"
+            )
+            plan = replace(reference.plan(problem, options), reason=reason)
+            return Job(problem, options, name, plan, stated=stated)
         except UnsupportedProblemError as refusal:
             obstacle = str(refusal)
     check_convex(problem)

@@ -34,6 +34,19 @@ def gap_display(progress: bool | Progress | None, tol: float | None) -> Iterator
         yield report
 
 
+def printing(report: Progress | None) -> Progress:
+    """A callback that prints a line for each iteration, and then calls `report`."""
+
+    def line(iteration: int, gap: float) -> None:
+        print(
+            f"iteration {iteration:6}" + (f"  gap {gap:.1e}" if gap < math.inf else ""), flush=True
+        )
+        if report:
+            report(iteration, gap)
+
+    return line
+
+
 def counted(items: Iterable[Item], total: int, text: str, progress: Any) -> Iterator[Item]:
     """Pass `items` through, under a bar if `progress` is True."""
     if progress is not True or not sys.stderr.isatty():

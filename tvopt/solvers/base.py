@@ -18,6 +18,7 @@ from tvopt.runtime.progress import Progress
 
 SECOND_ORDER_TOL = 1e-7
 FIRST_ORDER_TOL = 1e-4
+LONG_WAIT = 25.0  # Seconds, beyond which "auto" takes a rough answer over Clarabel's exact one.
 
 Memory = dict[str, Any]
 """Kept with a problem that has parameters, for a method's structure and warm start."""
@@ -42,6 +43,8 @@ class Options:
 
     rough: bool = False
     """The caller judges the answer itself, so a first-order method stops on its own forecast."""
+
+    warm_start: bool | None = None
 
     def __post_init__(self) -> None:
         tol, count, limit = self.tol, self.max_iter, self.time_limit
@@ -118,6 +121,9 @@ class Plan:
 
     warm_starts: bool = False
     """Whether `run` gains from what the solve before it left in the memory."""
+
+    forecast: tuple[float, float] | None = None
+    """The seconds that `run` is predicted to take, and that Clarabel is."""
 
 
 def require_continuous(composite: Composite) -> None:

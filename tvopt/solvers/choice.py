@@ -1,5 +1,6 @@
 """The rule that picks a method."""
 
+from collections.abc import Callable
 from functools import cache, partial
 from importlib import import_module
 
@@ -9,7 +10,7 @@ from tvopt.errors import InputError, UnsupportedProblemError
 from tvopt.forms.composite import Composite
 from tvopt.functions import SecondOrderCone
 from tvopt.runtime.machine import available_memory, exceeds_memory, format_bytes
-from tvopt.solvers.base import Memory, Options, Plan
+from tvopt.solvers.base import LONG_WAIT, Memory, Options, Plan
 from tvopt.solvers.presolved import for_whole
 
 # "auto" asks in this order, the most specialised first. Each is imported when it is asked.
@@ -30,6 +31,8 @@ SHARING = ("interior_point",)
 
 # These need no stencils, so they are given the problem without the unknowns that equalities define.
 PRESOLVED = ("dynamic_programming", "interior_point")
+
+CLEARLY = 1.25  # How much faster Clarabel must be predicted to be.
 
 # The options that only some methods take. Giving one narrows "auto" to those methods.
 TAKEN_BY = {
@@ -62,9 +65,19 @@ def candidates(method: str, options: Options) -> list[str]:
 
 
 def choose(
-    composite: Composite, names: list[str], options: Options, memory: Memory
+    composite: Composite,
+    names: list[str],
+    options: Options,
+    memory: Memory,
+    may_refer: Callable[[], bool] = lambda: False,
 ) -> tuple[str, Plan]:
-    """The first of `names` that prefers the problem, or else the first that takes it."""
+    """The first of `names` that prefers the problem, or else the first that takes it.
+
+    If `may_refer`, it can be "reference", with the plan that Clarabel is predicted to beat.
+    """
+    if options.warm_start is False:
+        for name in set(METHODS) - {"interior_point"}:
+            memory.pop(name, None)
     refusals: dict[str, str] = {}
     reluctant: list[tuple[str, Plan]] = []
     too_large: list[float] = []
@@ -101,6 +114,8 @@ def choose(
         except UnsupportedProblemError as refusal:
             refusals[name] = str(refusal)
             continue
+        if _is_outrun(plan) and may_refer():
+            return "reference", plan
         if exceeds_memory(plan.memory):
             too_large.append(plan.memory)
         # ADMM is slow on the long series that are too large for the others, so ask consensus first.
@@ -121,3 +136,10 @@ def choose(
     # The most general method's reason says the most.
     general = "branch_and_bound" if composite.integer_variables else "interior_point"
     raise UnsupportedProblemError(refusals.get(general) or next(iter(refusals.values())))
+
+
+def _is_outrun(plan: Plan) -> bool:
+    if plan.forecast is None:
+        return False
+    own, clarabel = plan.forecast
+    return own > CLEARLY * clarabel and (plan.preferred or clarabel <= LONG_WAIT)

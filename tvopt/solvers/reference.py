@@ -8,6 +8,7 @@ import numpy as np
 from tvopt.compiler import answers
 from tvopt.compiler.conic import ConicForm
 from tvopt.compiler.pipeline import sense
+from tvopt.compiler.refusals import UnusableSolverError
 from tvopt.errors import InputError, unknown_name
 from tvopt.forms.solution import Status
 from tvopt.solvers.base import SECOND_ORDER_TOL, Options, Outcome, Plan
@@ -23,7 +24,7 @@ def plan(problem: cp.Problem, options: Options) -> Plan:
     default = "SCIP" if problem.is_mixed_integer() else "CLARABEL"
     solver = str(options.solver or default).upper()
     if solver not in RUNNERS and solver not in cp.installed_solvers():
-        raise unknown_name("solver", options.solver, cp.installed_solvers())
+        raise UnusableSolverError(unknown_name("solver", options.solver, cp.installed_solvers()))
     if solver not in RUNNERS and (options.max_iter or options.time_limit is not None):
         raise InputError(
             f"`max_iter` and `time_limit` cannot be passed to {solver}. Drop them, or use one of "
@@ -93,7 +94,7 @@ def _solve_conic(problem: cp.Problem, solver: str, tol: float, options: Options)
     try:
         form = ConicForm(problem, solver)
     except cp.SolverError as error:
-        raise InputError(
+        raise UnusableSolverError(
             f"{solver} cannot take this problem; try another `solver`. {error}"
         ) from error
     if solver in RUNNERS and solver != "SCIP":

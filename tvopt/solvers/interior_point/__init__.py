@@ -7,8 +7,17 @@ import numpy as np
 from tvopt.errors import UnsupportedProblemError
 from tvopt.forms.composite import Composite
 from tvopt.runtime.machine import exceeds_memory
-from tvopt.solvers.base import SECOND_ORDER_TOL, Memory, Options, Outcome, Plan, require_continuous
+from tvopt.solvers.base import (
+    LONG_WAIT,
+    SECOND_ORDER_TOL,
+    Memory,
+    Options,
+    Outcome,
+    Plan,
+    require_continuous,
+)
 from tvopt.solvers.interior_point import loop
+from tvopt.solvers.interior_point.costs import clarabel_seconds, own_seconds
 from tvopt.solvers.interior_point.diagnosis import diagnose
 from tvopt.solvers.interior_point.model import RowModel
 from tvopt.solvers.interior_point.structure import Structure
@@ -32,7 +41,12 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
 
     def run(structure: Structure | None) -> Outcome:
         model = RowModel(composite, structure or Structure(composite))
-        return loop.run(model, tol, options, partial(diagnose, options=options))
+        known, earlier = memory.get("answer", (None, None))
+        earlier = earlier if options.warm_start and known is model.structure else None
+        outcome = loop.run(model, tol, options, partial(diagnose, options=options), earlier)
+        if outcome.status == "optimal":
+            memory["answer"] = model.structure, outcome
+        return outcome
 
     least = least_memory(composite)
     if exceeds_memory(least):
@@ -43,7 +57,8 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
         structure = memory["structure"] = Structure(composite)
     ordering, fronts = structure.ordering, structure.fronts
     spans, width = ordering.spans, int(ordering.spans.max(initial=0))
-    if structure.cost > HOPELESS:
+    forecast = own_seconds(structure), clarabel_seconds(structure)
+    if structure.cost > HOPELESS and forecast[1] > LONG_WAIT:
         widest = min(int(np.argmax(spans)), structure.matrix.shape[0] - 1)
         term = next(composite.terms[r.term] for r in structure.runs if widest < r.rows.stop)
         raise UnsupportedProblemError(
@@ -63,4 +78,5 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     if chained := len(np.unique(ordering.links)):
         reason += f", with {chained:,} dense row{'s' * (chained > 1)} as running sums"
     cheap = structure.cost <= max(CHEAP, CHEAP_EACH * composite.size)
-    return Plan(partial(run, structure), tol, reason, needed, preferred=cheap)
+    warm = bool(options.warm_start)
+    return Plan(partial(run, structure), tol, reason, needed, cheap, warm, forecast)

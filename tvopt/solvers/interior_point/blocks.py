@@ -65,6 +65,11 @@ class BarrierBlock(ABC):
     def start(self, mu: float) -> None:
         """Choose v and the slacks near the central path, given r."""
 
+    def lean(self, r: Array, v: Array, cold: float) -> None:
+        """Move the start towards an earlier answer's r and v, and keep the share `cold` of it."""
+        self.r += (1 - cold) * (r - self.r)
+        self.v += (1 - cold) * (v - self.v)
+
     @abstractmethod
     def linearise(self) -> tuple[float, float]:
         """Fill theta and the predictor's g. Return the gap and v.r - f*(v)."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.functions import SecondOrderCone
 from tvopt.kernels import cone_barrier
 from tvopt.solvers.interior_point.blocks import BarrierBlock, Frame, StepForecast
 
@@ -73,10 +74,11 @@ class ConeBlock(BarrierBlock):
         self.v += dual * self.dv
         np.negative(self.v[:, 0], out=self.weight)
 
-    def evaluate(self, r: Array, v: Array) -> tuple[float, float, float]:
-        r, v = r.reshape(self.r.shape), v.reshape(self.r.shape)
-        excess = (np.linalg.norm(r[:, 1:], axis=1) - r[:, 0]) / self.unit[:, 0]
-        return 0.0, float(np.einsum("ij,ij", v, r)), float(excess.max(initial=0))
+    def lean(self, r: Array, v: Array, cold: float) -> None:
+        r = r.reshape(self.r.shape)
+        self.point += (1 - cold) * (SecondOrderCone().prox(r, 1.0) - self.point)
+        super().lean(r, v.reshape(r.shape), cold)
+        np.negative(self.v[:, 0], out=self.weight)
 
     def is_outside(self) -> bool:
         return bool(np.any(self._tails() > self.r[:, 0]))

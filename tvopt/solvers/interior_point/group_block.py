@@ -36,6 +36,11 @@ class GroupBlock(BarrierBlock):
         self.point[:, 1:] = self.r
         self.point[:, 0] = 1.1 * np.linalg.norm(self.r, axis=1) + mu / self.weight
 
+    def lean(self, r: Array, v: Array, cold: float) -> None:
+        r, v = r.reshape(self.r.shape), v.reshape(self.r.shape)
+        self.point += (1 - cold) * (np.column_stack([np.linalg.norm(r, axis=1), r]) - self.point)
+        super().lean(r, self.function.clip_dual(v), cold)
+
     def linearise(self) -> tuple[float, float]:
         gap = cone_barrier.linearise(self.state)
         self.theta[:], self.extra_theta[:] = self.eta2[:, None], 2 * self.eta2

@@ -83,6 +83,14 @@ class IntervalBlock(BarrierBlock):
         part[:] = np.maximum(r, 0) + mu / slack
         self.far[0][:] = np.maximum(-r, 0) + mu / self.far[1]
 
+    def lean(self, r: Array, v: Array, cold: float) -> None:
+        f = self.function
+        v = np.where(f.q > 0, f.slope(r), f.clip_dual(v))
+        for sign, (part, slack, _) in self.sides:
+            part += (1 - cold) * (np.maximum(sign * (r - f.q * v), 0) - part)
+            slack += (1 - cold) * (sign * ((f.hi if sign > 0 else f.lo) - v) - slack)
+        super().lean(r, v, cold)
+
     def linearise(self) -> tuple[float, float]:
         sums = interval_barrier.linearise(*self.barrier, self.q, self.r, self.v, self.theta, self.g)
         if self.q is not self.function.q:  # The stiffness damps dv; it is no part of the problem.

@@ -28,6 +28,7 @@ NEGLIGIBLE = 1e-13  # Of the objective's natural size. Only a smaller one can co
 REFRESH = 5  # Iterations between recomputations of the dual residual.
 FIRST_MU = 0.05
 HELD = 100  # Times that, where the multipliers may be far larger than the data's pull suggests.
+COLD = 0.01  # The share of the usual start in a warm one.
 SAFE, BOLD = 0.95, 0.995  # The parts of the way to the boundary for a short and a full step.
 MOST_CENTRING = 0.1
 
@@ -91,6 +92,18 @@ class BarrierIterate:
         self.x += self.dx
         self.each(lambda block: self.model.residual(self.x, block.rows, self.r[block.rows]))
         self.each(lambda block: block.start(mu))
+        self.model.dual_residual(self.v, self.pull)
+        self._summarise(self.each(lambda block: block.linearise()))
+
+    def lean(self, x: Array, v: Array) -> None:
+        """Start near an earlier answer, which itself lies on the boundary, where no step is long.
+
+        A little of the usual start moves it inside (Skajaa, Andersen and Ye, 2013).
+        """
+        r = np.empty(len(v))
+        self.model.residual(x, slice(0, len(r)), r)
+        self.x += (1 - COLD) * (x - self.x)
+        self.each(lambda block: block.lean(r[block.rows], v[block.rows], COLD))
         self.model.dual_residual(self.v, self.pull)
         self._summarise(self.each(lambda block: block.linearise()))
 

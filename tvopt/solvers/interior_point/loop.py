@@ -28,10 +28,18 @@ RESTARTS = (1e4, 1e8)  # A stall mostly means a first mu too small for how far x
 Diagnosis = Callable[[RowModel], Status | None]
 
 
-def run(model: RowModel, tol: float, options: Options, diagnose: Diagnosis | None) -> Outcome:
+def run(
+    model: RowModel,
+    tol: float,
+    options: Options,
+    diagnose: Diagnosis | None,
+    earlier: Outcome | None = None,
+) -> Outcome:
     with np.errstate(all="ignore"):
         scales = measure(model)
         search = _BarrierSearch(BarrierIterate(model, scales), tol, options)
+        if earlier and earlier.x is not None and earlier.duals:
+            search.iterate.lean(earlier.x, model.by_row(earlier.duals))
         ending = search.proceed()
         for boldness in RESTARTS:
             if ending == "stalled":

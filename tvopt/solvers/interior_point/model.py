@@ -1,6 +1,8 @@
 """A Composite as stacked rows: minimise constant + cost.x + the sum of f_i(a_i.x - b_i)."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -55,6 +57,10 @@ class RowModel:
         """out = -(cost + A' v), and size += |A|' |v|."""
         np.negative(self.cost, out=out)
         sparse_rows.subtract_adjoint(self.rows_of(slice(0, len(v))), v, out, size)
+
+    def by_row(self, values: Sequence[Any]) -> Array:
+        """The terms' values on the stacked rows."""
+        return np.concatenate([np.zeros(0), *(values[r.term].ravel()[r.chosen] for r in self.runs)])
 
     def by_term(self, values: Array, fill: list[Array]) -> list[Array]:
         """Hand the rows' values back to their terms, with `fill` on the rows that were left out."""

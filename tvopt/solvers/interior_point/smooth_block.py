@@ -35,6 +35,11 @@ class SmoothBlock(BarrierBlock):
     def start(self, mu: float) -> None:
         self.v[:] = self.weight * self.slope
 
+    def lean(self, r: Array, v: Array, cold: float) -> None:
+        super().lean(r, v, cold)
+        self.u += (1 - cold) * (np.clip(r, *self.atom.domain) - self.u)
+        self.slope = self.atom.derivative(self.u)
+
     def linearise(self) -> tuple[float, float]:
         self.curvature = np.maximum(self.atom.curvature(self.u), self.flattest)
         np.reciprocal(self.weight * self.curvature, out=self.theta)
