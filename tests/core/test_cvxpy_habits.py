@@ -10,18 +10,26 @@ from cvxpy.tests import solver_test_helpers as standard
 import tvopt
 from benchmarks.gallery import bends, minimise, series
 from tvopt.compiler import lifting, linear_maps, presolve
+from tvopt.solvers.interior_point import loop
 from tvopt.solvers.interior_point.structure import Structure
 
 FAMILIES = ("LPs", "QPs", "SOCPs", "SDPs", "ECPs", "PCPs", "MixedCPs")
+LEFT_OUT = {
+    "test_lp_7": "imports the solver sdpap",
+    "test_lp_bound_attr": "inspects the data that cvxpy hands to a named solver",
+    "test_qp_bound_attr": "inspects the data that cvxpy hands to a named solver",
+    "test_mi_pcp_0": "has integers and a power cone, which no installed solver takes",
+}
 STANDARD = {
     name: check
     for family in FAMILIES
     for name, check in inspect.getmembers(getattr(standard, f"StandardTest{family}"))
-    if name.startswith("test_")
+    if name.startswith("test_") and name not in LEFT_OUT
 }
 
 
 @pytest.mark.filterwarnings("ignore::tvopt.FallbackWarning")
+@pytest.mark.filterwarnings("ignore:.*SCIP ended with 'optimal'")  # Its cones hold to 1e-6 only.
 @pytest.mark.parametrize("name", STANDARD)
 def test_a_standard_problem(name):
     STANDARD[name](None, places=3, method="tvopt")
@@ -115,5 +123,12 @@ def test_a_new_value_of_a_parameter_repeats_none_of_the_work_on_structure(monkey
 
 def test_a_cone_that_nothing_can_meet_is_proved_infeasible():
     x = cp.Variable(5)
+    assert tvopt.solve(minimise(cp.sum(x), cp.norm(x) <= 1, x >= 1)).status == "infeasible"
+
+
+def test_a_stall_on_cones_goes_to_clarabel_with_a_warning(monkeypatch):
+    monkeypatch.setattr(loop, "PATIENCE", -1)
+    x = cp.Variable(4)
     with pytest.warns(tvopt.FallbackWarning, match="stalled"):
-        assert tvopt.solve(minimise(cp.sum(x), cp.norm(x) <= 1, x >= 1)).status == "infeasible"
+        solution = tvopt.solve(minimise(cp.sum(x), cp.norm(x) <= 1))
+    assert (solution.method, solution.objective) == ("reference", pytest.approx(-2))

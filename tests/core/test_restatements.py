@@ -184,7 +184,7 @@ def test_a_loop_is_read_once(name):
 
 def test_a_list_of_variables_joined_in_one_atom():
     x = [cp.Variable(2) for _ in range(N)]
-    steps = cp.vstack([np.ones(2), *(b - a for a, b in zip(x, x[1:])), x[0]])
+    steps = cp.vstack([np.ones(2), *(x[t + 1] - x[t] for t in range(N - 1)), x[0]])
     misses = cp.hstack([cp.norm(point - seen) for point, seen in zip(x, TRACK)])
     agree(cp.Problem(cp.Minimize(np.arange(N) @ misses + cp.sum_squares(cp.diff(steps, axis=0)))))
 
