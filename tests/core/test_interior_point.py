@@ -23,10 +23,10 @@ def test_the_gallery_agrees_with_clarabel(name):
 def test_two_lanes_give_the_answer_of_one(name, monkeypatch):
     problem = GALLERY[name](1000)()
     monkeypatch.setattr(band, "LEAST_TO_SPLIT", np.inf)
-    one = tvopt.solve(problem, "interior_point")
+    one = tvopt.solve(problem, "interior_point", tol=1e-8)
     monkeypatch.setattr(band, "LEAST_TO_SPLIT", 0)
     monkeypatch.setattr(band, "LEAST_TO_SPREAD", 0)
-    assert tvopt.solve(problem, "interior_point").objective == pytest.approx(
+    assert tvopt.solve(problem, "interior_point", tol=1e-8).objective == pytest.approx(
         one.objective, rel=1e-8
     )
 

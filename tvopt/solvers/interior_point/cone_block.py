@@ -80,6 +80,11 @@ class ConeBlock(BarrierBlock):
         super().lean(r, v.reshape(r.shape), cold)
         np.negative(self.v[:, 0], out=self.weight)
 
+    def unmix(self, dv: Array) -> None:
+        """Turn the multipliers of the Newton system's rows into those of the cone's own."""
+        dv = dv.reshape(self.r.shape)
+        dv[:, 1:] += self.mix[:, 1:] * dv[:, :1]
+
     def is_outside(self) -> bool:
         return bool(np.any(self._tails() > self.r[:, 0]))
 

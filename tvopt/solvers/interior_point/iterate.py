@@ -209,6 +209,9 @@ class BarrierIterate:
         dv = system.dv[: len(self.v)].copy()
         for block in self._diagonal:
             dv[block.rows] = block.a * self.dx[block.columns] / block.q
+        for cone in self.blocks:
+            if isinstance(cone, ConeBlock):
+                cone.unmix(dv[cone.rows])
         return model.by_term(dv, [np.zeros(())] * len(model.composite.terms))
 
     def is_outside(self) -> bool:
