@@ -97,6 +97,12 @@ EXPORTS = {
     "short years": ("date,y\n", "{t:%d.%m.%y},{y}", MONTHS, None, "y"),
     "named months": ("Year,Month,y\n", "{t:%Y,%B},{y}", MONTHS, "***", "y"),
     "statistics office": ("period,y\n", "{t:%Y}M{t:%m},{y}", MONTHS, None, "y"),
+    "labour office": ("Year,Period,y\n", "{t:%Y},M{t:%m},{y}", MONTHS, None, "y"),
+    "photometer": ("Date(dd:mm:yyyy),Time,y\n", "{t:%d:%m:%Y,%T},{y}", HOURS, None, "y"),
+    "names on two lines": (
+        "Yr,Mn,y,a,b,seasonally\n,,,,,adjusted\n,,[ppm],[ppm],[ppm],[ppm]\n",
+        "{t:%Y,%m},{y},1,2,3", MONTHS, None, "y",
+    ),
     "no header": ("", "{t:%Y %m %d} {y}", DAYS, None, "4"),
     "percent comments": ("% A model\n%\n% Year Month y\n", "{t:%Y %m} {y}", MONTHS, None, "y"),
     "units in names": ("# Date  Depth (m)  y\n", "{t:%F} 3 {y}", DAYS, None, "y"),

@@ -40,6 +40,7 @@ def test_each_group_gets_the_fit_of_its_own_file(cli):
     LONG.to_csv("a.csv", index=False)
     options = ["--lam", 2, "-o", "out.csv", "--save", "fit.tvopt", "--json"]
     record = json.loads(cli("trend", "a.csv", "--by", "site", *options).stdout)
+    assert "count as two series" in " ".join(record["notes"])
     written = pd.read_csv("out.csv", parse_dates=["date"])
     assert written["y"].tolist() == LONG["y"].tolist() and len(record["groups"]) == 3
     for group in record["groups"]:
@@ -81,3 +82,22 @@ def test_a_group_that_cannot_be_fitted_is_named_and_left_blank(cli):
     result = cli("trend", "a.csv", "--by", "site", "--lam", 2, "-o", "out.csv")
     assert result.exit_code == 3 and "No result for site north" in result.stderr
     assert pd.read_csv("out.csv")["trend"].isna().equals(LONG["site"] == "north")
+
+
+def test_another_table_under_the_same_header_is_warned_of(cli):
+    months = "".join(f"{199001 + k},{y}\n" for k, y in enumerate(NOISE[0, :12]))
+    Path("a.csv").write_text(f",y\n{months}\nAnnual means\n,y\n1990,0.5\n")
+    assert "another table" in cli("trend", "a.csv", "-c", "y", "--lam", 2).stderr
+
+
+@pytest.mark.parametrize(
+    ("axis", "words"),
+    [
+        ({"day": (DAYS - pd.Timedelta(days=20)).day_of_year}, "starts again"),
+        ({"year": 1990 + np.arange(N) // 4}, "simultaneous"),
+        ({"depth": np.r_[:20, 50:70]}, "--time depth"),
+    ],
+)
+def test_times_that_tell_only_half_are_warned_of(cli, axis, words):
+    pd.DataFrame({**axis, "y": NOISE[0]}).to_csv("a.csv", index=False)
+    assert words in cli("trend", "a.csv", "-c", "y", "--lam", 2).stderr

@@ -138,10 +138,13 @@ def test_a_smart_plug_and_a_tide_gauge(read_text):
         ('t,y\n0,"$1,200.50"\n1,(3.25)\n2,\N{MINUS SIGN}4\n', [1200.5, -3.25, -4]),
         ("t;a;y\n0;0,5;1.234\n1;1,5;2.345\n", [1234, 2345]),
         ('t,note,y\n0,"two\nlines",1\n1,b,2\n', [1, 2]),
+        ('t,y,note\n0,1,"two\nlines"\n1,2,\n2,3,\n3,4,\n', [1, 2, 3, 4]),
     ],
 )
 def test_small_oddities(read_text, text, expected):
-    values = read_text(text).dropna(axis=1, how="all").iloc[:, -1].to_numpy()
+    values = (
+        read_text(text).select_dtypes("number").dropna(axis=1, how="all").iloc[:, -1].to_numpy()
+    )
     assert values == pytest.approx(expected, nan_ok=True)
 
 

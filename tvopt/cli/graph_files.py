@@ -6,16 +6,18 @@ import pandas as pd
 
 from tvopt.cli.run import Run
 from tvopt.errors import InputError
+from tvopt.io.cells import as_seen
 from tvopt.problems.graph_regression.graphs import LATITUDE, LONGITUDE
 
 
 def read_coordinates(run: Run, path: Path, nodes: pd.Index) -> pd.DataFrame:
     """The latitude and longitude of each of `nodes`, from the column that names most of them."""
-    table, wanted = run.side_table(path), nodes.astype(str)
-    key = max(table.names, key=lambda name: wanted.isin(table.text(name)).sum())
+    table, wanted = run.side_table(path), nodes.map(as_seen)
+    key = max(table.names, key=lambda name: wanted.isin(table.text(name).map(as_seen)).sum())
     columns = [next(filter(table.has, each), each[0]) for each in (LATITUDE, LONGITUDE)]
     places = pd.DataFrame(
-        {"lat": table.numbers(columns[0]), "lon": table.numbers(columns[1])}, table.text(key)
+        {"lat": table.numbers(columns[0]), "lon": table.numbers(columns[1])},
+        table.text(key).map(as_seen),
     )
     spare = ~places.index.isin(wanted)
     if len(absent := wanted.difference(places.index)):

@@ -10,6 +10,7 @@ import pandas as pd
 from tvopt.arrays import Array
 from tvopt.cli.run import Run
 from tvopt.errors import InputError
+from tvopt.io.long_tables import series_keys
 from tvopt.times.spacing import lay_out
 
 
@@ -31,7 +32,8 @@ def read_layout(run: Run, column: str | None, node: str | None, others: list[str
     taken = [table.find(name) for name in others]
     if node is None and table.times is not None and table.times.has_duplicates:
         texts = [n for n in table.names if table.shape_of(n) == "text"]
-        if len(texts := [n for n in texts if n not in table.time_columns]) == 1:
+        texts = [n for n in texts if n not in table.time_columns]
+        if len(texts := texts if len(texts) == 1 else series_keys(table, taken)) == 1:
             node = texts[0]
             table.note(f"a long table, with the nodes in the column {node!r}")
         elif run.resample is None:
@@ -75,7 +77,7 @@ def _long(run: Run, node: str, value: str | None, taken: list[str]) -> NodeTable
             raise InputError(f"Choose the responses of {table.source} with --column: {listed}.")
         value = choices[0]
         table.note(f"values from the column {value!r}")
-    which, names = pd.factorize(table.text(node))
+    which, names = pd.factorize(table.labels(node))
     when, times = pd.factorize(table.times)
     table.refuse_rows(node, (which < 0) | (when < 0), "lacks its node or its time. Mend the row")
     if run.resample is None:

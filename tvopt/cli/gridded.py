@@ -68,8 +68,10 @@ class GriddedInput:
                 warn(f"{text}.")
         time = self.time_of(cube)
         cube = self._along_time(cube, time)
+        if time_dimension(cube) != time:
+            cube = cube.transpose(time, ...)
         self.cube = cube if first else self.cube
-        return cube if self.settings.time in (None, "none") else cube.transpose(time, ...)
+        return cube
 
     def time_of(self, cube: Any) -> Any:
         """The axis of time, which --time may name by a coordinate along it."""

@@ -12,6 +12,7 @@ import pandas as pd
 from tvopt.arrays import Array
 from tvopt.errors import InputError, unknown_name
 from tvopt.io.atomic import PathLike
+from tvopt.io.cells import as_seen
 from tvopt.io.table import Table
 
 
@@ -35,8 +36,8 @@ def selected(content: Any, choice: str) -> tuple[Any, str]:
         raise InputError(f"--select takes NAME=VALUE, such as site=north, not {choice!r}.")
     in_table = isinstance(content, Table)
     name = content.find(name) if in_table else _axis(content, name)
-    labels = content.text(name).fillna("") if in_table else pd.Series(_labels(content, name))
-    found = labels == value
+    labels = content.labels(name).fillna("") if in_table else pd.Series(_labels(content, name))
+    found = labels.map(as_seen) == as_seen(value)
     if not found.any():
         numbers = pd.to_numeric(labels, errors="coerce") == pd.to_numeric(value, errors="coerce")
         found = numbers | (labels.str.casefold() == value.casefold())
@@ -51,7 +52,7 @@ def groups_of(content: Any, by: str) -> list[Group]:
         labels = enumerate(_labels(content, axis))
         return [Group({axis: label}, content.isel({axis: k})) for k, label in labels]
     names = content.find_all(by)
-    keys = pd.DataFrame({name: content.text(name) for name in names})
+    keys = pd.DataFrame({name: content.labels(name) for name in names})
     if blank := int(keys.isna().any(axis=1).sum()):
         content.note(f"{blank:,} rows have no {by}; they stay in the output, without a result")
     numbered = keys.groupby(names, sort=False).ngroup().fillna(-1).astype(int)

@@ -17,6 +17,7 @@ from tvopt.io.numbers import CODE
 from tvopt.io.reading import open_file
 from tvopt.io.settings import Settings
 from tvopt.io.table import Table, space
+from tvopt.problems.common.labels import time_dimension
 from tvopt.times.moments import is_dated
 from tvopt.times.spacing import Spacing
 
@@ -129,7 +130,13 @@ class Source:
         """A gridded file's variable as a DataArray, not yet read, with time running forwards."""
         if not self.is_cube:
             raise InputError(f"{self.path} is a table, and this needs NetCDF or Zarr.")
-        return self._gridded.read(variable, even)
+        cube = self._gridded.read(variable, even)
+        if (found := time_dimension(cube)) != self._gridded.time_of(cube):
+            raise InputError(
+                f"This model takes the axis {found!r} of {self.path} for time. Rename that axis, "
+                f"or fit each of its slices with --by {found}."
+            )
+        return cube
 
     def beside_input(self, results: Mapping[str, Any], as_text: bool) -> Any:
         """The input with a column, or a variable, for each result."""
@@ -147,7 +154,7 @@ class Source:
         return added.reindex(self._spacing.places).reset_index(drop=True)
 
     def _cube_as_frame(self, variable: str | None, even: bool) -> pd.DataFrame:
-        cube = self.cube(variable, even=even)
+        cube = self._gridded.read(variable, even)
         time = self._gridded.time_of(cube)
         values = np.asarray(cube.transpose(time, ...), float)
         values = values.reshape(len(values), -1)

@@ -42,6 +42,9 @@ class Cells:
         self._reread, self._kept = reread, np.arange(len(raw))
         self._whole: tuple[Cells, Array] | None = None
         self._read: dict[str, Array] = {}
+        self.seams: list[str] | None = None
+        """If the header comes again further down, the titles that stand only there."""
+
         self._remarks = list(remarks)
         self._declared = sentinels.declared_in(self._remarks)
         self._doubted: set[object] = set()
@@ -152,6 +155,18 @@ class Cells:
         ):
             column = column.astype("Int64")
         return self._cleaned(column)
+
+    def labels(self, name: str) -> pd.Series:
+        """As `text`, for a column that names series. Spellings that look alike are made one."""
+        texts = self.text(name)
+        first: dict[str, str] = {}
+        plain = {text: first.setdefault(as_seen(text), text) for text in texts.dropna().unique()}
+        seen: dict[str, str] = {}
+        for label in plain.values():
+            key = re.sub(r"<[^>]*>|\x1b\[[\d;]*m|[\s*`]|\.$", "", as_seen(label)).casefold()
+            if seen.setdefault(key, label) != label:
+                self.doubt(f"{seen[key]!r} and {label!r} in {name!r} count as two series", (name,))
+        return texts.map(plain)
 
     def numbers(self, name: str, quiet: bool = False) -> Array:
         """A column as floats, NaN where it is missing. Anything unreadable is an error.
@@ -272,5 +287,10 @@ class Cells:
         self.note(f"skipped {count}")
 
 
+def as_seen(name: object) -> str:
+    """One spelling for names that look the same, such as an accent as one character or two."""
+    return unicodedata.normalize("NFKC", str(name))
+
+
 def name_key(name: str) -> str:
-    return re.sub(r"[\s_.:-]+", "", unicodedata.normalize("NFKC", name).casefold())
+    return re.sub(r"[\s_.:-]+", "", as_seen(name).casefold())

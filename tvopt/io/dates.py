@@ -19,7 +19,7 @@ _DAY = (
     rf"|(?:[a-z]+,? )?(?:\d\d?(?:st|nd|rd|th|\.)?[- /]?)?{_MONTH}[- /]?"
     r"(?:\d\d?(?:st|nd|rd|th)?,? )?(?:\d{4}|\d\d)"
     rf"|\d{{4}}[- ]{_MONTH}(?:[- ]\d\d?)?|\d{{4}}[- ]?q[1-4]|q[1-4][- ]\d{{4}}"
-    r"|\d{4}-?[mw]\d\d)"
+    r"|\d{4}-?[mw]\d\d|\d\d:\d\d:\d{4})"
 )
 _TIME = re.compile(
     rf"{_DAY}(?:(?:t|,? +|_)(?:{_CLOCK}|\d\d){_ZONE})?(?: - [-\d./: ]{{5,19}})?|{_CLOCK}{_ZONE}"
@@ -34,11 +34,11 @@ _TIME_NAME = re.compile(
 )
 PART_NAMES = {
     "year": "year|yr|yy|yyyy|jahr|jaar|ann[eé]e|a[nñ]o|anno",
-    "month": "month|mon?|mm|mn|mth|monat|maand|mois|m[eê]s|mese",
+    "month": "month|mon?|mm|mn|mth|monat|maand|mois|m[eê]s|mese|period",
     "doy": "doy|dayofyear|[jy]day|julian(day)?|ddd",
     "day": "day|dy|d[da]|dom|dayofmonth|tag|dag|jour|d[ií]a|giorno",
     "week": "(iso)?week|wk",
-    "quarter": "quarter|qtr",
+    "quarter": "quarter|qtr|period",
     "hour": "hour(ending|beginning|ofday|minute)?|hr|hh|he|hhmm(ss)?|hrmn|time|stunde|heure|hora",
     "minute": "minute|min?|mm|mn",
     "second": "second|sec|ss",
@@ -168,6 +168,7 @@ def _uniform(texts: pd.Series) -> pd.Series:
             lambda m: f"{m[1]}-{m[2]}-{m[3]} {m[4]}:{m[5]}:{m[6] or '00'}",
         ),
         (r"^(\d+)[/.] ?(\d+)[/.] ?(\d+)", r"\1-\2-\3"),
+        (r"^(\d\d):(\d\d):(\d{4})", r"\1-\2-\3"),
         (r"^(\d+)/(\d+)$", r"\1-\2"),
         (r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", ""),
         (r"(\d)(?:st|nd|rd|th)\b", r"\1"),

@@ -59,7 +59,7 @@ def read_delimited(content: bytes, source: str, settings: Settings, notes: list[
     if len(body) > min(LIMITS["rows"], LIMITS["table cells"] // 2):
         check_table_size(source, body.count(b"\n"), len(layout.names))
     header = None if layout.header is None else lines[layout.header].strip().encode()
-    body, kept = _without_interruptions(body, header, layout, delimiter, notes)
+    body, kept, seams = _without_interruptions(body, header, layout, delimiter, notes)
 
     parse = partial(
         _parse, body, source, delimiter, layout, _as_text(rows, layout, delimiter, settings)
@@ -76,32 +76,39 @@ def read_delimited(content: bytes, source: str, settings: Settings, notes: list[
     numbers = layout.start + 1 + (np.arange(len(frame)) if kept is None else kept[: len(frame)])
     # With semicolons, a point may well separate thousands.
     point = delimiter != ";"
-    return Table(frame, source, settings, notes, numbers, point, lambda: parse([]), layout.remarks)
+    table = Table(frame, source, settings, notes, numbers, point, lambda: parse([]), layout.remarks)
+    table.seams = seams
+    return table
 
 
 def _without_interruptions(
     body: bytes, header: bytes | None, layout: TextLayout, delimiter: str, notes: list[str]
-) -> tuple[bytes, Array | None]:
-    """Drop comments, and the top of each further file that was joined on. Say which lines stay."""
+) -> tuple[bytes, Array | None, list[str] | None]:
+    """Drop comments, and the top of each further file that was joined on.
+
+    Also returns the lines that stay, and `Cells.seams`.
+    """
     again = header is not None and header in body
     if not again and not any(mark in body for mark in (b"\n#", b"\n% ", b"\n// ")):
-        return body, None
+        return body, None, None
     lines = body.split(b"\n")
 
     def rows(start: int, stop: int) -> list[list[str]]:
         return _split([x.decode(errors="ignore") for x in lines[max(start, 0) : stop]], delimiter)
 
-    keep, joins = np.ones(len(lines), bool), 0
+    keep, joins, titles = np.ones(len(lines), bool), 0, list[str]()
     for at, line in enumerate(lines):
         if again and line.removeprefix(codecs.BOM_UTF8).strip() == header:
             back, ahead = layout.seam(rows(at - layout.start - 3, at), rows(at + 1, at + 5))
             keep[at - back : at + 1 + ahead], joins = False, joins + 1
+            titles += (" ".join(" ".join(row).split()) for row in rows(at - back, at))
         elif line[:1] in (b"#", b"%", b"/") and layout.columns.is_remark(rows(at, at + 1)[0]):
             keep[at] = False
     if not keep.all():
         cause = f"where the header comes again, {joins:,} in all" if joins else "of comments"
         notes.append(f"skipped {np.sum(~keep):,} line{'s' * int(np.sum(~keep) > 1)} {cause}")
-    return b"\n".join(compress(lines, keep)), np.flatnonzero(keep)
+    seams = [title for title in titles if title and title not in layout.remarks] if joins else None
+    return b"\n".join(compress(lines, keep)), np.flatnonzero(keep), seams
 
 
 def _check_short_lines(
@@ -218,6 +225,8 @@ def _delimiter(lines: list[str], settings: Settings) -> str:
     used = [line.strip(" ") for line in lines if line.strip() and not is_comment([line])][-100:]
     titles = list(takewhile(lambda line: not looks_like_number(line.strip('"')), lines))[-1:]
     numeric = [line for line in used if re.search(r"\d", line)] or used
+    closed = [line for line in numeric if line.count('"') % 2 == 0]  # Not half of a record.
+    numeric = closed or numeric
     alone = [looks_like_number(x.strip('"')) or looks_like_time(x.strip('"')) for x in numeric]
     for mark in NAMES:
         counts = Counter(map(len, _split(numeric, mark)))

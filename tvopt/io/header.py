@@ -58,7 +58,7 @@ def names_in(row: Row, columns: Columns, spaced: bool) -> list[str]:
         names = _BRACKETS.findall(" ".join(names))
         if len(names) == width - 1 and columns.first_counts_rows:
             names.insert(0, "")
-    return names
+    return [name.rstrip(",") for name in names] if spaced else names
 
 
 def _as_names(row: Row, columns: Columns, spaced: bool) -> list[str]:
@@ -87,8 +87,10 @@ def _last_run(rows: dict[int, list[str]], columns: Columns) -> list[int]:
 
     words = [k for k in full if has_words(rows[k])]
     run = (words or full)[-1:]
-    while run and run[0] - 1 in words and len(rows[run[0] - 1]) == len(rows[run[0]]):
-        run.insert(0, run[0] - 1)
+    at = run[0] - 1 if run else -1
+    while at in rows and has_words(rows[at]) and len(rows[at]) == len(rows[run[0]]):
+        run[:0] = [at] * (at in full)  # A sparse line, where long names go on, is passed over.
+        at -= 1
     return run[-NEAREST:]
 
 

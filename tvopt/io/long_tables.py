@@ -1,4 +1,4 @@
-"""Notice a table that stacks several series, such as a row for each time and site."""
+"""Notice a table whose rows are not one series, such as one with a row for each time and site."""
 
 import re
 import shlex
@@ -11,6 +11,7 @@ from tvopt.io.cells import name_key
 from tvopt.io.dates import part_named
 from tvopt.io.table import Table
 from tvopt.times.grid import Strides
+from tvopt.times.moments import is_dated
 
 MOST_CANDIDATES = 60
 
@@ -21,31 +22,68 @@ _KEY_NAME = re.compile(
 
 
 def doubt_one_series(table: Table, values: list[str]) -> None:
-    """Warn if the rows are about to be taken for one even series, and show that they are not."""
-    times, first = table.times, table.names[0]
+    """Warn if the rows are about to be taken for one series in time, and suggest otherwise."""
+    doubt = _several_series(table, values)
+    if doubt is None and table.settings.time is None:
+        times = table.times
+        doubt = _unused_axis(table, values) if times is None else _partial_times(table, times)
+    if doubt is not None:
+        table.doubt(doubt)
+
+
+def _several_series(table: Table, values: list[str]) -> str | None:
+    times, together = table.times, "--by none says that they belong together"
     if keys := series_keys(table, values):
-        table.doubt(
+        counted = times is not None and not is_dated(times)
+        return (
             f"{table.source} seems to hold a series for each {' and '.join(map(repr, keys))}, and "
-            f"they are taken as one; --by {shlex.quote(','.join(keys))} fits each, and --by none "
-            "says that they belong together"
+            f"they are taken as one; --by {shlex.quote(','.join(keys))} fits each, and {together}"
+            + "; if it is a part of the time, give --time none"
+            * counted
         )
-    elif times is not None and table.settings.time is None:
-        coarse = part_named(table.time_columns[-1])[:1] in (["year"], ["month"], ["day"], ["doy"])
-        coarse |= isinstance(times, pd.DatetimeIndex) and times.equals(times.normalize())
-        if coarse and times.duplicated().mean() > 0.4:
-            table.doubt(
-                f"Most rows of {table.source} share their {times.name!r} with others and so count "
-                "as simultaneous; --time takes several columns, or none for the rows' order"
-            )
-    elif table.settings.time is None and first not in values and first in table.value_columns:
-        axis = pd.Index(table.numbers(first, quiet=True))
-        axis = axis[::-1] if axis.is_monotonic_decreasing else axis
-        rising = len(axis) > 10 and axis.is_monotonic_increasing and axis.is_unique
-        if rising and not Strides.of(axis).even:
-            table.doubt(
-                f"The rows count as evenly spaced, but {first!r} runs in uneven steps; "
-                f"--time {shlex.quote(first)} follows it, and --time none does not"
-            )
+    if table.seams is not None and (table.seams if times is None else _repeated(times) > 0.2):
+        return (
+            f"{table.source} repeats its header over what may be another table, and all are taken "
+            f"as one series; split the file, or {together}"
+        )
+    return None
+
+
+def _partial_times(table: Table, times: pd.Index) -> str | None:
+    """A year without its months, or a day that starts again with the year."""
+    way_out = "--time takes several columns, or none for the order of the rows"
+    coarse = {"year", "month", "day", "doy"} & set(part_named(table.time_columns[-1])[:1])
+    midnights = isinstance(times, pd.DatetimeIndex) and times.equals(times.normalize())
+    if (coarse or midnights) and _repeated(times) > 0.4:
+        return f"Most rows share their {times.name!r} and so count as simultaneous; {way_out}"
+    if is_dated(times) or len(times := times.dropna()) < 10:
+        return None
+    steps = np.diff(times.to_numpy(float))
+    if np.mean(steps < 0) < 0.1 and steps.min() < -0.5 * (times.max() - times.min()):
+        return f"{times.name!r} starts again partway, so rows are fitted out of order; {way_out}"
+    return None
+
+
+def _unused_axis(table: Table, values: list[str]) -> str | None:
+    first = table.names[0]
+    if first in values or first not in table.value_columns:
+        return None
+    axis = pd.Index(table.numbers(first, quiet=True))
+    axis = axis[::-1] if axis.is_monotonic_decreasing else axis
+    if len(axis) < 10 or not (axis.is_monotonic_increasing and axis.is_unique):
+        return None
+    return (
+        None
+        if Strides.of(axis).even
+        else (
+            f"The rows count as evenly spaced, but {first!r} runs in uneven steps; "
+            f"--time {shlex.quote(first)} follows it, and --time none does not"
+        )
+    )
+
+
+def _repeated(times: pd.Index) -> float:
+    return float(np.mean(times.duplicated() & times.notna()))
 
 
 def series_keys(table: Table, values: list[str]) -> list[str]:

@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zlib
 
 from tvopt.errors import InputError
@@ -58,6 +59,11 @@ def as_utf8(content: bytes, source: str, encoding: str | None, notes: list[str])
         if not encoding:
             notes.append(f"read as {name}" + "; --encoding names another" * (name == "cp1252"))
     content = content.removeprefix(codecs.BOM_UTF8).rstrip(b"\x00\x1a")
+    if b"\x00" in content and not re.search(rb"[\x01-\x08]", content[:4096]):
+        line = content.count(b"\n", 0, content.index(b"\x00")) + 1
+        raise InputError(
+            f"{source}, line {line}: a NUL byte, as a power cut leaves in a log. Mend that line."
+        )
     if b"\x00" in content:
         raise InputError(
             f"{source} is not a text file. Give CSV, TSV, xlsx, Parquet, .npy, NetCDF or Zarr."

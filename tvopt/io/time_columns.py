@@ -33,8 +33,10 @@ def time_columns(table: Cells) -> list[str]:
         if 1 < len(parts) < len(table.names):
             timed = any("hour" in dates.part_named(name) for name in parts)
             return parts + clocks[:1] * (not timed)
-    if not (days or clocks or named):  # Times in a form that we do not know: ask, never ignore.
-        days = [n for n in table.names if table.shape_of(n) == "text" and _spelled(table, n)]
+    if not (days or named):  # Times in a form that we do not know: ask, never ignore.
+        days = [
+            n for n in table.names if table.shape_of(n) == "text" and _spelled(table, n, clocks)
+        ]
     if clocks and not days:
         days = [name for name in named if "date" in name.casefold()]
     found = days or clocks or (named if len(table.names) > 1 else [])
@@ -80,8 +82,9 @@ def _spells_dates(table: Cells, name: str) -> bool:
     return len(table.names) > 1 and compact_dates(values, name, least=0.9) is not None
 
 
-def _spelled(table: Cells, name: str) -> bool:
-    return dates.is_time_name(name) and bool(table.sample(name).str.contains(r"\d").all())
+def _spelled(table: Cells, name: str, clocks: list[str]) -> bool:
+    named = dates.is_time_name(name) and (not clocks or "date" in name.casefold())
+    return named and bool(table.sample(name).str.contains(r"\d").all())
 
 
 def read_times(table: Cells, names: list[str]) -> pd.Index:

@@ -37,6 +37,8 @@ def named_parts(table: Cells, date: str | None = None) -> list[str]:
     def fits(name: str, part: str) -> bool:
         if table.shape_of(name) not in ("number", "text") or name in found:
             return False
+        if len(unused[name]) > 1 and "quarter" in unused[name] and table.shape_of(name) != "text":
+            return False  # Only M01 or Q1 says what kind of period it is.
         values = _numbers(table.sample(name), part)
         if np.isnan(values).mean() > 0.5:
             return False
@@ -80,6 +82,8 @@ def unnamed_parts(table: Cells) -> list[str]:
 def from_parts(table: Cells, names: list[str]) -> pd.DatetimeIndex:
     """Dates from columns of numbers. Without telling names they are year, month, day and so on."""
     columns = _assign(names, ("year", "month", "doy", "day", "week", "quarter"))
+    if "month" in columns and table.sample(columns["month"]).astype(str).str.match("Q").any():
+        columns["quarter"] = columns.pop("month")
     rest = [name for name in names if name not in columns.values()]
     for part in ("year", "month", "day"):
         done = part != "year" and {"doy", "week", "quarter"} & set(columns)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError, unknown_name
+from tvopt.io.cells import as_seen
 
 
 def real_names(index: pd.Index | None) -> pd.Index | None:
@@ -17,11 +18,11 @@ def real_names(index: pd.Index | None) -> pd.Index | None:
 
 def positions(wanted: Any, among: Any, what: str) -> Array:
     """Where each of `wanted` is in `among`. Names are compared as text, so 7 finds "7"."""
-    known = pd.Index([str(name) for name in among])
+    known = pd.Index([as_seen(name) for name in among])
     if known.has_duplicates:
         name = known[known.duplicated()][0]
         raise InputError(f"The name {name!r} occurs twice, so it cannot be matched. Rename one.")
-    found = known.get_indexer([str(name) for name in wanted])
+    found = known.get_indexer([as_seen(name) for name in wanted])
     if (found < 0).any():
         raise unknown_name(what, str(list(wanted)[np.argmax(found < 0)]), known)
     return found
