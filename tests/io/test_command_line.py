@@ -101,7 +101,13 @@ def test_json_is_all_that_is_printed(cli, table):
     record = json.loads(result.stdout)
     assert record["status"] == "optimal" and record["verify"]["agrees"]
     assert record["objective"] == load("fit.tvopt").solution.objective
-    assert "values from the column 'Level m'" in record["notes"]
+    assert "values from the column 'Level m'" in record["notes"] and record["certified"] is True
+
+
+def test_parquet_records_how_it_was_made(cli, table):
+    assert cli("trend", table(), "--lam", 2, "-o", "out.parquet").exit_code == 0
+    record = pd.read_parquet("out.parquet").attrs
+    assert "tvopt trend in.csv --lam=2" in record["history"] and record["tvopt_lam"] == 2
 
 
 def test_text_never_becomes_a_formula(cli, table):

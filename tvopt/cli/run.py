@@ -95,8 +95,8 @@ class Run(Source):
             name = "plot_selection" if hasattr(fit, "plot_selection") else "plot_scores"
             save_picture(getattr(fit, name), given["plot_selection"])
         if given["output"] is not None:
-            solve = {name: getattr(fit.solution, name) for name in ("status", "method", "gap")}
-            self._write(results, facts | solve)
+            evidence = ("status", "method", "gap", "certified")
+            self._write(results, facts | {name: getattr(fit.solution, name) for name in evidence})
         if given["plot"] is not None:
             save_picture(draw or fit.plot, given["plot"])
         if given["save"] is not None:

@@ -43,10 +43,11 @@ def time_columns(table: Cells) -> list[str]:
     if len(found) == 2 and re.sub("(?i)start|begin", "end", found[0]).lower() == found[1].lower():
         table.note(f"times from {found[0]!r}")
         return found[:1]
-    if len(days) == 1 and not table.sample(days[0]).astype(str).str.contains(r":(?!00)").any():
-        if len(clocks) == 1:
+    if len(days) == 1:
+        texts = table.sample(days[0]).astype(str).str.replace(r"^\d\d:\d\d:\d{4}", "", regex=True)
+        if len(clocks) == 1 and not texts.str.contains(r":(?!00)").any():
             return days + clocks
-        if not table.sample(days[0]).astype(str).str.contains(r"[1-9]0?:|\d{10}").any():
+        if not texts.str.contains(r":(?!00)|[1-9]0?:|\d{10}").any():
             return named_parts(table, days[0])
     if not found:
         table.note("no times found, so the rows count as evenly spaced")
