@@ -200,3 +200,19 @@ def test_rows_without_labels_are_turned_when_asked(read_text):
         assert read_text(text).shape == (2, N)
     assert read_text(text, transpose=True)["2"].tolist() == Y.tolist()
     assert read_text(text, transpose=False).shape == (2, N)
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "values"),
+    [
+        ("from to y\n1 2 5\n2 1 6\n", "y", [5, 6]),
+        ("# depth of water,y\n1.5,5\n2.5,6\n", "y", [5, 6]),
+        ("# 999 is missing\nhPa,y\n999,5\n1003,999\n", "hPa", [999, 1003]),
+        ("date,time\n2024-01-01,9.58\n2024-01-01,9.71\n", "time", [9.58, 9.71]),
+        ("year,mm,min\n2001,7,3\n2002,11,4\n2003,9,4\n", "min", [3, 4, 4]),
+    ],
+    ids=range(5),
+)
+def test_what_only_resembles_a_remark_a_marker_or_a_time_is_kept(read_text, text, column, values):
+    frame = read_text(text)
+    assert frame[column].tolist() == values and frame.shape[1] > ("date" not in text)

@@ -36,7 +36,7 @@ PART_NAMES = {
     "year": "year|yr|yy|yyyy|jahr|jaar|ann[eé]e|a[nñ]o|anno",
     "month": "month|mon?|mm|mn|mth|monat|maand|mois|m[eê]s|mese|period",
     "doy": "doy|dayofyear|[jy]day|julian(day)?|ddd",
-    "day": "day|dy|d[da]|dom|dayofmonth|tag|dag|jour|d[ií]a|giorno",
+    "day": "day|date|dy|d[da]|dom|dayofmonth|tag|dag|jour|d[ií]a|giorno",
     "week": "(iso)?week|wk",
     "quarter": "quarter|qtr|period",
     "hour": "hour(ending|beginning|ofday|minute)?|hr|hh|he|hhmm(ss)?|hrmn|time|stunde|heure|hora",

@@ -69,7 +69,9 @@ def _as_names(row: Row, columns: Columns, spaced: bool) -> list[str]:
     if len(names) < len(columns.kinds) or filled(names[len(columns.kinds) :]):
         return []
     text = " ".join(names)
-    is_prose = _STATEMENT.search(text) or _FILLER.search(text)
+    one_word_each = spaced or len(row) == 1
+    wordy = _FILLER.search(text) if one_word_each else any(n.count(" ") > 4 for n in names)
+    is_prose = is_comment(row) and (wordy or _STATEMENT.search(text))
     return [] if is_prose and not (is_time_name(names[0]) and ":" not in text) else names
 
 

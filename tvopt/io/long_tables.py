@@ -54,7 +54,7 @@ def _partial_times(table: Table, times: pd.Index) -> str | None:
     way_out = "--time takes several columns, or none for the order of the rows"
     coarse = {"year", "month", "day", "doy"} & set(part_named(table.time_columns[-1])[:1])
     midnights = isinstance(times, pd.DatetimeIndex) and times.equals(times.normalize())
-    if (coarse or midnights) and _repeated(times) > 0.4:
+    if (midnights or (coarse and not is_dated(times))) and _repeated(times) > 0.4:
         return f"Most rows share their {times.name!r} and so count as simultaneous; {way_out}"
     if is_dated(times) or len(times := times.dropna()) < 10:
         return None

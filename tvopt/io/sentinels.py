@@ -40,7 +40,7 @@ def confirmed(values: Array, declared: list[float]) -> list[float]:
     return [
         marker
         for marker in present
-        if (_is_customary(marker) and not -99 < marker < 999)
+        if (_is_customary(marker) and not -99 < marker <= np.fmax.reduce(rest, initial=998))
         or (marker < 0 and positive)
         or any(equal_to(np.array(far), marker))
     ]

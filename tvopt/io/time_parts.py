@@ -11,7 +11,7 @@ from tvopt.io.cells import Cells
 from tvopt.io.dates import MONTHS, PART_NAMES, full_years, part_named
 from tvopt.times.grid import Strides
 
-_RANGES = {"month": (1, 12), "day": (1, 31), "doy": (0, 367), "week": (1, 53), "quarter": (1, 4)}
+_RANGES = {"month": (1, 12), "day": (1, 31), "doy": (0, 367), "week": (0, 53), "quarter": (1, 4)}
 _RANGES |= {"year": (0, 9999), "hour": (0, 24), "minute": (0, 59), "second": (0, 61)}
 _FINER = {
     "": ("year", "month"),
@@ -47,8 +47,11 @@ def named_parts(table: Cells, date: str | None = None) -> list[str]:
         low, high = _RANGES["doy" if part == "day" and len(found) == 1 else part]
         within = np.all((values >= low) & (values <= high))
         within |= part == "hour" and _packed_clock(values) is not None
-        repeats = not found or part in ("month", "doy") or table.raw.duplicated(found).any()
-        return bool(within and repeats and (part in ("doy", "hour", "second") or _whole(values)))
+        repeats = not found or table.raw.duplicated(found).any()
+        regular = part in ("doy", "second") or _whole(
+            np.round(values * (12 if part == "hour" else 1), 1)
+        )
+        return bool(within and repeats and regular)
 
     while True:
         options = ((n, p) for p in _FINER.get(part, ()) for n in unused if p in unused[n])
