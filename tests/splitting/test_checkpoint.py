@@ -3,13 +3,16 @@
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import tvopt
-from tvopt.compiler import compile_problem
+from tvopt.compiler import compile_problem, pipeline
+from tvopt.compiler.digest import digest
 from tvopt.errors import AccuracyWarning, InputError
 from tvopt.problems.quantile_trend import build as quantile_build
 from tvopt.problems.volatility import build as volatility_build
@@ -113,11 +116,55 @@ def test_a_path_that_cannot_be_written_is_refused_at_once(tmp_path, name):
 
 
 def test_the_fingerprint_goes_by_content_and_not_by_names():
-    def digest(term):
+    def mark(term):
         x = cp.Variable(4)
         problem = cp.Problem(cp.Minimize(cp.sum(term(x)) + cp.sum_squares(x)))
         return checkpoint.fingerprint(compile_problem(problem).composite)
 
     terms = cp.exp, cp.logistic, lambda x: cp.exp(-x), lambda x: cp.exp(x[[0, 1, 3]]), cp.abs
-    assert len({digest(term) for term in terms}) == len(terms)
-    assert [digest(term) for term in terms] == [digest(term) for term in terms]
+    assert len({mark(term) for term in terms}) == len(terms)
+    assert [mark(term) for term in terms] == [mark(term) for term in terms]
+
+
+@pytest.mark.filterwarnings("ignore::tvopt.AccuracyWarning")
+@pytest.mark.parametrize("later", ["reorders", "restates"])
+@pytest.mark.parametrize(
+    "options", [{"method": "admm"}, {"blocks": (1, 2, 1)}, {"blocks": 2}], ids=str
+)
+def test_a_later_compiler_does_not_orphan_a_checkpoint(path, monkeypatch, options, later):
+    def problem():
+        windows = options == {"blocks": 2}
+        return quantile_build(SERIES, [0.5], 5) if windows else volatility_build(CUBE, 2, 1)
+
+    done = tvopt.solve(problem(), checkpoint=path, **options)
+    stack = pipeline.stack_small
+
+    def rearranged(pieces):
+        *others, last = stack(pieces)
+        if later == "restates":  # The same function of twice the rows' values.
+            halved = last.function.times(np.array(0.5))
+            last = replace(last, function=halved, argument=last.argument.scaled(2.0))
+        return [last, *others]
+
+    monkeypatch.setattr(pipeline, "stack_small", rearranged)
+    limit = 1 if "blocks" in options else 20
+    cold = tvopt.solve(problem(), max_iter=limit, **options)
+    warm = tvopt.solve(problem(), max_iter=limit, checkpoint=path, **options)
+    assert warm.objective - done.bound <= (cold.objective - done.bound) * (
+        1.01 if options == {"blocks": 2} else 0.5
+    )
+    assert tvopt.solve(problem(), checkpoint=path, **options).status == "optimal"
+
+
+def test_the_digest_goes_by_what_was_stated():
+    def stated(term, bounds=None):
+        x = cp.Variable(4, bounds=bounds)
+        return digest(cp.Problem(cp.Minimize(cp.sum(term(x))), [x[0] <= 3]))
+
+    terms = [cp.exp, cp.abs, lambda x: x[1:], lambda x: x[:-1], lambda x: x[[0, 1, 3]]]
+    terms += [lambda x, p=p: cp.power(x, p) for p in (2, 4)]
+    terms += [lambda x, m=m: cp.huber(x, m) for m in (1, 2)]
+    terms += [lambda x, k=k: sp.eye_array(4, k=k) @ x for k in (1, -1)]
+    marks = [stated(term) for term in terms] + [stated(cp.exp, [0, high]) for high in (1, 2)]
+    assert len(set(marks)) == len(marks)
+    assert [stated(term) for term in terms] == marks[: len(terms)]

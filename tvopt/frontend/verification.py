@@ -1,8 +1,8 @@
-"""`verify`: solve on both paths, and let the bounds settle any difference."""
+"""`verify`: solve on both paths, and compare the two points on the user's own problem."""
 
 import time
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import cvxpy as cp
 
@@ -12,10 +12,15 @@ from tvopt.compiler.pipeline import sense
 from tvopt.errors import InputError
 from tvopt.forms.solution import Solution, relative_gap
 from tvopt.frontend.solving import Job, prepare
+from tvopt.frontend.watchdog import run_watched
 from tvopt.runtime.progress import gap_display
 from tvopt.solvers.base import Options, Outcome
+from tvopt.solvers.conic_runs import RUNNERS
 
 AGREEMENT = 10  # Times the fast method's tolerance: each path may be off by its own.
+REFERENCE_SECONDS = 60.0
+
+Decision = Literal["agrees", "disagrees", "undecided"]
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,8 @@ class Report:
     """The largest difference between the two answers, over their largest entry."""
 
     verdict: str
+    decision: Decision = "undecided"
+    """`"undecided"` if neither path can be trusted, or if the reference path could not finish."""
 
     def __str__(self) -> str:
         columns = [
@@ -51,7 +58,8 @@ def verify(
 ) -> Report:
     """Solve by `method` and by the reference `solver`, and compare. The problem keeps the former.
 
-    The options are those of `solve`. Only `time_limit` applies to the reference too.
+    The options are those of `solve`. Only `time_limit` applies to the reference too, which gets a
+    minute without it. If that is too little, the report rests on the fast path's certificate.
     """
     if method == "reference":
         raise InputError("`verify` compares a fast method with the reference. Use method='auto'.")
@@ -60,17 +68,20 @@ def verify(
     job.warn_of_fallback()
     preparing = time.perf_counter() - job.options.began
 
-    limits = Options(solver=solver, time_limit=job.options.time_limit)
-    check = prepare(problem, "reference", limits)
-    reference = _Side.run(check, job.plan.tol)
-    with gap_display(progress, job.plan.tol) as job.options.progress:
+    seconds = REFERENCE_SECONDS if job.options.time_limit is None else job.options.time_limit
+    takes_limit = solver is None or str(solver).upper() in RUNNERS
+    limits = Options(solver=solver, time_limit=seconds if takes_limit else None)
+    check, tol = prepare(problem, "reference", limits), job.plan.tol
+    reference = _Side.of(check, run_watched(check.plan, seconds), tol)
+    with gap_display(progress, tol) as job.options.progress:
         job.options.began = time.perf_counter() - preparing
-        fast = _Side.run(job, job.plan.tol)
+        fast = _Side.of(job, job.plan.run(), tol)
 
-    agrees, distance, verdict = _compare(fast, reference, job.plan.tol, sense(problem))
+    decision, verdict = _compare(fast, reference, tol, sense(problem))
     if job.compiled is None:
         verdict += f" But both runs took the reference path, because {job.obstacle}."
-    return Report(fast.solution, reference.solution, agrees, distance, verdict)
+    sides = fast.solution, reference.solution
+    return Report(*sides, decision == "agrees", _distance(fast, reference), verdict, decision)
 
 
 class _Side(NamedTuple):
@@ -82,47 +93,64 @@ class _Side(NamedTuple):
     feasible: bool
 
     @classmethod
-    def run(cls, job: Job, tol: float) -> "_Side":
-        outcome = job.plan.run()
+    def of(cls, job: Job, outcome: Outcome, tol: float) -> "_Side":
         solution = job.finish(outcome, quiet=True)  # The report shows the status.
         if outcome.x is None:
             return cls(solution, outcome, None, False)
         values = [variable.value for variable in job.problem.variables() if variable.size]
         return cls(solution, outcome, values, answers.violation(job.problem, tol, outcome.unit)[1])
 
+    @property
+    def is_settled(self) -> bool:
+        return self.solution.status in ("optimal", "infeasible", "unbounded")
 
-def _compare(
-    fast: _Side, reference: _Side, tol: float, sign: float
-) -> tuple[bool, float | None, str]:
-    ours, theirs = fast.solution, reference.solution
+    @property
+    def evidence(self) -> str:
+        found = self.solution
+        if found.status != "optimal":
+            return f"it {'proves the problem' if self.is_settled else 'ended'} {found.status}"
+        if found.certified:
+            return f"its bound proves it within {found.gap:.1e} of the optimum"
+        return f"its residuals put it within about {found.gap:.1e} of the optimum, with no proof"
+
+
+def _distance(fast: _Side, reference: _Side) -> float | None:
     if fast.values is None or reference.values is None:
-        if ours.status == theirs.status and ours.status in ("infeasible", "unbounded"):
-            return True, None, f"Both paths say {ours.status}."
-        return False, None, f"The fast path ended {ours.status} and the reference {theirs.status}."
-
+        return None
     apart = max((abs(a - b).max() for a, b in zip(fast.values, reference.values)), default=0)
-    size = max([fast.outcome.unit, 1e-300, *(abs(value).max() for value in reference.values)])
-    floor = fast.outcome.floor and max(fast.outcome.floor, reference.outcome.floor)
+    largest = [abs(value).max() for value in (*fast.values, *reference.values)]
+    return float(apart / max([1e-300, *largest]))
+
+
+def _compare(fast: _Side, reference: _Side, tol: float, sign: float) -> tuple[Decision, str]:
+    ours, theirs = fast.solution, reference.solution
+    floor = max(fast.outcome.floor, reference.outcome.floor)
     difference = relative_gap(ours.objective, theirs.objective, floor)
-    if difference <= AGREEMENT * tol and fast.feasible and reference.feasible:
-        verdict = f"The paths agree: their objectives differ by {difference:.1e}."
-        return True, float(apart / size), verdict
-    verdict = f"The objectives differ by {difference:.1e}. {_judge(ours, theirs, sign)}"
-    return False, float(apart / size), verdict
+    if ours.status == theirs.status and ours.status in ("infeasible", "unbounded"):
+        return "agrees", f"Both paths say {ours.status}."
+    comparable = fast.feasible and reference.feasible
+    if comparable and difference <= AGREEMENT * tol and "optimal" in (ours.status, theirs.status):
+        return "agrees", f"The paths agree: their objectives differ by {difference:.1e}."
 
-
-def _judge(fast: Solution, reference: Solution, sign: float) -> str:
-    """Say which path is right, as far as their bounds can tell."""
-    if fast.bound is not None and sign * reference.objective < sign * fast.bound:
-        if reference.violation == 0:
-            return "The reference's point is feasible and passes the fast path's bound: trust it."
-        return (
-            "The reference passes the fast path's bound only with a point that violates a "
-            f"constraint by {reference.violation:.1e}; the fast path is {fast.status}."
+    if theirs.status == "time_limit":
+        return "undecided", (
+            f"The comparison is undecided: the problem is too large for the reference path within "
+            f"`time_limit`. {theirs.message} As for the fast path's certificate, {fast.evidence}."
         )
-    if fast.status == "optimal":
-        return f"The fast path is right: its bound proves it within {fast.gap:.1e} of the optimum."
-    if reference.status == "optimal":
-        return f"The reference is right: it is proved within {reference.gap:.1e} of the optimum."
-    better = "fast path" if sign * fast.objective < sign * reference.objective else "reference"
-    return f"Neither path is proved optimal; the {better} has the better objective."
+    seen = f"The fast path ended {ours.status} and the reference {theirs.status}."
+    if fast.values is not None and reference.values is not None:
+        seen = f"The objectives differ by {difference:.1e}."
+    # A point that keeps every constraint exactly needs no status to refute a claim.
+    for name, side, other in (("reference", reference, fast), ("fast path", fast, reference)):
+        better = sign * side.solution.objective < sign * other.solution.objective
+        beats = other.solution.status == "infeasible" or (other.is_settled and better)
+        if side.feasible and beats and side.solution.violation == 0 and not side.is_settled:
+            return "disagrees", f"{seen} The {name}'s point is feasible and better: trust it."
+    if fast.is_settled and reference.is_settled:
+        lower = "fast path" if sign * ours.objective < sign * theirs.objective else "reference"
+        which = f" The {lower} has the better point." if comparable else ""
+        return "disagrees", f"{seen} Both are sure, so one has a fault.{which}"
+    for name, side in (("fast path", fast), ("reference", reference)):
+        if side.is_settled and (side.solution.certified or side.values is None):
+            return "disagrees", f"{seen} The {name} is right: {side.evidence}."
+    return "undecided", f"{seen} The comparison is undecided: neither path has a proof."

@@ -13,10 +13,10 @@ import scipy.sparse as sp
 
 from tvopt.arrays.lazy import Lazy, lazy
 from tvopt.errors import InputError
-from tvopt.forms.composite import Composite
+from tvopt.forms.composite import Composite, Term
 from tvopt.io.archive import read_archive, write_archive
 
-KIND, VERSION = "checkpoint", 1
+KIND, VERSION = "checkpoint", 2
 LEAST_INTERVAL = 5.0  # Seconds between saves.
 SHARE_OF_TIME = 0.05  # The most that goes to saving, when the state is large.
 
@@ -26,6 +26,9 @@ class Checkpoint:
 
     A state is whatever an archive holds: numbers, strings, arrays, and lists and dicts of them.
     `settings` says in words what else the state depends on, such as how the problem was cut.
+
+    The file belongs to the problem as stated, by its `digest`, or else to the compiled one, which
+    is all that format 1 knows. So neither a new compiler nor a new spelling orphans it.
     """
 
     def __init__(
@@ -34,10 +37,16 @@ class Checkpoint:
         composite: Composite,
         method: str,
         settings: str = "",
+        digest: str = "",
     ) -> None:
         self.path = None if path is None else _usable(path)
-        problem = "" if path is None else fingerprint(composite)
-        self._owner = {"problem": problem, "method": method, "settings": settings}
+        self._owner: dict[str, Any] = {"stated": digest, "method": method, "settings": settings}
+        if path is not None:
+            self._owner["problem"] = fingerprint(composite)
+            self._owner["terms"] = [fingerprint(term) for term in composite.terms]
+        self.places: dict[int, int] | None = None
+        """Set by `load` if the terms were laid out differently: the saved ones' numbers now."""
+
         self._next_save = time.monotonic()
 
     def load(self) -> Any:
@@ -46,14 +55,16 @@ class Checkpoint:
             return None
         _, content = read_archive(self.path, KIND, VERSION)
         owner, mine = content["owner"], self._owner
-        if owner == mine:
-            return content["state"]
-        if owner["problem"] != mine["problem"]:
+        same_terms = owner["problem"] == mine["problem"]
+        if not (same_terms or (mine["stated"] and owner.get("stated") == mine["stated"])):
             fault = "of another problem: the data, the weights or the terms differ"
         elif owner["method"] != mine["method"]:
             fault = f"of method={owner['method']!r}, and this solve uses {mine['method']!r}"
-        else:
+        elif owner["settings"] != mine["settings"]:
             fault = f"made with {owner['settings']}, and this solve has {mine['settings']}"
+        else:
+            self.places = None if same_terms else _matched(owner["terms"], mine["terms"])
+            return content["state"]
         raise InputError(
             f"{self.path} is a checkpoint {fault}. It was left as it is; give `checkpoint` "
             "another path, or delete the file to start again."
@@ -73,7 +84,18 @@ class Checkpoint:
             self.save(state())
 
 
-def fingerprint(composite: Composite) -> str:
+def _matched(before: list[str], now: list[str]) -> dict[int, int]:
+    places: dict[int, int] = {}
+    for old, mark in enumerate(before):
+        free = (
+            new for new, other in enumerate(now) if other == mark and new not in places.values()
+        )
+        if (new := next(free, None)) is not None:
+            places[old] = new
+    return places
+
+
+def fingerprint(composite: Composite | Term) -> str:
     """A digest of every number in the problem. Names are left out: cvxpy's vary between runs."""
     digest = hashlib.sha256()
     for part in _content(composite):

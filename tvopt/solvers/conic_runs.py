@@ -1,5 +1,6 @@
 """How each of cvxpy's solvers is run on a posed conic form, and its result read back."""
 
+import multiprocessing
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -46,6 +47,8 @@ def _run_clarabel(posing: Posing, tol: float, options: Options) -> ConicRun:
     strict = max(1e-4 * tol, 1e-13)
     settings = {"tol_gap_rel": strict, "tol_gap_abs": 1e-2 * strict, "tol_feas": strict}
     settings |= {"max_iter": options.max_iter or 300, "time_limit": options.seconds_left}
+    if multiprocessing.parent_process():  # Its threads do not survive a fork.
+        settings["max_threads"] = 1
     raw = posing.form.solve(posing.data, settings)
     step, z, ending = posing.step(raw.x), posing.multipliers(raw.z), str(raw.status)
     kept = {name: getattr(raw, name) for name in ("status", "obj_val", "solve_time", "iterations")}

@@ -1,6 +1,7 @@
 """The reference path: cvxpy's own solvers on a scaled problem, with their claims checked."""
 
 from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -18,6 +19,7 @@ from tvopt.solvers.conic_runs import RUNNERS, run_other
 
 RIVAL_NODES = 2000
 BYTES_PER_UNKNOWN = 3000  # Seen for cvxpy with Clarabel on trend filters.
+ENTRIES_PER_UNKNOWN = 30  # Of data, which take as much.
 
 
 def plan(problem: cp.Problem, options: Options) -> Plan:
@@ -32,10 +34,15 @@ def plan(problem: cp.Problem, options: Options) -> Plan:
         )
     tol = options.tol or SECOND_ORDER_TOL
     unknowns = sum(variable.size for variable in problem.variables())
+    unknowns += sum(_entries(constant) for constant in problem.constants()) // ENTRIES_PER_UNKNOWN
     reason = f"cvxpy's conic form, scaled and solved by {solver}"
     return Plan(
         lambda: _solve(problem, solver, tol, options), tol, reason, unknowns * BYTES_PER_UNKNOWN
     )
+
+
+def _entries(constant: Any) -> int:
+    return int(constant.value.nnz if vars(constant).get("_sparse") else constant.size)
 
 
 def publish(problem: cp.Problem, outcome: Outcome) -> None:

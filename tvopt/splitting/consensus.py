@@ -60,7 +60,8 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
         return Block(layout.block(k), sharing.places[k], sharing.variable[sharing.slots[k]], method)
 
     def run() -> Outcome:
-        saver = Checkpoint(options.checkpoint, composite, "consensus", layout.describe())
+        owner = composite, "consensus", layout.describe(), options.digest
+        saver = Checkpoint(options.checkpoint, *owner)
         with executors.open_pool(options.executor, make) as pool:
             outcome = Rounds(layout, pool, settings, options, saver).run()
         return in_terms_of(given, outcome)

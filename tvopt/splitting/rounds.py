@@ -70,6 +70,8 @@ class Rounds:
         self.answers: dict[int, Any] = {}
         """The windows that are done in this round, kept only for a checkpoint."""
         self.record = np.inf
+        if saved is not None and saver.places is not None:
+            saved = self._salvaged(saved, saver.places)
         if saved is not None:
             self.agreement = Agreement(**saved["agreement"])
             self.round, self.record, self.answers = (
@@ -79,6 +81,20 @@ class Rounds:
             )
         self.record_round = self.round
         self.last_count = self.round + (options.max_iter or MAX_ROUNDS)
+
+    def _salvaged(self, saved: dict[str, Any], places: dict[int, int]) -> dict[str, Any] | None:
+        """The agreement is about unknowns alone. A window's answer needs all of its terms."""
+        prices, slots = saved["agreement"]["prices"], self.layout.sharing.slots
+        if list(map(len, prices)) != list(map(len, slots)):
+            return None
+        answers, count = {}, len(self.layout.composite.terms)
+        for k, answer in saved["answers"].items():
+            arrays = answer["arrays"]
+            if len(places) == count and arrays["duals"].keys() <= places.keys():
+                for name in ("duals", "off_kink"):
+                    arrays[name] = dict(sorted((places[j], v) for j, v in arrays[name].items()))
+                answers[k] = answer
+        return {**saved, "answers": answers}
 
     def state(self) -> dict[str, Any]:
         progress = {"round": self.round, "record": self.record}

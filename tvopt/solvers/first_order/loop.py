@@ -78,10 +78,16 @@ class _AdmmSearch:
 
     def run(self, memory: Memory) -> Outcome:
         point = self.point
-        checkpoint = Checkpoint(self.options.checkpoint, point.composite, self.method)
+        options = self.options
+        checkpoint = Checkpoint(
+            options.checkpoint, point.composite, self.method, "", options.digest
+        )
         self.scales = start.measure(point)
         if (saved := checkpoint.load()) is not None:
-            self._restore(saved)
+            if checkpoint.places is None:
+                self._restore(saved)
+            else:
+                self._salvage(saved, checkpoint.places)
             self.count = saved["count"]
         elif "state" in memory and memory["state"]["sizes"] == self._sizes:
             self._restore(memory.pop("state"))
@@ -172,6 +178,18 @@ class _AdmmSearch:
         for y in point.y:
             y[:] = state["y"].pop(0)
         self.age, self.next_look, self.last_look = state["age"], state["next_look"], state["look"]
+
+    def _salvage(self, state: dict[str, Any], places: dict[int, int]) -> None:
+        """Keep x, which begins with the user's variables, and the terms that are still the same."""
+        point = self.point
+        start.start(point, self.scales)
+        shared = min(len(point.x), len(state["x"]))
+        point.x[:shared] = state["x"][:shared]
+        position = {rows.index: j for j, rows in enumerate(point.terms)}
+        for (index, _), y, rho in zip(state["sizes"][1:], state["y"], state["rho"]):
+            if index in places:
+                j = position[places[index]]
+                point.y[j][:], point.rho[j] = y, rho * self.scales.rho[j]
 
     def _outcome(self, status: Status, found: Judgement | None) -> Outcome:
         point, duals = self.point, self._duals
