@@ -20,7 +20,7 @@ from tvopt.solvers.interior_point.structure import Structure
 
 
 def diagnose(model: RowModel, options: Options) -> Status | None:
-    composite, unit = model.composite, model.structure.column_unit
+    composite, unit = model.composite, model.column_unit
     constraints = rays.domains(composite)
     if constraints.terms:
         softened = [_distance(term, model) for term in constraints.terms]
@@ -46,7 +46,7 @@ def _distance(term: Term, model: RowModel) -> Term:
     function = term.function
     if not isinstance(function, Piecewise):
         return term
-    widths = absolute(term.operator).apply(model.structure.column_unit)
+    widths = absolute(term.operator).apply(model.column_unit)
     hinge = Piecewise.of(-1.0 * np.isinf(function.lo), np.isinf(function.hi))
     return replace(term, function=hinge.times(1 / np.where(widths > 0, widths, 1)))
 

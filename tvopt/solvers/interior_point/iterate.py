@@ -39,7 +39,7 @@ class BarrierIterate:
         self.model, self.scales = model, scales
         rows, columns = structure.matrix.shape
         link_unit = model.row_unit[structure.ordering.links]
-        units = np.concatenate([structure.column_unit, np.zeros(structure.groups), link_unit])
+        units = np.concatenate([model.column_unit, np.zeros(structure.groups), link_unit])
         compliance = scales.length / scales.force
         prior = self._prior = PRIOR * compliance * units**2
         members, group_columns = structure.group_entries
@@ -155,7 +155,7 @@ class BarrierIterate:
         A firmer prior would hold x back along nearly flat directions, as with collinear features.
         A weaker one would let rounding drive x along flat ones.
         """
-        unit = self.model.structure.column_unit
+        unit = self.model.column_unit
         if self._is_pinned:
             self.model.dual_residual(self.v, self.pull)
             return
@@ -167,7 +167,7 @@ class BarrierIterate:
 
     def residual_size(self, v: Array, residual: Array) -> Array:
         """Fill `residual` with -(cost + A'v), and return the size of what was added up in it."""
-        size = self.scales.force / self.model.structure.column_unit
+        size = self.scales.force / self.model.column_unit
         if self._has_cost:
             size += np.abs(self.model.cost)
         self.model.dual_residual(v, residual, size)

@@ -13,6 +13,7 @@ from tvopt.certificate import Effort, Judgement, judge
 from tvopt.forms.solution import Status
 from tvopt.functions import GroupNorm
 from tvopt.solvers.base import Options, Outcome
+from tvopt.solvers.interior_point.equilibration import equilibrated
 from tvopt.solvers.interior_point.iterate import BarrierIterate
 from tvopt.solvers.interior_point.model import RowModel
 from tvopt.solvers.interior_point.scales import measure
@@ -41,9 +42,12 @@ def run(
         if earlier and earlier.x is not None and earlier.duals:
             search.iterate.lean(earlier.x, model.by_row(earlier.duals))
         ending = search.proceed()
+        if ending in ("stalled", "rounding") and (better := equilibrated(model)):
+            search.restart(1.0, better)
+            ending = search.proceed()
         for boldness in RESTARTS:
             if ending == "stalled":
-                search.restart(boldness)
+                search.restart(boldness, search.iterate.model)
                 ending = search.proceed()
         if ending == "stalled" and diagnose and (verdict := diagnose(model)):
             count = search.iterate.count
@@ -76,8 +80,8 @@ class _BarrierSearch:
     history: deque[tuple[float, list[Any]]] = field(default_factory=lambda: deque(maxlen=4))
     """The gap and the rows' looseness at each tenfold fall of the gap."""
 
-    def restart(self, boldness: float) -> None:
-        model, scales, count = self.iterate.model, self.iterate.scales, self.iterate.count
+    def restart(self, boldness: float, model: RowModel) -> None:
+        scales, count = measure(model), self.iterate.count
         del self.iterate  # Free its buffers first.
         self.iterate = BarrierIterate(model, scales, boldness)
         self.iterate.count = count
@@ -143,7 +147,7 @@ class _BarrierSearch:
     @property
     def _unit(self) -> float:
         point = self.iterate
-        return point.scales.length * float(point.model.structure.column_unit.min())
+        return point.scales.length * float(point.model.column_unit.min())
 
     def _check(self, effort: Effort) -> Judgement:
         point = self.iterate

@@ -16,9 +16,15 @@ from tvopt.solvers.interior_point.structure import Kind, Structure, TermRows, ro
 class RowModel:
     """The data of one solve, laid along a Structure."""
 
-    def __init__(self, composite: Composite, structure: Structure) -> None:
+    def __init__(
+        self, composite: Composite, structure: Structure, units: Array | None = None
+    ) -> None:
         self.composite, self.structure = composite, structure
         self.runs, self.row_unit = structure.runs, structure.row_unit
+        self.column_unit = structure.column_unit if units is None else units
+        if units is not None:
+            largest = sparse_rows.largest_in_rows(self.rows_of(slice(0, len(self.row_unit))), units)
+            self.row_unit = np.where(largest > 0, largest, 1.0)
         self.cost, self.constant = np.zeros(composite.size), composite.constant
         for index, term in enumerate(composite.terms):
             known = self.known_multipliers(index)

@@ -51,7 +51,7 @@ def measure(model: RowModel) -> BarrierScales:
 
     holds_data = [k for k, spread in enumerate(spreads) if spread and not hard[k]]
     counts = [model.runs[k].count for k in holds_data]
-    cost = np.abs(model.cost * model.structure.column_unit)
+    cost = np.abs(model.cost * model.column_unit)
     pull = float(cost[cost > 0].mean()) if cost.any() else 0.0
     if holds_data:
         length = float(np.average([spreads[k] for k in holds_data], weights=counts))
