@@ -17,7 +17,7 @@ import tvopt
 FIRST_ORDER = ("admm", "linearized_admm", "consensus")
 METHODS = ("auto", "interior_point", "reference", *FIRST_ORDER, "newton", "active_set")
 METHODS += ("dynamic_programming",)
-LIMITS = {"admm": 1000, "linearized_admm": 1000, "consensus": 30}
+LIMITS = {"admm": 400, "linearized_admm": 400, "consensus": 12}
 
 Rule = Callable[[cp.Expression], cp.Expression]
 

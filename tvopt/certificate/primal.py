@@ -26,7 +26,8 @@ STRICTER = 0.1  # Constraints are held to this part of the tolerance.
 LAST_DIGITS = 4 * EPS  # Of a row's magnitude: what no arithmetic can avoid.
 SOLVING = 500 * EPS  # Of its variation: what a solve leaves. An offset earns none of it.
 RUNAWAY = 1e-9  # Of the level of the data: the most rounding that a right side is forgiven.
-LEAST_LENGTH = 1e-5  # Of a variable's spread, for a row whose unknowns are all zero.
+ALIKE = 1e-9
+LEAST_LENGTH = 1e-5  # Of its reach, for a row whose unknowns are all zero.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,19 @@ class PrimalPoint:
                 widths = absolute(term.operator).apply(ones)
                 level = np.max(np.abs(term.offset) / widths, where=widths > 0, initial=level)
         return level
+
+    def reach(self, term: Term) -> Array:
+        """How much each row's reading varies, with any common offset left out.
+
+        Unknowns in unlike units spoil one measure of that, and rows in unlike units the other.
+        """
+        sizes = absolute(term.operator)
+        by_unknowns = sizes.apply(self.spread)
+        readings = sizes.apply(np.abs(self.x))
+        # Rows that all read next to zero say nothing of it.
+        by_rows = np.ptp(readings) or readings.max()
+        is_telling = readings.max() > ALIKE * by_unknowns.min()
+        return np.minimum(by_unknowns, by_rows) if is_telling else by_unknowns
 
     def measure(self, duals: Sequence[Array]) -> Verdict:
         """The verdict if `duals`, which lie in the conjugates' domains, are balanced."""
@@ -112,10 +126,10 @@ class PrimalPoint:
             excess = np.maximum(excess - _by_cone(term, rounding), 0)
             if not excess.any():
                 continue
-            reach = sizes.apply(self.spread)
+            reach = self.reach(term)
             if not own.all():
                 lengths = self._local_lengths(duals) if lengths is None else lengths
-                own = np.where(own > 0, own, sizes.apply(lengths))
+                own = np.where(own > 0, own, sizes.apply(lengths) + LEAST_LENGTH * reach)
             own, reach = _by_cone(term, own), _by_cone(term, reach)
             size = np.minimum(own, np.maximum(reach, SOLVING / self.tol * own))
             worst = max(worst, float(np.max(excess / size, where=excess > 0, initial=0)))
@@ -131,14 +145,14 @@ class PrimalPoint:
             force += sizes.adjoint(np.abs(v))
             moment += sizes.adjoint(np.abs(v) * magnitudes(term, self.x) / widths)
         pulled = np.divide(moment, force, out=moment, where=force > 0)
-        return np.maximum(np.maximum(np.abs(self.x), pulled), LEAST_LENGTH * self.spread)
+        return np.maximum(np.abs(self.x), pulled)
 
     def with_rounding(self, verdict: Verdict, duals: Sequence[Array]) -> Verdict:
         """Add how much of the objective is rounding. A row counts only where it has a slope."""
         noise = resolution = SOLVING * abs(self.composite.constant)
         for term, v in zip(self.composite.terms, duals):
             function, r, size = term.function, term.residual(self.x), magnitudes(term, self.x)
-            reach = absolute(term.operator).apply(self.spread)
+            reach = self.reach(term)
             shift = LAST_DIGITS * size + SOLVING * np.minimum(size, reach) + EPS * reach
             values = function.value(r)
             cancelling = SOLVING * float(np.abs(values).sum())

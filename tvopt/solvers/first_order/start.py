@@ -76,24 +76,24 @@ def _smooth_term(point: AdmmIterate, variable: Variable) -> int | None:
 def _origin(point: AdmmIterate, variable: Variable) -> float:
     """The constant at which a smooth term's slope balances the cost, or else the data's mean."""
     if (j := _smooth_term(point, variable)) is None:
-        own = (
-            r
-            for r in point.terms
-            if r.variable == variable and r.group == 1 and not r.term.is_constraint
-        )
-        return next((_mean_offset(r) / r.multiple for r in own if r.offset.any()), 0.0)
+        own = (r for r in point.terms if r.variable == variable and not r.term.is_constraint)
+        return next((float(_data(r).mean()) / r.multiple for r in own if r.offset.any()), 0.0)
     rows = point.terms[j]
     assert isinstance(rows.function, Smooth)
     pull = -within(point.cost, variable.span).mean() / rows.multiple
-    return float(rows.function.balancing(pull) + rows.offset.mean()) / rows.multiple
+    return float(rows.function.balancing(pull) + _data(rows).mean()) / rows.multiple
 
 
-def _mean_offset(rows: Rows) -> float:
-    """Rows of weight zero hold only a stand-in."""
+def _data(rows: Rows) -> Array:
+    """A sample of the offsets, less the rows of weight zero, which hold only a stand-in."""
     offset, function = sample(rows.offset), rows.function.map_parameters(sample)
-    counts = function.lo < function.hi if isinstance(function, Piecewise) else np.ones(1, bool)
+    counts = np.ones(1, bool)
+    if isinstance(function, Piecewise | Smooth):
+        counts = (
+            function.lo < function.hi if isinstance(function, Piecewise) else function.weight > 0
+        )
     offset, counts = np.broadcast_arrays(offset, counts)
-    return float(offset[counts].mean()) if counts.any() else 0.0
+    return offset[counts] if counts.any() else np.zeros(1)
 
 
 def _row_norm(rows: Rows) -> float:
@@ -108,7 +108,7 @@ def _length(terms: list[Rows], norms: list[float]) -> float:
     """Go by the terms that hold data, and by the constraints only if there are none."""
     lengths: dict[bool, list[tuple[float, int]]] = {False: [], True: []}
     for rows, norm in zip(terms, norms):
-        offset = sample(rows.offset)
+        offset = _data(rows)
         level, spread = float(np.abs(offset).mean()), float(offset.std())
         spread = spread if spread > 1e-12 * level else level
         if isinstance(rows.function, Smooth):
@@ -125,7 +125,7 @@ def _stiffness(rows: Rows, reach: float, origins: dict[Variable, float]) -> floa
     function = rows.function
     if isinstance(function, Smooth):
         at = origins[rows.variable] * rows.multiple if rows.variable else 0.0
-        argument = interior_point(np.array([at - rows.offset.mean()]), function.atom.domain)
+        argument = interior_point(np.array([at - _data(rows).mean()]), function.atom.domain)
         return float(function.weight.mean() * function.atom.curvature(argument)[0])
     function = function.map_parameters(sample)
     if isinstance(function, GroupNorm):

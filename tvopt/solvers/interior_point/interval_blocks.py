@@ -57,7 +57,10 @@ class IntervalBlock(BarrierBlock):
 
     def end_trial(self) -> None:
         if self.needs_trial:
-            force = 0.3 * np.abs(self.dv) + 0.03 * np.sqrt(np.mean(self.dv**2))
+            force = (
+                0.3 * np.abs(self.dv)
+                + 0.03 * np.sqrt(np.mean((self.dv * self.unit) ** 2)) / self.unit
+            )
             force[self.distant] = 0
             self.force = force
 

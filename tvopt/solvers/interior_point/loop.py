@@ -91,6 +91,7 @@ class _BarrierSearch:
         point, tol = self.iterate, self.tol
         first_gap = max(point.gap, point.scales.energy)
         record, lowest, since, checks = np.inf, np.inf, 0, 0
+        last = np.inf
         while np.isfinite(point.gap + point.estimate):
             wanted = max(tol * abs(point.estimate), point.negligible)
             if self.history and point.gap <= wanted:
@@ -102,7 +103,11 @@ class _BarrierSearch:
                 # Once the iteration's own gap is far below what is asked, more steps cannot help.
                 found = judged.verdict
                 asked = tol * max(min(abs(found.objective), abs(point.estimate)), found.floor)
-                gaining = found.forecast < 0.8 * before or point.estimate < lowest - asked
+                gaining = found.forecast < 0.8 * before or (
+                    found.trusted
+                    and found.objective < last - max(asked, 0.01 * (last - found.lower))
+                )
+                last = found.objective
                 checks += point.gap <= 1e-2 * asked and not gaining
                 if checks >= 2 and found.trusted and found.gap < 0.1 and found.violation <= tol:
                     return "rounding"
