@@ -7,7 +7,15 @@ from tvopt.solvers.interior_point.model import RowModel
 from tvopt.solvers.interior_point.scales import measure
 
 PASSES = 20
+UNEVEN = 1e5
 WORTHWHILE = 5  # Powers of two between the corrections, below which the old units will do.
+
+
+def is_uneven(model: RowModel) -> bool:
+    """Whether the entries and the costs are of very different sizes, in the present units."""
+    matrix, unit = model.structure.matrix, model.column_unit
+    sizes = np.abs(np.concatenate([matrix.data * unit[matrix.indices], model.cost * unit]))
+    return bool(sizes.max(initial=0) > UNEVEN * sizes.min(initial=np.inf, where=sizes > 0))
 
 
 def equilibrated(model: RowModel) -> RowModel | None:

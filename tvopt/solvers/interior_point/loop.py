@@ -13,7 +13,7 @@ from tvopt.certificate import Effort, Judgement, judge
 from tvopt.forms.solution import Status
 from tvopt.functions import GroupNorm
 from tvopt.solvers.base import Options, Outcome
-from tvopt.solvers.interior_point.equilibration import equilibrated
+from tvopt.solvers.interior_point.equilibration import equilibrated, is_uneven
 from tvopt.solvers.interior_point.iterate import BarrierIterate
 from tvopt.solvers.interior_point.model import RowModel
 from tvopt.solvers.interior_point.scales import measure
@@ -23,6 +23,7 @@ from tvopt.solvers.interior_point.structure import Kind
 MAX_ITER = 500
 PATIENCE = 25  # Iterations in which the gap or the residuals must halve.
 MOST_CHECKS = 10
+SMALL = 2000
 SPARE_STEPS = 3  # Constraints with no interior would take any number.
 RESTARTS = (1e4, 1e8)  # A stall mostly means a first mu too small for how far x had to go.
 
@@ -37,17 +38,21 @@ def run(
     earlier: Outcome | None = None,
 ) -> Outcome:
     with np.errstate(all="ignore"):
-        scales = measure(model)
-        search = _BarrierSearch(BarrierIterate(model, scales), tol, options)
+        # On a small problem, looking for better units costs less than finding out by a stall.
+        better = equilibrated(model) if model.composite.size <= SMALL and is_uneven(model) else None
+        first = better or model
+        search = _BarrierSearch(BarrierIterate(first, measure(first)), tol, options)
         if earlier and earlier.x is not None and earlier.duals:
             search.iterate.lean(earlier.x, model.by_row(earlier.duals))
         ending = search.proceed()
-        if ending in ("stalled", "rounding") and (better := equilibrated(model)):
-            search.restart(1.0, better)
+        if ending in ("stalled", "rounding") and (
+            other := model if better else equilibrated(model)
+        ):
+            search.restart(1.0, other)
             ending = search.proceed()
         for boldness in RESTARTS:
             if ending == "stalled":
-                search.restart(boldness, search.iterate.model)
+                search.restart(boldness, better or search.iterate.model)
                 ending = search.proceed()
         if ending == "stalled" and diagnose and (verdict := diagnose(model)):
             count = search.iterate.count
