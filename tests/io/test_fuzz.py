@@ -100,6 +100,8 @@ def odd_cube(rng, path):
         [0, 20240228, 1e18, np.nan]
     )
     attributes = [{rng.choice(keys): rng.choice(odd) for _ in range(3)} for _ in "ty"]
+    for each in attributes:  # xarray writes no other kind of bounds.
+        each |= {"bounds": str(each["bounds"])} if "bounds" in each else {}
     shape = (6, *rng.choice([(), (1,), (2,), (0,), (1, 2, 2)]))
     axes = ("time", *rng.sample(["level", "expver", "x"], len(shape) - 1))
     variables = {"y": (axes, np.ones(shape), attributes[1]), "time": ("time", times, attributes[0])}
