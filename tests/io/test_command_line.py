@@ -104,6 +104,12 @@ def test_json_is_all_that_is_printed(cli, table):
     assert "values from the column 'Level m'" in record["notes"] and record["certified"] is True
 
 
+def test_an_undecided_comparison_is_not_called_verified(cli, table, monkeypatch):
+    monkeypatch.setattr("tvopt.frontend.verification.REFERENCE_SECONDS", 1e-9)
+    result = cli("trend", table(), "--lam", 2, "--verify")
+    assert result.exit_code == 0 and "Undecided on all rows" in result.stdout
+
+
 def test_parquet_records_how_it_was_made(cli, table):
     assert cli("trend", table(), "--lam", 2, "-o", "out.parquet").exit_code == 0
     record = pd.read_parquet("out.parquet").attrs

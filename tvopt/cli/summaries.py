@@ -16,6 +16,11 @@ if TYPE_CHECKING:
     from tvopt.frontend.verification import Report
 
 Facts = dict[str, Any]
+_HEADINGS = {
+    "agrees": "Verified on",
+    "disagrees": "The paths differ on",
+    "undecided": "Undecided on",
+}
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ def as_text(
 ) -> str:
     wrote = {"wrote": ", ".join(written.values())} if written else {}
     text = tabulate({**facts, "solution": solution, **wrote})
-    return text if report is None else f"{text}\n\nVerified on {scope}:\n{report}"
+    return text if report is None else f"{text}\n\n{_HEADINGS[report.decision]} {scope}:\n{report}"
 
 
 def as_json(
