@@ -142,3 +142,19 @@ def draw_baseline(seed: int) -> Draw:
     errors = NOISES[noise](rng, 20 * n)
     y = _with_gaps(rng, background + peaks + errors[:n])
     return Draw(y, background + np.quantile(errors, level), kind, noise, 2, level)
+
+
+VARIANCE_NOISES = ("independent", "correlated", "averaged", "heavy-tailed")
+VARIANCES = ("nearly a line", "few bends", "waves", "growth", "bumps")
+
+
+def draw_variance(seed: int) -> Draw:
+    """The truth is the logarithm of the variance."""
+    rng, kind = np.random.default_rng(seed), VARIANCES[seed % len(VARIANCES)]
+    noise = VARIANCE_NOISES[seed // len(VARIANCES) % len(VARIANCE_NOISES)]
+    n = int(np.exp(rng.uniform(np.log(400), np.log(5000))))
+    truth = TRENDS[kind][1](rng, np.linspace(0, 1, n))
+    truth *= rng.uniform(0.4, 1.5) / truth.std()
+    # With three degrees of freedom the squares would have no variance, and no lam a settled error.
+    errors = rng.standard_t(6, n) / 1.5**0.5 if noise == "heavy-tailed" else NOISES[noise](rng, n)
+    return Draw(_with_gaps(rng, np.exp(truth / 2) * errors), truth, kind, noise)

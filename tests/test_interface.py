@@ -12,7 +12,14 @@ from tests.stored.interface import flags, members, parameters
 
 # Defaults that were improved on purpose, as "function(parameter)" or "command --flag"; * is a
 # wildcard. For example "tvopt.problems.trend:fit(rule)" and "trend --rule".
-CHANGED_DEFAULTS: list[str] = []
+CHANGED_DEFAULTS = [
+    *(f"tvopt.problems.trend:fit({name})" for name in ("folds", "fold_length", "rule")),
+    *(f"trend --{name}" for name in ("folds", "fold-length", "rule")),
+    "tvopt.problems.quantile_trend:fit(criterion)",
+    "quantile-trend --criterion",
+    "tvopt.problems.volatility:fit(period)",
+    "volatility --period",
+]
 
 RELEASES = sorted((Path(__file__).parent / "stored").glob("interface-*.json"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")

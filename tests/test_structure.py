@@ -6,12 +6,10 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import grimp
-import pytest
 
 PACKAGE = Path(__file__).parent.parent / "tvopt"
 
 
-@pytest.mark.xfail(strict=False, reason="some classes are still to be renamed")
 def test_no_two_classes_share_a_name():
     homes = defaultdict(list)
     for path in PACKAGE.rglob("*.py"):
@@ -21,7 +19,6 @@ def test_no_two_classes_share_a_name():
     assert {name: paths for name, paths in homes.items() if len(paths) > 1} == {}
 
 
-@pytest.mark.xfail(strict=False, reason="some circles are still to be broken")
 def test_no_modules_import_each_other():
     """Imports inside functions and under TYPE_CHECKING count too."""
     graph = grimp.build_graph("tvopt", cache_dir=None)

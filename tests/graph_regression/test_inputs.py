@@ -60,7 +60,8 @@ def test_xarray_in_and_out_with_time_wherever_it_stands():
 
 def test_node_features_alone_and_binomial_trials():
     lags = gr.lagged(S.y, 1)
-    fit = gr.fit(None, S.y, RING, 0, 0, family="binomial", trials=20, node_features=lags)
+    with pytest.warns(UserWarning, match="no intercept"):
+        fit = gr.fit(None, S.y, RING, 0, 0, family="binomial", trials=20, node_features=lags)
     expected = 20 / (1 + np.exp(-lags[:, :, 0] * fit.coef.to_numpy()[:, 0]))
     np.testing.assert_allclose(fit.predict(None, node_features=lags, trials=20), expected)
 

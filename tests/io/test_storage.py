@@ -68,7 +68,7 @@ def test_what_cannot_be_opened_is_named(tmp_path):
     )
     (tmp_path / "cut").write_bytes(whole[: len(whole) // 2])
     (tmp_path / "flipped").write_bytes(whole.replace(Y[:2].tobytes(), Y[3:5].tobytes()))
-    write_archive(tmp_path / "newer", "fit", 2, None)
+    write_archive(tmp_path / "newer", "fit", 99, None)
     write_archive(tmp_path / "other", "checkpoint", 1, None)
     faults = {
         "cut": "truncated",

@@ -137,7 +137,7 @@ def test_pandas_comes_back_and_survives_saving(tmp_path):
     quantile_trend.fit(y, [0.1, 0.05]).save(tmp_path / "fit.npz")
     fit = load(tmp_path / "fit.npz")
     assert fit.trend.index.equals(y.index) and list(fit.trend) == [0.1, 0.05]
-    assert fit.trend.notna().all(axis=None) and fit.selection.criterion == "ebic"
+    assert fit.trend.notna().all(axis=None) and fit.selection.criterion == "steadiness"
     pd.testing.assert_series_equal(fit.detrended(0.1), (y - fit.trend[0.1]).rename("ppb"))
     ax = fit.plot()
     assert ax.get_ylabel() == "ppb" and len(ax.lines) == 3

@@ -36,9 +36,9 @@ def test_the_output_has_the_rows_in_order_and_the_trend(cli, table, tmp_path):
     assert summary["verify"]["agrees"] and (tmp_path / "out.png").stat().st_size > 10_000
 
 
-def test_several_columns_are_cross_validated_each(cli, table):
+def test_several_columns_each_get_their_own_lam(cli, table):
     result = cli("trend", "in.csv.gz", "--column", "a,b", "--output", "out.csv", "--verify")
-    assert result.exit_code == 0 and "cross-validation" in result.stdout
+    assert result.exit_code == 0 and "steadiness" in result.stdout
     expected = trend.fit(table["b"], times=table["date"]).trend
     np.testing.assert_allclose(pd.read_csv("out.csv")["trend_b"], expected, atol=1e-6)
 

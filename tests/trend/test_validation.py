@@ -42,7 +42,7 @@ def test_the_search_finds_what_the_whole_grid_would(rule):
 
 def test_the_search_stops_where_no_larger_lam_can_win():
     y = np.sin(T / 4) + V
-    searched = trend.fit(y).selection
+    searched = trend.fit(y, folds=5).selection
     whole = trend.fit(y, grid=searched.lams).selection
     assert np.isnan(searched.score[-12:]).all()
     assert np.nanargmin(searched.score) == np.argmin(whole.score)
@@ -75,7 +75,7 @@ def test_correlated_noise_warns_and_longer_folds_mend_it():
     truth = np.sin(t / 200)
     y = truth + lfilter([0.05], [1, -0.9], np.random.default_rng(3).standard_normal(2000))
     with pytest.warns(tvopt.TvoptWarning, match="smallest lam.*fold_length"):
-        naive = trend.fit(y)
+        naive = trend.fit(y, folds=5)
     least, simplest = (trend.fit(y, fold_length=50, rule=rule) for rule in ("min", "1se"))
     assert naive.lam < least.lam < simplest.lam
     assert rmse(least.trend, truth) < 0.6 * rmse(naive.trend, truth)

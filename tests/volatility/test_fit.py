@@ -9,7 +9,7 @@ import pytest
 import tvopt
 from tvopt.errors import InputError, TvoptWarning
 from tvopt.problems import load, trend, volatility
-from tvopt.problems.volatility import selection
+from tvopt.problems.volatility import choosing
 
 xr = pytest.importorskip("xarray")
 
@@ -55,8 +55,8 @@ def test_a_choice_at_the_bottom_of_the_grid_warns():
 
 
 def test_a_large_grid_is_judged_on_its_fullest_box(monkeypatch):
-    monkeypatch.setattr(selection, "MOST_CELLS", 1)
-    monkeypatch.setattr(selection, "LEAST_SIDE", 2)
+    monkeypatch.setattr(choosing, "MOST_CELLS", 1)
+    monkeypatch.setattr(choosing, "LEAST_SIDE", 2)
     y = np.full((60, 3, 4), np.nan)
     y[:, 1:, 2:] = Y[:60, 1:, 2:]
     grid = [1, 2, 8], [0.2]

@@ -60,7 +60,9 @@ def graph_regression_command(
         float, option("SHARE", "The share to fit; the rest validates and tests. 1 fits all.")
     ] = 0.7,
     search: Annotated[str, option("NAME", "grid or nelder-mead.")] = "grid",
-    coefficients: Annotated[str | None, option("FILE", "Write each node's coefficients.")] = None,
+    coefficients: Annotated[
+        str | None, option("FILE", "Write each node's coefficients.", "--coef", "--coefficients")
+    ] = None,
 ) -> None:
     """Forecast many places, each borrowing from its neighbours.
 
@@ -71,7 +73,7 @@ def graph_regression_command(
     from tvopt.cli.graph_regression_inputs import read_layout
     from tvopt.io import writing
     from tvopt.problems import graph_regression as model
-    from tvopt.problems.graph_regression.fitting import steps_before_validation
+    from tvopt.problems.graph_regression.fitting import read_network, steps_before_validation
 
     if coefficients is not None:
         writing.format_of(coefficients)
@@ -105,6 +107,8 @@ def graph_regression_command(
     # The reference path needs a small problem: the best observed nodes, on the last steps fitted.
     rows = slice(max(training.stop - VERIFIED_STEPS, 0), training.stop)
     kept = np.sort(np.argsort(-y[rows].count().to_numpy(), kind="stable")[:VERIFIED_NODES])
+    if (build := run.solve_options.get("build")) is not None:  # It may speak of particular nodes.
+        rows, kept = slice(0, training.stop), np.arange(y.shape[1])
 
     def problem() -> Any:
         whole = graph if fit.decay is None else graph.at(fit.decay)
@@ -114,8 +118,8 @@ def graph_regression_command(
             if isinstance(value, np.ndarray)
         }
         links = whole.to_sparse(y.columns)[kept][:, kept]
-        parts = shared[rows], y.iloc[rows, kept], links, fit.ridge, fit.smooth
-        return model.build(*parts, **terms | corner)
+        network = read_network(shared[rows], y.iloc[rows, kept], links, build, **terms | corner)
+        return network.model(None).problem(ridge=fit.ridge, smooth=fit.smooth)
 
     scope = f"{len(kept)} nodes and {rows.stop - rows.start} steps, with the convex penalty"
     run.finish(fit, layout.results(np.asarray(fit.fitted)), problem=problem, scope=scope)

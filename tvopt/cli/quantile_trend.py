@@ -30,8 +30,11 @@ def quantile_trend_command(
     degree: Degree = 2,
     weights: Weights = None,
     criterion: Annotated[
-        str, typer.Option(metavar="NAME", help="What chooses lam: ebic, bic, sic or validation.")
-    ] = "ebic",
+        str | None,
+        typer.Option(
+            metavar="NAME", help="What chooses lam: steadiness, ebic, bic, sic or validation."
+        ),
+    ] = None,
     scale: Annotated[
         float | None,
         typer.Option(metavar="NUMBER", help="Of the loss in eBIC and BIC; 1 gives the paper's."),
@@ -47,6 +50,7 @@ def quantile_trend_command(
 ) -> None:
     """Fit smooth quantiles that do not cross, such as the baseline under a sensor's peaks."""
     from tvopt.problems import quantile_trend
+    from tvopt.problems.quantile_trend.fitting import read_model
     from tvopt.problems.quantile_trend.result import check_cutoff
 
     levels, chosen = numbers(quantiles, "--quantiles"), number_or_auto(lam, "--lam")
@@ -68,11 +72,12 @@ def quantile_trend_command(
     if threshold is not None or percentile is not None:
         results["peak"] = fit.classify(threshold=threshold, percentile=percentile)
         facts["peak_points"] = int(results["peak"].sum())
-    part, settings, scope = verified_part(y, w, VERIFIED_ROWS // (2 * len(levels)))
+    part, settings, scope = verified_part(run, y, w, VERIFIED_ROWS // (2 * len(levels)))
+    used = fit.lam if len(set(fit.lam)) > 1 else float(fit.lam[0])
     run.finish(
         fit,
         results,
-        problem=lambda: quantile_trend.build(part, levels, fit.lam, degree=degree, **settings),
+        problem=lambda: read_model(part, levels, degree, **settings)[1].problem(lam=used),
         scope=scope,
         facts=facts,
         draw=lambda: draw(fit),

@@ -17,7 +17,10 @@ Weights = Annotated[str | None, typer.Option(metavar="COLUMN", help="A weight fo
 
 def times_of(y: Any) -> Any:
     """The file's times. `fit` finds dates in the index by itself, but not numbers."""
-    return y.index if y.index.dtype.kind in "iuf" else None
+    from tvopt.times import Timeline
+
+    # As a Timeline they are no demand on a builder that does not take `times`.
+    return Timeline.of(y.index, len(y)) if y.index.dtype.kind in "iuf" else None
 
 
 def read_weights(run: "Run", column: str | None) -> Any:
@@ -25,10 +28,15 @@ def read_weights(run: "Run", column: str | None) -> Any:
     return None if column is None else run.series(column).fillna(0.0)
 
 
-def verified_part(y: Any, weights: Any, rows: int) -> tuple[Any, dict[str, Any], str]:
-    """What --verify solves: `rows` rows from the first value on, their keywords, and a name."""
+def verified_part(run: "Run", y: Any, weights: Any, rows: int) -> tuple[Any, dict[str, Any], str]:
+    """What --verify solves: `rows` rows from the first value on, their keywords, and a name.
+
+    A user's builder gets all the rows, since it may speak of particular ones.
+    """
+    build = run.solve_options.get("build")
+    rows = rows if build is None else len(y)
     start = int(y.notna().argmax()) if len(y) > rows else 0
     part = y.iloc[start : start + rows]
     weights = None if weights is None else weights.iloc[start : start + rows]
     scope = "all rows" if len(y) <= rows else f"rows {start + 1:,} to {start + len(part):,}"
-    return part, {"times": times_of(part), "weights": weights}, scope
+    return part, {"times": times_of(part), "weights": weights, "build": build}, scope

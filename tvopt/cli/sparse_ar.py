@@ -38,7 +38,10 @@ def sparse_ar_command(
         bool,
         option(None, "Fit every column, or those in --column a,b, on shared lags.", "--panel"),
     ] = False,
-    coef: Annotated[str | None, option("FILE", "Write the weights as a table.")] = None,
+    coef: Annotated[
+        str | None, option("FILE", "Write the weights as a table.", "--coef", "--coefficients")
+    ] = None,
+    intercept: Annotated[bool, option(None, "Add a free constant.", "--intercept")] = False,
     lag: Annotated[int | None, option("LAG", "The lag to map; by default the longest.")] = None,
 ) -> None:
     """Find the few lags that best explain a series, and how their weights change.
@@ -48,15 +51,18 @@ def sparse_ar_command(
     """
     from tvopt.io import writing
     from tvopt.problems import sparse_ar
+    from tvopt.problems.sparse_ar.fitting import problem_of
 
+    build = run.solve_options.get("build")
     if coef is not None:
         writing.format_of(coef)
         run.claim(coef)
-    model = {
+    model: dict[str, Any] = {
         "segments": _segments(segments),
         "include": numbers(include, "--include", int) if include else (),
         "exclude": numbers(exclude, "--exclude", int) if exclude else (),
         "nonnegative": not signed,
+        "intercept": intercept,
     }
     count: Any = "auto" if sparsity.strip().casefold() == "auto" else _one(sparsity)
     cube = run.cube(column) if run.is_cube else None
@@ -74,7 +80,7 @@ def sparse_ar_command(
         run.finish(
             shared,
             _table(shared.coef) if cube is None else shared.coef.to_dataset(),
-            problem=lambda: sparse_ar.build(_fullest_series(x), order, count, **model),
+            problem=lambda: problem_of(_fullest_series(x), order, count, build, **model),
             scope="the series with the fewest gaps",
             draw=lambda: shared.plot(lag=lag),
         )
@@ -93,7 +99,7 @@ def sparse_ar_command(
     run.finish(
         fit,
         {"fitted": fitted, "residual": x - fitted},
-        problem=lambda: sparse_ar.build(x, order, fit.sparsity, **model),
+        problem=lambda: problem_of(x, order, fit.sparsity, build, **model),
         facts={"forecast": fit.forecast(forecast).to_numpy().tolist()} if forecast else None,
     )
 

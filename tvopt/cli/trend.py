@@ -23,22 +23,25 @@ def trend_command(
         ),
     ] = None,
     lam: Annotated[
-        str, typer.Option(metavar="NUMBER", help="Larger is smoother; auto cross-validates.")
+        str, typer.Option(metavar="NUMBER", help="Larger is smoother; auto takes the steadiest.")
     ] = "auto",
     degree: Degree = 1,
     weights: Weights = None,
-    folds: Annotated[int, typer.Option(metavar="COUNT", help="Of the cross-validation.")] = 5,
+    folds: Annotated[
+        int | None, typer.Option(metavar="COUNT", help="Choose lam by cross-validation instead.")
+    ] = None,
     fold_length: Annotated[
-        int, typer.Option(metavar="COUNT", help="Hold out runs this long, for correlated noise.")
-    ] = 1,
+        int | None, typer.Option(metavar="COUNT", help="The same, holding out runs this long.")
+    ] = None,
     rule: Annotated[
-        str, typer.Option(metavar="NAME", help="min, or 1se for the smoothest that is as good.")
-    ] = "min",
+        str | None, typer.Option(metavar="NAME", help="The same: min, or 1se for a smoother trend.")
+    ] = None,
 ) -> None:
     """Fit a piecewise polynomial trend."""
     import numpy as np
 
     from tvopt.problems import trend
+    from tvopt.problems.trend.fitting import read_model
 
     chosen = number_or_auto(lam, "--lam")
     y: Any = run.series() if column is None and not run.is_cube else run.frame(column)
@@ -58,10 +61,10 @@ def trend_command(
         checked, checked_lam = y.iloc[:, first], fit.lam.iloc[first]
         if not run.is_cube:
             results = {f"trend_{name}": values for name, values in fit.trend.items()}
-    part, settings, scope = verified_part(checked, w, VERIFIED_ROWS)
+    part, settings, scope = verified_part(run, checked, w, VERIFIED_ROWS)
     run.finish(
         fit,
         results,
-        problem=lambda: trend.build(part, checked_lam, degree=degree, **settings),
+        problem=lambda: read_model(part, degree, **settings)[1].problem(lam=checked_lam),
         scope=scope + " of the first series" * (y.ndim > 1),
     )

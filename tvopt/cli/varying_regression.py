@@ -44,6 +44,8 @@ def varying_regression_command(
     import numpy as np
 
     from tvopt.problems import varying_regression as model
+    from tvopt.problems.varying_regression.data import Regression
+    from tvopt.problems.varying_regression.solves import Solves
 
     horizons = None if forecast is None else numbers(forecast, "--forecast", int)
     y = run.series(column, even=bool(lags or periods or forecast))
@@ -71,9 +73,8 @@ def varying_regression_command(
         facts["forecast_rmse"] = ahead.rmse.loc["kernel"].tolist()
         facts["ar1_rmse"] = ahead.rmse.loc["AR(1)"].tolist()
         facts["forecast_status"] = ahead.solution.status
-    run.finish(
-        fit, results, problem=lambda: model.build(design, y, fit.step_lam, ridge=ridge), facts=facts
-    )
+    solves = Solves.of(Regression.read(design, y), run.solve_options.get("build"), ridge, {})
+    run.finish(fit, results, problem=lambda: solves.problem(fit.step_lam), facts=facts)
 
 
 def _design(

@@ -39,9 +39,12 @@ def volatility_command(
     lam_year: Annotated[
         float, typer.Option(metavar="NUMBER", help="Larger makes the yearly means straighter.")
     ] = 0.0,
-    period: Annotated[int, typer.Option(metavar="COUNT", help="The steps in a year.")] = 52,
+    period: Annotated[
+        int | None,
+        typer.Option(metavar="COUNT", help="The steps in a year; by default from the dates."),
+    ] = None,
     detrend: Annotated[
-        bool, typer.Option("--detrend", help="First remove each place's cross-validated trend.")
+        bool, typer.Option("--detrend", help="First remove each place's trend and seasons.")
     ] = False,
     wrap: Annotated[
         bool | None,
@@ -66,6 +69,8 @@ def volatility_command(
 ) -> None:
     """Estimate a variance that changes over time, on a grid or at stations."""
     from tvopt.problems import volatility
+    from tvopt.problems.volatility.field import Field
+    from tvopt.problems.volatility.fitting import model_of
 
     if run.is_cube:
         y = run.cube(column)
@@ -86,16 +91,18 @@ def volatility_command(
         criterion=criterion,
         **run.solve_options,
     )
-    box = _verified_box(fit._h.shape)
+    build = run.solve_options.get("build")  # A user's own may speak of particular cells.
+    box = _verified_box(fit._h.shape) if build is None else tuple(map(slice, fit._h.shape))
 
     def problem() -> Any:
         part = y if fit.y is None else fit.y
         if run.is_cube:
             part = part.isel(dict(zip(fit._labels.dims, box)))
         part = part if run.is_cube else part.iloc[box[0]]
-        has_years = box[0].stop >= 3 * period
-        yearly = {"lam_year": lam_year * has_years, "period": period}
-        return volatility.build(part, fit.lam_time, fit.lam_space, adjacency=adjacency, **yearly)
+        yearly = lam_year * (box[0].stop >= 3 * fit.period)
+        field = Field.read(part, "auto" if wrap is None or build is None else wrap, adjacency)
+        model = model_of(field, build, yearly, fit.period)
+        return model.problem(lam_time=fit.lam_time, lam_space=fit.lam_space)
 
     scope = f"the first {' x '.join(str(part.stop) for part in box)} values"
     run.finish(fit, _results(fit, run.is_cube), problem=problem, scope=scope)

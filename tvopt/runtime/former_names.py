@@ -8,6 +8,7 @@ from typing import Any
 from tvopt.runtime.import_hooks import after_import, alias
 
 MOVED_MODULES = {
+    "tvopt._registration": "tvopt.runtime.import_hooks",
     "tvopt.batches": "tvopt.frontend.batches",
     "tvopt.composite": "tvopt.forms.composite",
     "tvopt.explanation": "tvopt.frontend.explanation",
@@ -15,8 +16,15 @@ MOVED_MODULES = {
     "tvopt.io.timeline": "tvopt.io.time_columns",
     "tvopt.lazy": "tvopt.arrays.lazy",
     "tvopt.machine": "tvopt.runtime.machine",
+    "tvopt.problems.common.solves": "tvopt.problems.common.filters",
     "tvopt.problems.common.spacing": "tvopt.times",
     "tvopt.problems.common.timeline": "tvopt.times.timeline",
+    "tvopt.problems.quantile_trend.selection": "tvopt.problems.quantile_trend.choosing",
+    "tvopt.problems.quantile_trend.trials": "tvopt.problems.quantile_trend.thinning",
+    "tvopt.problems.trend.validation": "tvopt.problems.trend.choosing",
+    "tvopt.problems.graph_regression.selection": "tvopt.problems.graph_regression.choosing",
+    "tvopt.problems.varying_regression.selection": "tvopt.problems.varying_regression.choosing",
+    "tvopt.problems.volatility.selection": "tvopt.problems.volatility.choosing",
     "tvopt.progress": "tvopt.runtime.progress",
     "tvopt.solution": "tvopt.forms.solution",
     "tvopt.solvers.first_order.certificate": "tvopt.solvers.first_order.forecast",
@@ -34,6 +42,18 @@ RENAMED = {
     "tvopt.cli.graph_regression_inputs": {"Layout": "NodeTable"},
     "tvopt.io.layout": {"Layout": "TextLayout"},
     "tvopt.problems.graph_regression.data": {"Panel": "NodePanel"},
+    "tvopt.problems.trend.choosing": {
+        "CrossValidation": "tvopt.problems.common.selection:Selection"
+    },
+    "tvopt.problems.graph_regression.simulation": {"Simulation": "SimulatedPanel"},
+    "tvopt.problems.quantile_trend.simulation": {"Simulation": "SimulatedSeries"},
+    "tvopt.problems.varying_regression.simulation": {"Simulation": "SimulatedRegimes"},
+    "tvopt.problems.volatility.simulation": {"Simulation": "SimulatedField"},
+    "tvopt.problems.quantile_trend.choosing": {
+        "Selection": "tvopt.problems.common.selection:Selection"
+    },
+    "tvopt.problems.sparse_ar.fitting": {"fit_path": "path"},
+    "tvopt.problems.varying_regression.solves": {"Estimate": "Regimes"},
     "tvopt.problems.sparse_ar.tiles": {"Panel": "SeriesPanel"},
     "tvopt.solvers.branch_and_bound.search": {"Search": "TreeSearch"},
     "tvopt.solvers.conic_runs": {"Run": "ConicRun"},

@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 
 from tvopt.arrays import Array
-from tvopt.errors import InputError
+from tvopt.errors import InputError, warn
+from tvopt.problems.common.builders import Builder
 from tvopt.problems.common.inputs import (
     check_same_times,
     read_array,
     read_weight,
 )
 from tvopt.problems.common.labels import Labels
-from tvopt.times import Timeline
+from tvopt.times import Timeline, index_times
 
 HIGHEST_DEGREE = 3
+NEARLY_EVEN = 1.2  # The longest step over the shortest, as among months.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,9 @@ class Observations:
     times: pd.Index | None = None
     """The time or the label of each row, for a plot's axis."""
 
+    asked: frozenset[str] = frozenset()
+    """Which of `times` and `weights` the caller gave."""
+
     @classmethod
     def read(cls, y: Any, times: Any, weights: Any, *, many: bool = False) -> "Observations":
         """Check the arguments. With `many`, further axes of `y` hold separate series."""
@@ -55,7 +60,9 @@ class Observations:
                 "so transpose it."
             )
         if not isinstance(times, Timeline):
-            times = Timeline.of(_index_times(labels) if times is None else times, values.shape[0])
+            times = Timeline.of(
+                index_times(labels, "y") if times is None else times, values.shape[0]
+            )
         weights = _read_weights(weights, values.shape, labels)
         given = values
         if isinstance(values, np.ndarray) and (absent := np.isnan(values)).any():
@@ -76,8 +83,13 @@ class Observations:
         for name, value in (("y", y), ("weights", weights)):
             require_numbers(value, name)
         data = cls.read(y, times, weights, many=many)
-        weights = np.broadcast_to(data.weights, data.values.shape)
-        return replace(data, weights=weights, times=_axis_times(times, data.labels))
+        given = {"times": None if isinstance(times, Timeline) else times, "weights": weights}
+        return replace(
+            data,
+            weights=np.broadcast_to(data.weights, data.values.shape),
+            times=_axis_times(times, data.labels),
+            asked=frozenset(name for name, value in given.items() if value is not None),
+        )
 
     @property
     def count(self) -> int:
@@ -90,7 +102,7 @@ class Observations:
 
     def series(self, index: int) -> "Observations":
         at = (slice(None), *np.unravel_index(index, self.values.shape[1:]))
-        return Observations(self.values[at], self.weights[at], self.timeline)
+        return replace(self, values=self.values[at], weights=self.weights[at], given=self.given[at])
 
     def per_series(self, values: Array, name: str) -> Any:
         """Label one number for each series; a float if there is only one."""
@@ -106,13 +118,34 @@ class Observations:
             return self
         weights = timeline.totals(self.weights)
         means = timeline.totals(self.weights * self.values) / np.where(weights > 0, weights, 1)
-        return Observations(means, weights, replace(timeline, slots=None))
+        given = np.where(weights > 0, means, np.nan)
+        return Observations(means, weights, replace(timeline, slots=None), given=given)
 
-    def keywords(self) -> dict[str, Any]:
-        """The `times` and `weights` with which a builder reads these values again."""
-        first = self.weights.flat[0]
-        uniform = np.all(self.weights == first)
-        return {"times": self.timeline, "weights": first if uniform else self.weights}
+    def arguments(self, builder: Builder, degree: int) -> dict[str, Any]:
+        """One series as a builder takes it: plain arrays, with NaN where a value is missing."""
+        weights = None
+        if "weights" in self.asked or builder.needs("weights"):
+            weights = np.array(self.weights)
+        degree = self.supported_degree(degree) if builder.takes("degree") else degree
+        return {"y": self.given, "weights": weights, "degree": degree}
+
+    def times_for(self, builder: Builder) -> Array | None:
+        """Numbers as they were given, dates in median steps, and None for even steps."""
+        timeline = self.timeline
+        if "times" in self.asked:
+            builder.require("times")
+            if self.times is not None and self.times.dtype.kind in "iuf":
+                return self.times.to_numpy()
+        if timeline.uneven is None and timeline.slots is None and not builder.needs("times"):
+            return None
+        if not builder.takes("times") and timeline.slots is None:
+            if (steps := np.diff(timeline.positions)).max() > NEARLY_EVEN * steps.min():
+                warn(
+                    f"The dates are uneven, but the builder {builder.name} does not take `times`, "
+                    "so each row is one step. Give it that argument, or pass the bare values."
+                )
+            return None
+        return timeline.at_rows(timeline.positions)
 
     @property
     def seen(self) -> Array:
@@ -145,11 +178,6 @@ def _axis_times(times: Any, labels: Labels) -> pd.Index | None:
         return labels.rows
     index = pd.Index(times)
     return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-
-
-def _index_times(labels: Labels) -> Any:
-    """Dates in the index are the times. Periods count as equal steps, whatever their lengths."""
-    return None if labels.times is None else labels.index(0)
 
 
 def _read_weights(weights: Any, shape: tuple[int, ...], labels: Labels) -> Any:

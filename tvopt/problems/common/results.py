@@ -1,13 +1,18 @@
 """The base of every model's result."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import wraps
 from typing import Any
 
 import numpy as np
 
+from tvopt.errors import InputError
 from tvopt.forms.solution import Solution
 from tvopt.io.atomic import PathLike
+from tvopt.problems.common.plots import keep_text_literal
+from tvopt.problems.common.selection import Selection
 from tvopt.problems.common.storage import Stored, save
 
 
@@ -22,6 +27,17 @@ class Fit(Stored, ABC):
     """
 
     solution: Solution
+    selection: Selection | None = None
+    """What was tried and how it scored, if any setting was chosen."""
+
+    builder: str | None = None
+    """The name of the user's own builder, if there was one."""
+
+    def __init_subclass__(cls, **settings: Any) -> None:
+        super().__init_subclass__(**settings)
+        for name, method in list(vars(cls).items()):
+            if name.startswith("plot"):
+                setattr(cls, name, _with_literal_text(method))
 
     @abstractmethod
     def facts(self) -> dict[str, Any]:
@@ -31,9 +47,23 @@ class Fit(Stored, ABC):
     def plot(self, ax: Any = None) -> Any:
         """Draw the fit on `ax`, or on a new figure, and return the axes."""
 
+    def plot_selection(self, ax: Any = None) -> Any:
+        """Draw the score of each setting that was tried, and return the axes."""
+        if self.selection is None:
+            raise InputError('No setting was chosen. Leave one at "auto" to have a selection.')
+        return keep_text_literal(self.selection.draw(ax))
+
     def summary(self) -> str:
         """The facts and the solve's evidence, a line each."""
         return tabulate({**self.facts(), "solution": self.solution})
+
+    def _origin(self, setting: str = "lam") -> dict[str, Any]:
+        """The facts on how the setting was chosen, and on the builder."""
+        facts = {"builder": self.builder}
+        if self.selection is not None:
+            facts[f"{setting}_chosen_by"] = self.selection.rule_in_words()
+            facts["note"] = self.selection.note
+        return {name: value for name, value in facts.items() if value}
 
     def save(self, path: PathLike) -> None:
         """Store the whole fit in one file, which `tvopt.problems.load` opens."""
@@ -45,6 +75,12 @@ class Fit(Stored, ABC):
     def __repr__(self) -> str:
         facts = ", ".join(f"{name}={spell(value, '[{}]')}" for name, value in self.facts().items())
         return f"{type(self).__name__}({facts}, status={self.solution.status!r})"
+
+
+def _with_literal_text(draw: Callable[..., Any]) -> Callable[..., Any]:
+    return wraps(draw)(
+        lambda *arguments, **keywords: keep_text_literal(draw(*arguments, **keywords))
+    )
 
 
 def tabulate(facts: dict[str, Any]) -> str:

@@ -10,6 +10,7 @@ import re
 from collections.abc import Mapping
 from decimal import Decimal
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,11 @@ from tvopt.errors import InputError, warn
 from tvopt.forms.solution import Solution, TermState
 from tvopt.io.archive import read_archive, write_archive
 from tvopt.io.atomic import PathLike
-from tvopt.problems import MODELS
 from tvopt.problems.common.labels import Labels, as_utc, coordinates_of, is_xarray
+from tvopt.problems.common.migrations import SEARCHES_OF_VERSION_1, upgraded
+from tvopt.problems.common.selection import Selection
 
-VERSION = 1
+VERSION = 2
 _CLASSES: dict[str, type] = {"solution": Solution, "labels": Labels}
 
 
@@ -60,6 +62,8 @@ def _plain(value: Any) -> Any:
             raise TypeError(f"{type(value).__name__} needs the base Stored and a `stored_as`.")
         fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
         return _tagged("object", name=name, fields=fields)
+    if isinstance(value, Selection):
+        return _tagged("selection", **value.parts())
     if isinstance(value, pd.Index | pd.Series | pd.DataFrame):
         return _plain_pandas(value)
     if is_xarray(value):
@@ -157,9 +161,11 @@ def _rebuilt(value: Any) -> Any:
 
 
 def _object(name: str, fields: dict[str, Any]) -> Any:
-    if (model := name.partition(".")[0]) in MODELS:
+    model, dot, _ = name.partition(".")
+    if dot and model.isidentifier() and find_spec(f"tvopt.problems.{model}"):
         import_module(f"tvopt.problems.{model}")
-    return _CLASSES[name](**fields)
+    fields = upgraded(name, fields)
+    return _CLASSES[name](**fields) if name not in SEARCHES_OF_VERSION_1 else fields
 
 
 def _objects(items: list[Any], shape: tuple[int, ...]) -> Any:
@@ -186,6 +192,7 @@ def _dates(utc: Any, zone: str | None, freq: str | None, name: Any) -> pd.Dateti
 
 _BUILDERS: dict[str, Any] = {
     "object": _object,
+    "selection": Selection.of,
     "term": TermState,
     "mapping": lambda pairs: dict(pairs),
     "objects": _objects,

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from tvopt.arrays import Array
 from tvopt.problems import graph_regression, trend, varying_regression
+from tvopt.times import Timeline
 
 
 class TrendRegressor(RegressorMixin, BaseEstimator):
@@ -17,12 +18,14 @@ class TrendRegressor(RegressorMixin, BaseEstimator):
     Between and beyond the times it has seen, it follows the polynomial through the nearest ones.
     """
 
-    def __init__(self, lam: Any = "auto", *, degree: int = 1) -> None:
-        self.lam, self.degree = lam, degree
+    def __init__(self, lam: Any = "auto", *, degree: int = 1, build: Any = None) -> None:
+        self.lam, self.degree, self.build = lam, degree, build
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y = validate_data(self, X, y, dtype=float, y_numeric=True)
-        self.result_ = trend.fit(y, self.lam, degree=self.degree, times=X[:, 0])
+        # As a Timeline, even times are no demand on a builder that does not take them.
+        times = X[:, 0] if self.build is None else Timeline.of(X[:, 0], len(X))
+        self.result_ = trend.fit(y, self.lam, degree=self.degree, times=times, build=self.build)
         self.times_, first = np.unique(X[:, 0], return_index=True)
         self.levels_ = self.result_.trend[first]
         return self
@@ -55,15 +58,17 @@ class VaryingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         ridge: float = 0,
         polish: bool = False,
         fit_intercept: bool = True,
+        build: Any = None,
     ) -> None:
         self.lam, self.ridge, self.polish, self.fit_intercept = lam, ridge, polish, fit_intercept
+        self.build = build
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y = validate_data(
             self, X, y, dtype=float, y_numeric=True, multi_output=True, ensure_min_samples=2
         )
         self.result_ = varying_regression.fit(
-            self._features(X), y, self.lam, ridge=self.ridge, polish=self.polish
+            self._features(X), y, self.lam, ridge=self.ridge, polish=self.polish, build=self.build
         )
         self.change_points_ = self.result_.change_points
         return self
@@ -89,9 +94,10 @@ class GraphRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         *,
         family: str = "gaussian",
         fit_intercept: bool = True,
+        build: Any = None,
     ) -> None:
         self.adjacency, self.ridge, self.smooth = adjacency, ridge, smooth
-        self.family, self.fit_intercept = family, fit_intercept
+        self.family, self.fit_intercept, self.build = family, fit_intercept, build
 
     def fit(self, X: Any, y: Any) -> Self:
         X, values = validate_data(
@@ -109,6 +115,7 @@ class GraphRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             0 if alone else self.smooth,
             family=self.family,
             intercept=self.fit_intercept,
+            build=self.build,
         )
         return self
 

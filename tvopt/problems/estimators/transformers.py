@@ -19,7 +19,7 @@ class BaselineRemover(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    quantile, lam, degree
+    quantile, lam, degree, build
         As in `quantile_trend.fit`.
     axis
         0 if each column is a series in time, with a lam of its own. 1 if each row is a series,
@@ -27,9 +27,16 @@ class BaselineRemover(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """
 
     def __init__(
-        self, quantile: float = 0.05, lam: Any = "auto", *, degree: int = 2, axis: int = 0
+        self,
+        quantile: float = 0.05,
+        lam: Any = "auto",
+        *,
+        degree: int = 2,
+        axis: int = 0,
+        build: Any = None,
     ) -> None:
         self.quantile, self.lam, self.degree, self.axis = quantile, lam, degree, axis
+        self.build = build
 
     def fit(self, X: Any, y: Any = None) -> Self:
         check_count(self.axis, "axis", 0, 1)
@@ -55,7 +62,7 @@ class BaselineRemover(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return values.T if self.axis == 0 else values
 
     def _fit_one(self, y: Array, lam: Any) -> Any:
-        return quantile_trend.fit(y, [self.quantile], lam, degree=self.degree)
+        return quantile_trend.fit(y, [self.quantile], lam, degree=self.degree, build=self.build)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -6,10 +6,11 @@ Tayewo, Septier, Nevat and Peters (2023), equation (15).
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from tvopt.problems.common.inputs import read_weight
 from tvopt.problems.graph_regression.adjacency import check_determined, read_graph
-from tvopt.problems.graph_regression.data import NodePanel
+from tvopt.problems.graph_regression.data import NodePanel, linear_predictor
 from tvopt.problems.graph_regression.laplacians import roughness
 from tvopt.problems.graph_regression.losses import loss
 
@@ -36,6 +37,8 @@ def build(
     step before. The variables are `coef` (N, P + Q) and, if asked for, `intercept` (N). `ridge`
     and `smooth` are numbers or cvxpy parameters; `fit` describes the other arguments.
 
+    Predictions are read from the expression labelled `"predictor"`, which includes the offset.
+
     `tangent=(slope, level)`, each of shape (T, N), makes the signal slope * predictor + level.
     With the tangent of the inverse link, that is one convex step of the penalty on the mean.
     """
@@ -45,14 +48,16 @@ def build(
     smoothed = isinstance(smooth, cp.Expression) or smooth > 0
     check_determined(data, graph if smoothed else None, needs_level=intercept and differences)
     shared, own = data.covariates.filled()
-    (_, p), (_, n, q) = shared.shape, own.shape
+    nodes = own.shape[1]
 
-    coef = cp.Variable((n, p + q), name="coef")
-    parts = [shared @ coef[:, :p].T] if p else []
-    parts += [cp.multiply(own[:, :, j], coef[:, p + j : p + j + 1].T) for j in range(q)]
-    if intercept:
-        parts.append(cp.Variable(n, name="intercept")[None, :])
-    predictor = sum(parts[1:], parts[0])
+    coef = cp.Variable((nodes, shared.shape[1] + own.shape[2]), name="coef")
+    level = cp.Variable(nodes, name="intercept") if intercept else None
+    predictor = linear_predictor(shared, own, coef, level)
+    offset = data.covariates.offset
+    eta = predictor if offset is None else predictor + np.nan_to_num(offset)
+    eta = cp.reshape(eta, eta.shape, order="C").set_label(
+        "predictor"
+    )  # A sum would lose its label.
 
     signal = predictor if tangent is None else cp.multiply(tangent[0], predictor) + tangent[1]
     known = data.covariates.known
@@ -60,7 +65,7 @@ def build(
         signal, known = signal[1:] - signal[:-1], known[1:] & known[:-1]
 
     objective = (
-        loss(data, predictor).set_label("loss")
+        loss(data, eta).set_label("loss")
         + ridge * cp.sum_squares(coef).set_label("ridge")
         + smooth * roughness(signal, graph, known).set_label("roughness")
     )

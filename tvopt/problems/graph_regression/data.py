@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 
@@ -83,20 +84,26 @@ class Covariates:
         cut = {name: getattr(self, name) for name in ("shared", "own", "offset", "trials")}
         return replace(self, **{name: a[steps] for name, a in cut.items() if a is not None})
 
-    def predictor(self, coef: Array, intercept: Array) -> Array:
-        """The linear predictor without its offset."""
-        p = self.shared.shape[1]
-        total = self.shared @ coef[:, :p].T
-        total += intercept
-        for column in range(self.own.shape[2]):
-            total += self.own[:, :, column] * coef[:, p + column]
-        return total
-
-    def mean(self, family: str, coef: Array, intercept: Array) -> Array:
-        """The expected response."""
-        eta = self.predictor(coef, intercept) + (0.0 if self.offset is None else self.offset)
+    def mean(self, family: str, eta: Array) -> Array:
+        """The expected response, from the predictor with its offset; NaN if a part is unknown."""
+        unknown = ~self.known if self.offset is None else ~self.known | np.isnan(self.offset)
         with np.errstate(over="ignore"):
-            return FAMILIES[family].mean(eta) * self.multiplier
+            return np.where(unknown, np.nan, FAMILIES[family].mean(eta) * self.multiplier)
+
+    def predictor(self, coef: Array, intercept: Array | None) -> Array:
+        """The stock model's, with its offset."""
+        eta = linear_predictor(*self.filled(), coef, intercept)
+        return eta if self.offset is None else eta + np.nan_to_num(self.offset)
+
+
+def linear_predictor(shared: Array, own: Array, coef: Any, intercept: Any) -> Any:
+    """Steps by nodes. The builder gives it cvxpy's variables, and a prediction their values."""
+    p, times = shared.shape[1], cp.multiply if isinstance(coef, cp.Expression) else np.multiply
+    parts = [shared @ coef[:, :p].T] if p else []
+    parts += [times(own[:, :, j], coef[:, p + j : p + j + 1].T) for j in range(own.shape[2])]
+    if intercept is not None:
+        parts.append(intercept[None, :])
+    return sum(parts[1:], parts[0])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,43 +1,35 @@
 """Solve the builder's problem on the training steps, for one setting after another."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
-import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
-import tvopt
 from tvopt.arrays import Array
+from tvopt.compiler.templates import nodes_of
 from tvopt.errors import AccuracyWarning, InputError, warn
 from tvopt.forms.solution import Solution
+from tvopt.problems.common.builders import Builder
 from tvopt.problems.common.graphs import Graph, GraphFamily
+from tvopt.problems.common.model import Answer, Model, NoAnswerError, Setting
 from tvopt.problems.common.options import seconds_left
-from tvopt.problems.graph_regression import builder
 from tvopt.problems.graph_regression.adjacency import read_graph
-from tvopt.problems.graph_regression.data import NodePanel
+from tvopt.problems.graph_regression.data import Covariates, NodePanel
 from tvopt.problems.graph_regression.families import FAMILIES
 from tvopt.solvers.base import SECOND_ORDER_TOL
 
 MOST_ROUNDS, MOST_HALVINGS = 200, 30
 
 
-class Setting(NamedTuple):
-    ridge: float
-    smooth: float
-    decay: float | None
-
-
-class Estimate(NamedTuple):
-    coef: Array
-    intercept: Array
-    solution: Solution
-
-
 @dataclass(frozen=True, eq=False)
-class Model:
-    """Everything about a fit but its setting and the steps that it sees."""
+class Network:
+    """Everything about a fit but its setting: `ridge`, `smooth` and the graph's `decay`."""
 
+    builder: Builder
     data: NodePanel
     graphs: Graph | GraphFamily
     intercept: bool
@@ -50,7 +42,7 @@ class Model:
         assert decay is not None
         return read_graph(self.graphs.at(decay), self.data, self.differences)
 
-    def head(self, steps: int) -> "Model":
+    def head(self, steps: int) -> "Network":
         graphs = self.graphs
         if isinstance(graphs, Graph) and graphs.weights.ndim == 2:
             graphs = replace(graphs, weights=graphs.weights[: steps - self.differences])
@@ -66,84 +58,126 @@ class Model:
         total = data.y[data.observed].sum() + prior
         return np.asarray(total / (exposure[data.observed].sum() + 2 * prior))
 
-    def build(self, setting: tuple[Any, Any, float | None], tangent: Any = None) -> cp.Problem:
-        data, covariates = self.data, self.data.covariates
-        ridge, smooth, decay = setting
-        return builder.build(
-            covariates.shared,
-            data.y,
-            self.graph(decay),
-            ridge,
-            smooth,
-            family=data.family,
-            node_features=covariates.own,
-            intercept=self.intercept,
-            offset=covariates.offset,
-            trials=covariates.trials,
-            covariance=data.covariance,
-            differences=self.differences,
-            tangent=tangent,
+    def solve(self, setting: Setting, **options: Any) -> Answer:
+        """Each solve starts from the last one's work."""
+        stated = {"ridge": setting["ridge"], "smooth": setting["smooth"]}
+        model = self.model(setting["decay"])
+        return (
+            self._descend(model, stated, options)
+            if self.on_mean
+            else _solved(model, stated, options)
         )
 
+    def calibrate(self, decay: float | None, **weights: float) -> dict[str, float]:
+        """The builder's values of these stock weights."""
+        self.model(decay).calibrate(**weights)
+        return {name: w * self.builder.units.get(name, 1.0) for name, w in weights.items()}
 
-class Estimator:
-    """Keeps one problem with parameters, so that each solve starts from the last one's work."""
-
-    def __init__(self, model: Model, options: dict[str, Any]) -> None:
-        self.model, self.options = model, options
-        self.ridge = cp.Parameter(nonneg=True, name="ridge")
-        self.smooth = cp.Parameter(nonneg=True, name="smooth")
-        shape, names = model.data.y.shape, ("slope", "level") if model.on_mean else ()
-        self.tangent = tuple(cp.Parameter(shape, name=name) for name in names)
-        self._built: tuple[float | None, cp.Problem] | None = None
-
-    def __call__(self, setting: Setting) -> Estimate:
-        self.ridge.value, self.smooth.value, decay = setting
-        if self._built is None or self._built[0] != decay:
-            parameters = self.ridge, self.smooth, decay
-            self._built = decay, self.model.build(parameters, self.tangent or None)
-        problem = self._built[1]
-        solution = self._descend(problem) if self.tangent else self._solve(problem, self.options)
-        return Estimate(*_coefficients(problem), solution)
-
-    def _solve(self, problem: cp.Problem, options: dict[str, Any]) -> Solution:
-        solution = tvopt.solve(problem, **options)
-        if problem.var_dict["coef"].value is None:
-            raise InputError(
-                f"No coefficients were found: the solve ended {solution.status}. The features may "
-                "separate the responses; set `ridge` above 0."
+    def predictor(self, covariates: Covariates, variables: Mapping[str, Array]) -> Array:
+        """At any steps, with the offset: the builder's own, if it labels one."""
+        if not self.builder.adds_only_constraints:
+            y = np.minimum(np.ones(covariates.known.shape), covariates.multiplier)
+            data = replace(self.data, y=y, covariates=covariates, covariance=None)
+            alone = Graph.of(sp.csr_array((y.shape[1],) * 2), data.nodes)
+            problem = (
+                replace(self, data=data, graphs=alone, differences=False).model(None).problem()
             )
-        return solution
+            for node in nodes_of(problem):
+                if getattr(node, "label", None) == "predictor":
+                    for variable in node.variables():
+                        variable.save_value(variables.get(variable.name()))
+                    if node.value is None:
+                        raise InputError(
+                            'Name each variable in the builder\'s "predictor", so that it '
+                            "can be evaluated at other steps."
+                        )
+                    return np.asarray(node.value)
+        return covariates.predictor(variables["coef"], variables.get("intercept"))
 
-    def _descend(self, problem: cp.Problem) -> Solution:
+    @cached_property
+    def _models(self) -> dict[float | None, Model]:
+        return {}
+
+    def model(self, decay: float | None) -> Model:
+        """Only that of the latest decay is kept."""
+        if decay not in self._models:
+            data, covariates, graph = self.data, self.data.covariates, self.graph(decay)
+            adjacency: Any = graph.to_sparse()
+            if graph.weights.ndim == 2:
+                adjacency = [replace(graph, weights=row).to_sparse() for row in graph.weights]
+            arguments = {
+                "features": covariates.shared,
+                "y": data.y,
+                "adjacency": adjacency,
+                "ridge": 1.0,
+                "smooth": 1.0,
+                "family": data.family,
+                "node_features": covariates.own if covariates.own.size else None,
+                "intercept": self.intercept,
+                "offset": covariates.offset,
+                "trials": covariates.trials,
+                "covariance": data.covariance,
+                "differences": self.differences,
+            }
+            if self.on_mean:
+                arguments["tangent"] = self._tangent(np.zeros(data.y.shape))
+            shape = data.y.shape[1], len(covariates.names)
+            self._models.clear()
+            self._models[decay] = Model(self.builder, arguments, "coef", shape, predict=self._means)
+        return self._models[decay]
+
+    def _means(self, answer: Answer) -> Array:
+        covariates = self.data.covariates
+        return np.nan_to_num(
+            covariates.mean(self.data.family, self.predictor(covariates, answer.variables))
+        )
+
+    def _descend(self, model: Model, setting: Setting, options: dict[str, Any]) -> Answer:
         """The penalty on the mean, by convex problems on its tangent, with a line search."""
-        began = time.perf_counter()
-        tol = 1e-5 * (self.options.get("tol") or SECOND_ORDER_TOL)
+        began, covariates = time.perf_counter(), self.data.covariates
+        tol = 1e-5 * (options.get("tol") or SECOND_ORDER_TOL)
 
-        def solve() -> Solution:
-            left = seconds_left(self.options, began)
-            return self._solve(problem, {**self.options, "time_limit": left})
+        def solve(tangent: Any) -> Answer:
+            limit = {"time_limit": seconds_left(options, began)}
+            return _solved(model, {**setting, "tangent": tangent}, options | limit)
 
-        link = FAMILIES[self.model.data.family].link
-        self._touch(np.full(self.tangent[0].shape, link(self.model.typical_mean())))
-        solution, settled = solve(), False
-        current = [variable.value for variable in problem.variables()]
-        value, iterations = self._move(problem, current), solution.iterations
+        def measure(variables: dict[str, Array]) -> tuple[float, Any]:
+            """The true objective, which the tangent at a point reproduces; and that tangent."""
+            offset = 0 if covariates.offset is None else np.nan_to_num(covariates.offset)
+            with np.errstate(all="ignore"):
+                tangent = self._tangent(self.predictor(covariates, variables) - offset)
+                if not np.isfinite(tangent).all():
+                    return np.inf, None
+                problem = model.problem(**setting, tangent=tangent)
+                for variable, value in zip(problem.variables(), variables.values()):
+                    variable.save_value(value)
+                return float(problem.objective.value), tangent
+
+        link = FAMILIES[self.data.family].link
+        tangent = self._tangent(np.full(self.data.y.shape, link(self.typical_mean())))
+        answer, settled = solve(tangent), False
+        current, solution, iterations = (
+            answer.variables,
+            answer.solution,
+            answer.solution.iterations,
+        )
+        value, tangent = measure(current)
         for _ in range(MOST_ROUNDS):
-            if settled or solution.status != "optimal":
+            if settled or solution.status != "optimal" or tangent is None:
                 break
-            solution = solve()
+            _, _, solution, proposed = solve(tangent)
             iterations += solution.iterations
             promised = value - solution.objective
             settled = promised <= tol * abs(value)
-            proposed = [variable.value for variable in problem.variables()]
             for share in 0.5 ** np.arange(MOST_HALVINGS):
-                trial = [old + share * (new - old) for old, new in zip(current, proposed)]
-                if (reached := self._move(problem, trial)) <= value - 0.1 * share * promised:
-                    current, value = trial, reached
+                pairs = zip(current.items(), proposed.values())
+                trial = {name: old + share * (new - old) for (name, old), new in pairs}
+                reached, touching = measure(trial)
+                if reached <= value - 0.1 * share * promised:
+                    current, value, tangent = trial, reached, touching
                     break
             else:  # Rounding hides what little is left to gain.
-                value, settled = self._move(problem, current), promised <= 1e5 * tol * abs(value)
+                settled = promised <= 1e5 * tol * abs(value)
                 break
 
         status, message = solution.status, solution.message
@@ -153,26 +187,25 @@ class Estimator:
             status, message = "iteration_limit", "The penalty on the mean had not settled."
             warn(f"{message} Lower `smooth`, or use penalty='predictor'.", AccuracyWarning)
         seconds = time.perf_counter() - began
-        return Solution(status, value, None, None, solution.method, iterations, seconds, 0, message)
+        solution = Solution(
+            status, value, None, None, solution.method, iterations, seconds, 0, message
+        )
+        return Answer(setting, current["coef"], solution, current)
 
-    def _move(self, problem: cp.Problem, values: list[Array]) -> float:
-        """Go to a point, and return the true objective, which a tangent there reproduces."""
-        for variable, value in zip(problem.variables(), values):
-            variable.value = value
-        predictor = self.model.data.covariates.predictor(*_coefficients(problem))
-        with np.errstate(all="ignore"):
-            return float(problem.objective.value) if self._touch(predictor) else np.inf
-
-    def _touch(self, predictor: Array) -> bool:
-        """Lay the tangent of the inverse link at `predictor`, unless the mean overflows there."""
-        family, at = FAMILIES[self.model.data.family], np.nan_to_num(predictor)
-        mean = family.mean(at)
+    def _tangent(self, predictor: Array) -> tuple[Array, Array]:
+        """The slope and the level of the inverse link's tangent there."""
+        family = FAMILIES[self.data.family]
+        mean = family.mean(predictor)
         slope = family.slope(mean)
-        if finite := bool(np.isfinite(slope * at).all()):
-            self.tangent[0].value, self.tangent[1].value = slope, mean - slope * at
-        return finite
+        return slope, mean - slope * predictor
 
 
-def _coefficients(problem: cp.Problem) -> tuple[Array, Array]:
-    coef, intercept = problem.var_dict["coef"].value, problem.var_dict.get("intercept")
-    return coef, np.zeros(len(coef)) if intercept is None else intercept.value
+def _solved(model: Model, setting: Setting, options: dict[str, Any]) -> Answer:
+    try:
+        if options.get("quiet") is None and "tangent" not in setting:
+            return model.solve(setting, **options)
+        return next(model.solve_each([setting], **options))
+    except NoAnswerError as error:
+        raise InputError(
+            f"{error} The features may separate the responses; set `ridge` above 0."
+        ) from None

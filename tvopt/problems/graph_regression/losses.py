@@ -11,10 +11,9 @@ from tvopt.errors import InputError
 from tvopt.problems.graph_regression.data import NodePanel
 
 
-def loss(data: NodePanel, predictor: cp.Expression) -> cp.Expression:
+def loss(data: NodePanel, eta: cp.Expression) -> cp.Expression:
     """The squared Mahalanobis distance, with no 1/2, or else the negative log-likelihood."""
-    seen, offset = data.observed, data.covariates.offset
-    eta = predictor if offset is None else predictor + np.nan_to_num(offset)
+    seen = data.observed
     y = np.where(seen, data.y, 0.0)
     if data.family == "gaussian":
         return _mahalanobis(eta - y, seen, data.covariance)

@@ -1,4 +1,4 @@
-"""Pictures of a fit and of its selection."""
+"""Pictures of a fit."""
 
 from typing import Any
 
@@ -44,22 +44,4 @@ def draw_nodes(
     for panel in np.ravel(ax)[:-1]:
         panel.set_xlabel("")
     legend(np.ravel(ax)[0])
-    return ax
-
-
-def draw_scores(ax: Any, scores: pd.DataFrame) -> Any:
-    ax = axes(ax)
-    smoothed, plain = scores[scores.smooth > 0], scores[scores.smooth == 0]
-    best = scores.loc[scores.rmse.idxmin()]
-    ax.plot(smoothed.smooth, smoothed.rmse, ".", label="settings tried")
-    if len(plain):
-        ax.axhline(plain.rmse.min(), color="0.4", ls="--", label="best without the graph")
-    if best.smooth > 0:
-        ax.plot(best.smooth, best.rmse, "*", ms=14, color="tab:red", label="chosen")
-    # The worst settings are far off, and would flatten the part that decides.
-    top = max(scores.rmse.median(), plain.rmse.min() if len(plain) else 0.0)
-    if (span := top - best.rmse) > 0:
-        ax.set_ylim(best.rmse - 0.1 * span, top + 0.2 * span)
-    ax.set(xscale="log", xlabel="smooth", ylabel="validation RMSE")
-    legend(ax)
     return ax

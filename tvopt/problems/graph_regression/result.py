@@ -1,5 +1,6 @@
 """The fitted model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,15 +36,26 @@ class GraphRegressionFit(Fit, stored_as="graph_regression.fit"):
     rmse: dict[str, float]
     """On the "train" steps and, where `train` was given, on the "validation" and "test" steps."""
 
-    scores: pd.DataFrame | None
-    """Every setting that was tried, with its RMSE on the validation steps."""
-
     _y: Array
     _labels: Labels
     _feature_names: pd.Index | None
     _shared: int
     _starts: dict[str, int]
     _needs: tuple[str, ...]
+    _has_stock_predictor: bool = True
+
+    @property
+    def scores(self) -> pd.DataFrame | None:
+        """`selection`, with its score under the name `rmse`."""
+        table = None if self.selection is None else pd.DataFrame(self.selection)
+        return None if table is None else table.rename(columns={"score": "rmse"})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_predictor"}
+
+    def _attach(self, predictor: Callable[[Covariates], Array]) -> None:
+        """A builder's own predictor is code, so it is no field and is not saved."""
+        vars(self)["_predictor"] = predictor
 
     def predict(
         self, features: Any, *, node_features: Any = None, offset: Any = None, trials: Any = None
@@ -62,7 +74,17 @@ class GraphRegressionFit(Fit, stored_as="graph_regression.fit"):
                 f"{new.shared.shape[1]} and {new.own.shape[2]}. Time is the first axis of each."
             )
         ordered = aligned(new.shared, new.labels.index(1), self._feature_names, "feature")
-        mean = replace(new, shared=ordered).mean(self.family, coef, np.asarray(self.intercept))
+        new = replace(new, shared=ordered)
+        if self._has_stock_predictor:
+            eta = new.predictor(coef, np.asarray(self.intercept))
+        elif "_predictor" in vars(self):
+            eta = vars(self)["_predictor"](new)
+        else:
+            raise InputError(
+                f"The builder {self.builder} has a predictor of its own, and a saved fit holds no "
+                f"code. To predict, fit again at ridge={self.ridge:g}, smooth={self.smooth:g}."
+            )
+        mean = new.mean(self.family, eta)
         if new.labels.kind == "numpy":
             return mean
         dim = self._labels.dims[1] if self._labels.kind == "xarray" else self._nodes.name
@@ -74,7 +96,12 @@ class GraphRegressionFit(Fit, stored_as="graph_regression.fit"):
     def facts(self) -> dict[str, Any]:
         facts = {"family": self.family, "steps": len(self._y), "nodes": len(self._nodes)}
         facts |= {"features": np.shape(self.coef)[1], "ridge": self.ridge, "smooth": self.smooth}
-        return facts | ({} if self.decay is None else {"decay": self.decay}) | {"rmse": self.rmse}
+        return (
+            facts
+            | ({} if self.decay is None else {"decay": self.decay})
+            | self._origin("setting")
+            | {"rmse": self.rmse}
+        )
 
     def plot(self, ax: Any = None, *, nodes: Any = None) -> Any:
         """Draw data and fit at some `nodes`: by default the best, a middling and the worst fitted.
@@ -90,10 +117,8 @@ class GraphRegressionFit(Fit, stored_as="graph_regression.fit"):
         )
 
     def plot_scores(self, ax: Any = None) -> Any:
-        """Draw the validation error against `smooth`, for the settings that were tried."""
-        if self.scores is None:
-            raise InputError('No setting was chosen. Fit with smooth="auto" to have scores.')
-        return plots.draw_scores(ax, self.scores)
+        """The same as `plot_selection`."""
+        return self.plot_selection(ax)
 
     @property
     def _nodes(self) -> pd.Index:

@@ -11,7 +11,7 @@ from tvopt.problems.graph_regression.families import FAMILIES
 WAVES, GAMMA_SHAPE = 6, 4.0
 
 
-class Simulation(NamedTuple):
+class SimulatedPanel(NamedTuple):
     features: pd.DataFrame
     y: pd.DataFrame
     coordinates: pd.DataFrame
@@ -26,7 +26,7 @@ def simulate(
     family: str = "gaussian",
     noise: float = 1.0,
     seed: int | None = 0,
-) -> Simulation:
+) -> SimulatedPanel:
     """Daily responses at random places. `noise` is the Gaussian family's standard deviation."""
     for name, count in (("steps", steps), ("nodes", nodes), ("features", features)):
         check_count(count, name, 1)
@@ -47,7 +47,7 @@ def simulate(
     days = pd.date_range("2020-01-01", periods=steps, name="date")
     names = pd.Index([f"n{number}" for number in range(nodes)], name="node")
     columns = pd.Index([f"x{number}" for number in range(features)], name="feature")
-    return Simulation(
+    return SimulatedPanel(
         pd.DataFrame(x, days, columns),
         pd.DataFrame(y, days, names, dtype=float),
         pd.DataFrame([45, 0] + places * [5, 7], names, ["lat", "lon"]),

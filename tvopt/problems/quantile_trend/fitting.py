@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tvopt.frontend.solving import solve
+from tvopt.problems.common.builders import Build, Builder
+from tvopt.problems.common.filters import at_first_rows, knots_of, series_model
 from tvopt.problems.common.inputs import check_choice, check_count, check_number, is_auto
+from tvopt.problems.common.model import Model
 from tvopt.problems.common.observations import (
     HIGHEST_DEGREE,
     Observations,
@@ -15,11 +17,13 @@ from tvopt.problems.common.observations import (
 )
 from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.common.search import read_grid
-from tvopt.problems.common.solves import knots_of, solved_trend
-from tvopt.problems.quantile_trend.builder import build, read_quantiles
+from tvopt.problems.common.steady_search import STEADINESS
+from tvopt.problems.quantile_trend import builder
+from tvopt.problems.quantile_trend.builder import build as stock
+from tvopt.problems.quantile_trend.builder import read_quantiles
+from tvopt.problems.quantile_trend.choosing import BaselineChooser
 from tvopt.problems.quantile_trend.criteria import CRITERIA
 from tvopt.problems.quantile_trend.result import QuantileTrendFit
-from tvopt.problems.quantile_trend.selection import choose
 
 
 def fit(
@@ -30,55 +34,60 @@ def fit(
     degree: int = 2,
     times: Any = None,
     weights: Any = None,
-    criterion: str = "ebic",
+    criterion: str | None = None,
     scale: float | None = None,
     grid: Any = None,
     exhaustive: bool = False,
+    build: Build | None = None,
     **options: Any,
 ) -> QuantileTrendFit:
-    """Fit non-crossing quantile trends. See `build` for the model and the data's arguments.
+    """Fit non-crossing quantile trends. See `quantile_trend.build` for the model and the data.
 
     Parameters
     ----------
     lam
         `"auto"`, one number, or one for each quantile.
     criterion
-        What chooses lam: `"ebic"`, `"bic"`, `"sic"`, or `"validation"` on every fifth point.
+        What chooses lam: `"steadiness"`, or the paper's `"ebic"`, `"bic"`, `"sic"` or
+        `"validation"` on every fifth point. By default the first, or eBIC with `scale` or `grid`.
     scale
         The unit in which eBIC and BIC measure the loss; a larger one gives a smoother trend. By
         default 1.5 standard deviations of `y`, so that its units do not matter. The paper has 1.
     grid
-        The values of lam to choose from. By default the powers of e from 1 up.
+        The values of lam among which the paper's criteria choose. By default the powers of e.
     exhaustive
-        Fit the whole series at every value of the grid, as the paper does. By default values that
-        cannot win are skipped, and a long series is searched on thinned copies.
+        Fit the whole series at every value, as the paper does. By default values that cannot win
+        are skipped, and a long series is searched on thinned copies.
+    build
+        Your own builder, in place of `quantile_trend.build`.
     options
         Passed to `tvopt.solve` for the final fit.
     """
     check_solve_options(options)
-    tau, degree = read_quantiles(quantiles), check_count(degree, "degree", 0, HIGHEST_DEGREE)
-    search: dict[str, Any] = {
-        "criterion": check_choice(criterion, "criterion", CRITERIA),
-        "scale": None if scale is None else check_number(scale, "scale", positive=True),
-        "grid": None if grid is None else read_grid(grid),
-        "exhaustive": exhaustive,
-        "progress": options.get("progress"),
-    }
-    data = Observations.read_numbers(y, times, weights)
-    selection = None
+    if criterion is None:
+        criterion = STEADINESS if scale is None and grid is None else "ebic"
+    data, model = read_model(y, quantiles, degree, times, weights, build)
+    tau, selection = model.arguments["quantiles"], None
+    chooser = BaselineChooser(
+        model,
+        data,
+        degree,
+        check_choice(criterion, "criterion", (STEADINESS, *CRITERIA)),
+        None if scale is None else check_number(scale, "scale", positive=True),
+        None if grid is None else read_grid(grid),
+        exhaustive,
+        options.get("progress"),
+    )
     if is_auto(lam):
-        lam, selection = choose(data, tau, degree, **search)
+        answer, selection = chooser.choose_and_solve(options)
     else:
         require_numbers(lam, "lam")
-        lam = np.full(tau.shape, read_lam(lam, tau.shape))
+        answer = model.solve({"lam": read_lam(lam, tau.shape)}, **options)
 
-    supported = data.supported_degree(degree)
-    problem = build(data.values, tau, lam, degree=supported, **data.keywords())
-    solution = solve(problem, **options)
-    trend = solved_trend(problem, solution)
-    if not lam.any():
+    lam = np.full(tau.shape, answer.setting["lam"])
+    trend, knots = answer.value, knots_of(answer, data.supported_degree(degree))
+    if not lam.any() and model.builder.is_plain:
         trend = np.column_stack([data.bridged(column) for column in trend.T])
-    knots = knots_of(solution, (len(trend) - supported - 1, len(tau)))
     return QuantileTrendFit(
         trend=data.labels.wrap(data.timeline.at_rows(trend), (0, pd.Index(tau, name="quantile"))),
         quantiles=tau,
@@ -87,7 +96,20 @@ def fit(
         degree=degree,
         y=data.labels.like(data.given.copy()),
         selection=selection,
-        solution=solution,
+        solution=answer.solution,
+        builder=model.builder.name,
         _labels=data.labels,
         _times=data.times,
+        _is_knot=at_first_rows(data, knots),
     )
+
+
+def read_model(
+    y: Any, quantiles: Any, degree: int, times: Any, weights: Any, build: Build | None
+) -> tuple[Observations, Model]:
+    tau, degree = read_quantiles(quantiles), check_count(degree, "degree", 0, HIGHEST_DEGREE)
+    data, stated = (
+        Observations.read_numbers(y, times, weights),
+        Builder(build, builder.build, stock),
+    )
+    return data, series_model(stated, data, degree, tau.shape, quantiles=tau)

@@ -12,7 +12,6 @@ from tvopt.problems.common import plots
 from tvopt.problems.common.inputs import check_number
 from tvopt.problems.common.labels import Labels
 from tvopt.problems.common.results import Fit
-from tvopt.problems.quantile_trend.selection import Selection
 
 HEADROOM = 4  # The most that a plot's peaks may stand above the rest, in heights of the rest.
 
@@ -29,11 +28,15 @@ class QuantileTrendFit(Fit, stored_as="quantile_trend.fit"):
 
     degree: int
     y: Any
-    selection: Selection | None
-    """The scores of the values tried, if lam was chosen."""
 
     _labels: Labels
     _times: pd.Index | None
+    _is_knot: Array | None = None
+
+    @property
+    def knots(self) -> list[Array] | None:
+        """For each quantile, the rows at which a new piece begins. None where `df` is."""
+        return None if self._is_knot is None else list(map(np.flatnonzero, self._is_knot.T))
 
     def detrended(self, quantile: float | None = None) -> Any:
         """The data minus the trend of one of the quantiles, by default the middle one."""
@@ -65,10 +68,9 @@ class QuantileTrendFit(Fit, stored_as="quantile_trend.fit"):
             "quantiles": self.quantiles.tolist(),
             "lam": self.lam.tolist(),
         }
-        if self.selection is not None:
-            facts["lam_chosen_by"] = self.selection.criterion
-            if self.selection.criterion in ("ebic", "bic"):
-                facts["scale"] = self.selection.scale
+        facts |= self._origin()
+        if self.selection is not None and self.selection.criterion in ("ebic", "bic"):
+            facts["scale"] = self.selection.scale
         if self.df is not None:
             facts["df"] = self.df.tolist()
         return facts

@@ -18,7 +18,7 @@ PEAK_REACH = 10  # Standard deviations, beyond which a peak is below rounding.
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class SimulatedSeries:
     """A series `y = baseline + signal + noise`, with the truth that made it."""
 
     y: Array
@@ -33,7 +33,7 @@ class Simulation:
         return self.baseline[:, None] + self._noise_quantiles(read_quantiles(quantiles))
 
 
-def simulate(n: int, design: str = "peaks", *, seed: Any = None) -> Simulation:
+def simulate(n: int, design: str = "peaks", *, seed: Any = None) -> SimulatedSeries:
     """Draw `n` points.
 
     `"peaks"` is a random spline with a knot every hundred points, narrow peaks and normal noise.
@@ -48,13 +48,13 @@ def simulate(n: int, design: str = "peaks", *, seed: Any = None) -> Simulation:
         baseline = _spline(n, rng.poisson(n / drift_length) + 1, rng)
         signal = _peaks(n, rate, stretch, rng)
         y = baseline + signal + sd * rng.standard_normal(n)
-        return Simulation(y, baseline, signal, lambda tau: sd * ndtri(tau))
+        return SimulatedSeries(y, baseline, signal, lambda tau: sd * ndtri(tau))
 
     x = (np.arange(n) + 0.5) / n
     draw = {"gaussian": _gaussian, "beta": _beta, "mixture": _mixture}[design]
     noise, quantiles = draw(x, rng)
     baseline = np.sin(2 * np.pi * x)
-    return Simulation(baseline + noise, baseline, np.zeros(n), quantiles)
+    return SimulatedSeries(baseline + noise, baseline, np.zeros(n), quantiles)
 
 
 def _peaks(n: int, rate: float, stretch: float, rng: np.random.Generator) -> Array:

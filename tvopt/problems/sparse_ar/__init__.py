@@ -1,10 +1,12 @@
 """Sparse autoregression (Chen, Digalakis, Ding, Zhuang and Zhao 2025): the few lags that matter."""
 
 from tvopt.problems.sparse_ar.builder import build
-from tvopt.problems.sparse_ar.fitting import fit, fit_path
+from tvopt.problems.sparse_ar.fitting import fit, path
 from tvopt.problems.sparse_ar.panel import fit_panel
 from tvopt.problems.sparse_ar.results import PanelFit, SparseARFit, SparsityPath
 from tvopt.problems.sparse_ar.simulation import simulate
+
+fit_path = path
 
 __all__ = [
     "PanelFit",
@@ -14,5 +16,6 @@ __all__ = [
     "fit",
     "fit_panel",
     "fit_path",
+    "path",
     "simulate",
 ]

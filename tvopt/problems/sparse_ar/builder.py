@@ -22,16 +22,19 @@ def build(
     nonnegative: bool = True,
     max_changes: int | cp.Parameter = 0,
     max_weight: float | cp.Parameter | None = None,
+    intercept: bool = False,
 ) -> cp.Problem:
     """Minimise the squared one-step errors of an autoregression on at most `sparsity` lags.
 
     The variables are `"coef"` and the boolean `"support"`, with lag k at index k - 1 of the last
     axis. `"coef"` has a row for each segment if there are any, and so has `"support"` if it may
-    change. `fit` describes the arguments.
+    change. `fit` describes the arguments. The best intercept leaves errors of mean zero, so it is
+    no variable: the errors are centred instead.
     """
     series = LaggedSeries.read(x, order, segments)
+    samples = [s - s.mean(axis=0) for s in series.samples] if intercept else series.samples
     rules = Rules.read(series.order, include, exclude, nonnegative, max_changes, max_weight)
-    return formulate(series.samples, rules.check_sparsity(sparsity), rules, segments is not None)
+    return formulate(samples, rules.check_sparsity(sparsity), rules, segments is not None)
 
 
 def formulate(samples: Sequence[Array], sparsity: Any, rules: Rules, segmented: bool) -> cp.Problem:

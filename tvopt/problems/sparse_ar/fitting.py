@@ -1,24 +1,32 @@
 """Fit one series, at a given sparsity or along a path of them."""
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError, warn
+from tvopt.problems.common.builders import Build, Builder
 from tvopt.problems.common.inputs import check_choice, check_count, is_auto
+from tvopt.problems.common.model import Setting
+from tvopt.problems.common.search import Measures, Search
+from tvopt.problems.common.selection import Selection
+from tvopt.problems.sparse_ar import builder
+from tvopt.problems.sparse_ar.builder import build as stock
 from tvopt.problems.sparse_ar.results import SparseARFit, SparsityPath
 from tvopt.problems.sparse_ar.rules import Rules
 from tvopt.problems.sparse_ar.series import LaggedSeries
-from tvopt.problems.sparse_ar.support import Selector
+from tvopt.problems.sparse_ar.support import Selector, squared_errors
 
 CRITERIA = ("bic", "validation")
 MOST_AUTOMATIC, PATIENCE = 20, 2
 HELD_OUT = 0.2
+COSTLY, BEYOND_CHANCE = 0.03, 30  # Of the squared error: a share, and a multiple of one row's.
 EXACT = 1e-12  # Of the sum of squares. Smaller errors are rounding, and must not choose.
 
 
@@ -35,6 +43,8 @@ def fit(
     max_changes: int = 0,
     max_weight: float | None = None,
     criterion: str = "bic",
+    intercept: bool = False,
+    build: Build | None = None,
     **options: Any,
 ) -> SparseARFit:
     """Find the `sparsity` lags up to `order` that best explain `x`, and prove them best.
@@ -61,6 +71,10 @@ def fit(
         A limit on the size of the weights. By default one is derived that does not bind.
     criterion
         For `"auto"`: `"bic"`, or `"validation"` on the last fifth of each segment.
+    intercept
+        Whether each segment has a free constant too, as a series needs whose mean is not zero.
+    build
+        Your own builder, in place of `sparse_ar.build`.
     options
         Passed to `tvopt.solve`. `time_limit` covers the whole call.
     """
@@ -68,20 +82,24 @@ def fit(
     check_choice(criterion, "criterion", CRITERIA)
     series = LaggedSeries.read(x, order, segments)
     rules = Rules.read(series.order, include, exclude, nonnegative, max_changes, max_weight)
-    selector = Selector(rules, prune, options, began)
+    selector = Selector(
+        Builder(build, builder.build, stock), rules, intercept, prune, options, began
+    )
     if not is_auto(sparsity):
-        return _fit(series, selector, selector.check(sparsity))
+        return _warned_of_level(_fit(series, selector, selector.check(sparsity)), series, selector)
 
     least = max(len(rules.include), 1)
     usable = min(series.order - len(rules.exclude), min(map(len, series.samples)) // 2)
     most = least + MOST_AUTOMATIC - 1 if prune is None else check_count(prune, "prune", least)
-    best = _path(series, selector, range(least, max(min(usable, most), least) + 1), criterion).best
-    if best.sparsity == most < usable:
-        warn(f"The chosen sparsity, {most}, is the largest tried. `fit_path` takes larger ones.")
-    return best
+    found = _path(series, selector, range(least, max(min(usable, most), least) + 1), criterion)
+    assert found.selection is not None
+    if found.best.sparsity == most < usable:
+        found.selection.note = f"the chosen sparsity, {most}, is the largest tried"
+        warn(f"The chosen sparsity, {most}, is the largest tried. `path` takes larger ones.")
+    return _warned_of_level(replace(found.best, selection=found.selection), series, selector)
 
 
-def fit_path(
+def path(
     x: Any,
     order: int,
     sparsities: Iterable[int],
@@ -94,6 +112,8 @@ def fit_path(
     nonnegative: bool = True,
     max_changes: int = 0,
     max_weight: float | None = None,
+    intercept: bool = False,
+    build: Build | None = None,
     **options: Any,
 ) -> SparsityPath:
     """Fit each of `sparsities`, and score them by `criterion`. The arguments are `fit`'s."""
@@ -101,10 +121,28 @@ def fit_path(
     check_choice(criterion, "criterion", CRITERIA)
     series = LaggedSeries.read(x, order, segments)
     rules = Rules.read(series.order, include, exclude, nonnegative, max_changes, max_weight)
-    selector = Selector(rules, prune, options, began)
+    selector = Selector(
+        Builder(build, builder.build, stock), rules, intercept, prune, options, began
+    )
     if not np.iterable(sparsities) or not (levels := sorted(set(map(selector.check, sparsities)))):
         raise InputError(f"`sparsities` must list some, such as range(1, 7), not {sparsities!r}.")
     return _path(series, selector, levels, criterion, patience=len(levels))
+
+
+def problem_of(
+    x: Any,
+    order: int,
+    sparsity: int,
+    build: Build | None,
+    segments: Any,
+    intercept: bool,
+    **rules: Any,
+) -> cp.Problem:
+    """The problem that `fit` solves when it does not prune."""
+    series = LaggedSeries.read(x, order, segments)
+    read = Rules.read(order, **{"max_changes": 0, "max_weight": None, **rules})
+    selector = Selector(Builder(build, builder.build, stock), read, intercept, None, {})
+    return selector.model(series).problem(sparsity=sparsity)
 
 
 def _fit(series: LaggedSeries, selector: Selector, sparsity: int) -> SparseARFit:
@@ -114,13 +152,19 @@ def _fit(series: LaggedSeries, selector: Selector, sparsity: int) -> SparseARFit
             f"A segment has only {fewest} complete row{'s' * (fewest > 1)} for {sparsity} lags, so "
             "its weights say little. Give more data, or lower `order` or `sparsity`."
         )
-    lags, fitted, solution = selector.select(series.samples, sparsity, series.segments.given)
+    chosen = selector.select(series, sparsity)
+    lags, levels = chosen.lags, np.full(len(series.filled), np.nan)
     coef = np.full((len(series.filled), len(lags)), np.nan)
-    coef[series.filled] = fitted
+    coef[series.filled], levels[series.filled] = chosen.coef, chosen.intercept
     lag_axis, cuts = pd.Index(lags, name="lag"), series.segments
     axes = [cuts.index, lag_axis] if cuts.given else [lag_axis]
     return SparseARFit(
-        solution=solution,
+        solution=chosen.solution,
+        builder=selector.builder.name,
+        intercept=series.labels.wrap(levels, axes[:1], "intercept")
+        if cuts.given
+        else float(levels[0]),
+        _squares=squared_errors(series.samples, chosen),
         lags=lags,
         coef=series.labels.wrap(coef if cuts.given else coef[0], axes, "coef"),
         order=series.order,
@@ -141,26 +185,57 @@ def _path(
     criterion: str,
     patience: int = PATIENCE,
 ) -> SparsityPath:
-    fits, scores = [], []
-    for sparsity in levels:
-        if criterion == "validation":
-            scores.append(_validation_error(series, selector, sparsity))
-        fits.append(_fit(series, selector, sparsity))
-        if criterion == "bic":
-            scores.append(_bic(series, fits[-1]))
-        # The first of scores that differ only by rounding.
-        best = int(np.argmax(np.array(scores) <= min(scores) + 1e-9 * abs(min(scores))))
-        if len(scores) - 1 - best >= patience:
-            break
-    solution = replace(fits[best].solution, seconds=time.perf_counter() - selector.began)
-    return SparsityPath(
-        solution=solution, fits=fits, scores=np.array(scores), criterion=criterion, chosen=best
+    def judge(settings: Iterable[Setting]) -> Iterator[Measures]:
+        for sparsity in (setting["sparsity"] for setting in settings):
+            if criterion == "validation":
+                score = _validation_error(series, selector, sparsity)
+            fitted = _fit(series, selector, sparsity)
+            yield {"fit": fitted, "score": _bic(series, fitted) if criterion == "bic" else score}
+
+    def best() -> int:
+        """The first of scores that differ only by rounding."""
+        scores = search.along("score")
+        return int(np.argmax(scores <= np.nanmin(scores) + 1e-9 * abs(np.nanmin(scores))))
+
+    search = Search({"sparsity": levels}, judge)
+    search.scan(
+        [(k,) for k in range(len(levels))], lambda _: len(search.trials) > best() + patience
     )
+    fits, table = [trial["fit"] for trial in search.trials.values()], search.table("score")
+    return SparsityPath(
+        solution=replace(fits[best()].solution, seconds=time.perf_counter() - selector.began),
+        selection=Selection.of(table, criterion, ["sparsity"], [best()]),
+        builder=selector.builder.name,
+        fits=fits,
+        scores=table["score"].to_numpy(),
+        criterion=criterion,
+        chosen=best(),
+    )
+
+
+def _warned_of_level(fitted: SparseARFit, series: LaggedSeries, selector: Selector) -> SparseARFit:
+    """Warn if least squares on the same lags is clearly better with a constant than without."""
+    if selector.intercept or not selector.builder.takes("intercept"):
+        return fitted
+    errors = np.zeros(2)
+    for sample in series.samples:
+        columns = sample[:, [*fitted.lags, 0]]
+        for k, rows in enumerate((columns, columns - columns.mean(axis=0))):
+            errors[k] += np.sum(
+                (rows[:, :-1] @ np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0] - rows[:, -1]) ** 2
+            )
+    share = 1 - errors[1] / max(errors[0], 1e-300) if errors[0] > _rounding(series.samples) else 0
+    if share > max(COSTLY, BEYOND_CHANCE * len(series.samples) / fitted.rows):
+        warn(
+            f"The model has no intercept, and one would lower the squared error by {share:.0%}. "
+            "Lags then stand in for the mean of `x`: give intercept=True, or subtract it."
+        )
+    return fitted
 
 
 def _bic(series: LaggedSeries, fitted: SparseARFit) -> float:
     weights = np.count_nonzero(np.nan_to_num(np.asarray(fitted.coef)))
-    error = max(fitted.solution.objective, _rounding(series.samples))
+    error = max(fitted.rmse**2 * fitted.rows, _rounding(series.samples))
     return float(fitted.rows * np.log(error / fitted.rows) + weights * np.log(fitted.rows))
 
 
@@ -173,9 +248,9 @@ def _validation_error(series: LaggedSeries, selector: Selector, sparsity: int) -
             f"criterion='validation' needs {series.order + 5:,} values in a row in a segment. "
             "Give a longer series, or use criterion='bic'."
         )
-    training = [sample[:cut] for sample, cut in zip(series.samples, cuts)]
-    lags, coef, _ = selector.select(training, sparsity, series.segments.given)
-    error = sum(np.sum((s[:, 0] - s[:, lags] @ w) ** 2) for s, w in zip(held, coef))
+    error = squared_errors(
+        held, selector.select(series.without_ends(list(map(len, held))), sparsity)
+    )
     return float(max(error, _rounding(held)) / rows)
 
 

@@ -5,21 +5,28 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 
 from tvopt.arrays import Array
-from tvopt.errors import InputError
-from tvopt.kernels.gram import EPS, solve_boxed, solve_interior
-from tvopt.kernels.lagged_products import sum_products
+from tvopt.problems.common.builders import Build, Builder
 from tvopt.problems.common.labels import Labels
+from tvopt.problems.sparse_ar import builder, streaming
+from tvopt.problems.sparse_ar.builder import build as stock
+from tvopt.problems.sparse_ar.plain_form import PlainForm, plain_form
 from tvopt.problems.sparse_ar.results import PanelFit
 from tvopt.problems.sparse_ar.rules import Rules
 from tvopt.problems.sparse_ar.segments import Segments, read_segments
-from tvopt.problems.sparse_ar.series import check_order, no_complete_rows
+from tvopt.problems.sparse_ar.series import LaggedSeries, check_order, no_complete_rows
 from tvopt.problems.sparse_ar.steps import read_step
-from tvopt.problems.sparse_ar.support import Selector, as_heuristic, warn_if_capped
-from tvopt.problems.sparse_ar.tiles import SeriesPanel, Tile
+from tvopt.problems.sparse_ar.support import (
+    Selected,
+    Selector,
+    as_heuristic,
+    warn_if_capped,
+)
+from tvopt.problems.sparse_ar.tiles import SeriesPanel
 
 NOTE = "The two stages are a heuristic: the lags were chosen for one set of weights for all series."
 
@@ -36,6 +43,8 @@ def fit_panel(
     exclude: Sequence[int] = (),
     nonnegative: bool = True,
     max_weight: float | None = None,
+    intercept: bool = False,
+    build: Build | None = None,
     **options: Any,
 ) -> PanelFit:
     """Choose lags for all the series of `x` together, then weights for each series and segment.
@@ -43,21 +52,37 @@ def fit_panel(
     `x` has time first, or is a DataArray with time anywhere. It may be memory-mapped or a Dask
     array, and is read twice, a tile at a time. `mask` is True for the series to fit; series that
     are all NaN need none. The other arguments are `fit`'s; `options` apply to choosing the lags.
+
+    With `intercept`, or a builder that states more than least squares with limits on the weights,
+    the panel is read whole and each series is a solve of its own.
     """
     began = time.perf_counter()
     panel = SeriesPanel.read(x, mask)
     order, step = check_order(order, panel.length), read_step(panel.labels)
     cuts = read_segments(segments, panel.labels, panel.length, order)
     rules = Rules.read(order, include, exclude, nonnegative, 0, max_weight)
-    selector = Selector(rules, prune, options, began)
+    selector = Selector(
+        Builder(build, builder.build, stock), rules, intercept, prune, options, began
+    )
     sparsity = selector.check(sparsity)
 
-    pooled = selector.select([_square_root(_pool(panel, cuts, order))], sparsity, segmented=False)
-    coef, objective, fitted = _fit_each(panel, cuts, pooled.lags, rules)
-    warn_if_capped(coef, rules.max_weight)
+    form = plain_form(selector, sparsity, len(cuts.starts) if cuts.given else None)
+    levels: Any = 0.0
+    if form is None:
+        pooled, coef, levels, objective = _fit_by_builder(panel, cuts, selector, sparsity)
+        levels = _label(levels[..., None], panel.labels, cuts, None) if intercept else 0.0
+        fitted = int((~np.isnan(coef).all(axis=-1)).any(axis=0).sum())
+    else:
+        pooled = _choose_from_sums(panel, cuts, selector, sparsity, form)
+        limits = form.lower, form.upper
+        coef, objective, fitted = streaming.fit_each(panel, cuts, order, pooled.lags, limits)
+        objective *= float(form.weight)
+        warn_if_capped(coef, rules.max_weight)
     seconds = time.perf_counter() - began
     return PanelFit(
         solution=replace(as_heuristic(pooled.solution, NOTE), objective=objective, seconds=seconds),
+        builder=selector.builder.name,
+        intercept=levels,
         lags=pooled.lags,
         coef=_label(coef, panel.labels, cuts, pooled.lags),
         order=order,
@@ -71,90 +96,70 @@ def fit_panel(
     )
 
 
-def _pool(panel: SeriesPanel, cuts: Segments, order: int) -> Array:
-    """The Gram matrix of x[t], x[t - 1], ..., x[t - order] over all series: equation (11)."""
-    falling = np.arange(order, -1, -1)
-    pairs = np.column_stack([np.zeros_like(falling), falling])
+def _choose_from_sums(
+    panel: SeriesPanel, cuts: Segments, selector: Selector, sparsity: int, form: PlainForm
+) -> Selected:
+    order = selector.rules.order
+    rows = streaming.square_root(streaming.pooled_gram(panel, cuts, order))
 
-    def pool_tile(tile: Tile) -> tuple[float, Array, Array]:
-        x, begin, end, _ = tile
-        count, first, changes = 0.0, np.zeros(order + 1), np.zeros((order, order))
-        sums, rows = np.empty((end - begin, order + 1)), np.empty(end - begin)
-        for span in cuts.spans:
-            sum_products(x[span], begin, end, order, pairs, falling, sums, rows, changes)
-            with np.errstate(invalid="ignore", over="ignore"):
-                count, first = count + rows.sum(), first + np.einsum("sk->k", sums)
-        return count, first, changes
+    def pooled(
+        x: Array, order: int, sparsity: int, *, exclude: Sequence[int] = (), **_: Any
+    ) -> cp.Problem:
+        allowed = form.allowed & ~np.isin(np.arange(1, order + 1), exclude)
+        budget = np.array(sparsity if sparsity == selector.prune else form.budget)
+        return form._replace(allowed=allowed, budget=budget).problem(rows, selector.rules)
 
-    gram, rows = np.zeros((order + 1, order + 1)), 0.0
-    with np.errstate(invalid="ignore", over="ignore"):
-        for count, first, changes in panel.map_tiles(pool_tile, 8 * order**2):
-            rows += count
-            gram[0] += first
-            gram[1:, 1:] += changes
-        for i in range(order):
-            gram[i + 1, i + 1 :] += gram[i, i:-1]
-    if not np.isfinite(gram).all():
-        raise InputError("`x` holds an infinite or enormous value. Put NaN there to leave it out.")
-    if not rows:
+    stand_in = replace(LaggedSeries.read(np.zeros(order + 1), order, None), samples=[rows])
+    return replace(selector, builder=Builder(None, pooled, stock)).select(stand_in, sparsity)
+
+
+def _fit_by_builder(
+    panel: SeriesPanel, cuts: Segments, selector: Selector, sparsity: int
+) -> tuple[Selected, Array, Array, float]:
+    """The pooled fit, the weights, the intercepts, and the sum of the series' objectives."""
+    order, values = selector.rules.order, panel.whole()
+    pieces = {
+        (g, k): values[span, k] for k in range(values.shape[1]) for g, span in enumerate(cuts.spans)
+    }
+    pieces = {at: x for at, x in pieces.items() if _has_a_row(x, order)}
+    if not pieces:
         raise no_complete_rows(order)
-    return gram + np.triu(gram, 1).T
+    # A gap between the pieces keeps the lags of each within it.
+    joined = [np.append(x - selector.intercept * np.nanmean(x), np.nan) for x in pieces.values()]
+    pooled = selector.select(LaggedSeries.read(np.concatenate(joined), order, None), sparsity)
+
+    lags, objective = pooled.lags, 0.0
+    coef = np.full((len(cuts.starts), values.shape[1], len(lags)), np.nan)
+    levels = np.full(coef.shape[:2], np.nan)
+    others = tuple(np.setdiff1d(np.arange(1, order + 1), lags if len(lags) else [1]).tolist())
+    rules = replace(selector.rules, exclude=others)
+    for k in dict.fromkeys(k for _, k in pieces):
+        filled = np.array([(g, k) in pieces for g in range(len(cuts.starts))])
+        series = LaggedSeries.of(values[:, k], order, cuts)
+        answer = selector.model(series, rules).solve({"sparsity": sparsity})
+        own = selector.read(answer, series, rules)
+        weights = np.zeros((filled.sum(), order))
+        weights[:, own.lags - 1] = own.coef
+        coef[filled, k], levels[filled, k] = weights[:, lags - 1], own.intercept
+        objective += answer.solution.objective
+    shape = len(cuts.starts), *panel.shape
+    return pooled, coef.reshape(*shape, len(lags)), levels.reshape(shape), objective
 
 
-def _square_root(gram: Array) -> Array:
-    """A few rows with this Gram matrix, which stand for all the rows in the builder."""
-    norms = np.sqrt(np.maximum(gram.diagonal(), 0))
-    safe = np.where(norms > 0, norms, 1.0)
-    values, vectors = np.linalg.eigh(gram / np.outer(safe, safe))
-    values[values < 16 * EPS * values[-1]] = 0  # Or rounding would decide between tied lags.
-    return np.sqrt(values)[:, None] * vectors.T * norms
+def _has_a_row(x: Array, order: int) -> bool:
+    gaps = np.flatnonzero(np.isnan(x))
+    return bool(np.diff(gaps, prepend=-1, append=len(x)).max() > order + 1)
 
 
-def _fit_each(
-    panel: SeriesPanel, cuts: Segments, lags: Array, rules: Rules
-) -> tuple[Array, float, int]:
-    """Equation (15): the weights, their sum of squared errors, and how many series have any."""
-    size, columns = len(lags), np.append(lags, 0)
-    pairs, layout = _distinct_pairs(columns)
-    upper = rules.max_weight or np.inf
-    lower = 0.0 if rules.nonnegative else -upper
-    box = np.full((1, size), lower), np.full((1, size), upper)
-    coef, allowed = np.empty((len(cuts.starts), *panel.shape, size)), np.ones(size, bool)
-
-    def fit_tile(tile: Tile) -> tuple[float, int]:
-        x, begin, end, place = tile
-        count, total = end - begin, 0.0
-        sums, rows, unwanted = np.empty((count, len(layout))), np.empty(count), np.empty((0, 0))
-        moments = sums.reshape(count, size + 1, size + 1)
-        fitted = np.zeros(count, bool)
-        for g, span in enumerate(cuts.spans):
-            sum_products(x[span], begin, end, rules.order, pairs, layout, sums, rows, unwanted)
-            weights, errors = np.empty((count, size)), np.empty(count)
-            solve_interior(moments, lower, upper, weights, errors)
-            solve_boxed(moments, *box, allowed, weights, errors, np.inf)
-            solved = (rows > 0) & ~np.isnan(errors)
-            weights[~solved] = np.nan
-            coef[g][place] = weights.reshape(coef[g][place].shape)
-            total += np.maximum(errors[solved], 0).sum()
-            fitted |= solved
-        return total, int(fitted.sum())
-
-    totals, counts = zip(*panel.map_tiles(fit_tile))
-    return coef, float(sum(totals)), sum(counts)
-
-
-def _distinct_pairs(lags: Array) -> tuple[Array, Array]:
-    """Each pair of lags once, and which of them goes in each entry of their Gram matrix."""
-    entries = np.sort(np.stack(np.meshgrid(lags, lags), axis=-1).reshape(-1, 2), axis=1)
-    pairs, layout = np.unique(entries, axis=0, return_inverse=True)
-    return np.ascontiguousarray(pairs), layout.ravel()
-
-
-def _label(coef: Array, labels: Labels, cuts: Segments, lags: Array) -> Any:
-    series_axes, lag_axis = range(1, coef.ndim - 1), pd.Index(lags, name="lag")
+def _label(coef: Array, labels: Labels, cuts: Segments, lags: Array | None) -> Any:
+    """Values by segment and series, and on a last axis by lag, or else one alone."""
+    last, name = [pd.Index(lags, name="lag")], "coef"
+    series_axes = range(1, coef.ndim - 1)
+    if lags is None:
+        coef, last, name = coef[..., 0], [], "intercept"
     if not cuts.given:
-        return labels.wrap(coef[0], [*series_axes, lag_axis], "coef")
-    if labels.kind == "pandas" and coef.ndim == 3:
+        return labels.wrap(coef[0], [*series_axes, *last], name)
+    if labels.kind == "pandas" and coef.ndim == 3 and last:
         rows = pd.MultiIndex.from_product([cuts.index, labels.index(1)])
-        return labels.wrap(np.concatenate(coef), [rows, lag_axis])
-    return labels.wrap(coef, [cuts.index, *series_axes, lag_axis], "coef")
+        return labels.wrap(np.concatenate(coef), [rows, *last])
+    return labels.wrap(coef, [cuts.index, *series_axes, *last], name)

@@ -1,4 +1,4 @@
-"""Pictures of the weights: by lag, over segments, along a path and on a map."""
+"""Pictures of the weights: by lag, over segments and on a map."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ import pandas as pd
 from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.labels import Labels
-from tvopt.problems.common.plots import axes, legend, time_axis
+from tvopt.problems.common.plots import axes, time_axis
 
 MOST_NAMED = 80  # Series, on an axis.
 
@@ -37,16 +37,6 @@ def draw_over_segments(ax: Any, segments: pd.Index, weights: Array, names: list[
         ax.plot(at, column, marker="o", ms=3, label=name)
     ax.set_ylabel("weight")
     _list_lags(ax, names)
-    return ax
-
-
-def draw_path(ax: Any, scores: pd.Series, chosen: int) -> Any:
-    ax = axes(ax)
-    name = "BIC" if scores.name == "bic" else "mean squared error, held out"
-    ax.plot(scores.index, scores, marker="o", label=name)
-    ax.plot(scores.index[chosen], scores.iloc[chosen], "o", ms=13, mfc="none", label="chosen")
-    ax.set(xlabel="sparsity (most lags)", ylabel=name, xticks=scores.index)
-    legend(ax)
     return ax
 
 

@@ -1,4 +1,4 @@
-"""What `fit`, `fit_path` and `fit_panel` return."""
+"""What `fit`, `path` and `fit_panel` return."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -32,6 +32,8 @@ class LagFit(Fit):
 
     step: Step | None
     labels: Labels
+    intercept: Any = 0.0
+    """Zero unless one was asked for. It has the axes of `coef` but for the lags."""
 
     @property
     def durations(self) -> list[str] | None:
@@ -44,7 +46,7 @@ class LagFit(Fit):
             facts["durations"] = self._lag_names()
         if self.segments is not None:
             facts["segments"] = len(self.segments)
-        return facts
+        return facts | self._origin("sparsity")
 
     def _lag_names(self) -> list[str]:
         if self.durations is None:
@@ -64,16 +66,29 @@ class SparseARFit(LagFit, stored_as="sparse_ar.fit"):
     rows: int
     """How many times entered the objective."""
 
+    _squares: float | None = None
+
+    @property
+    def rmse(self) -> float:
+        """Of the one-step errors at those times."""
+        return float(
+            np.sqrt(
+                (self.solution.objective if self._squares is None else self._squares) / self.rows
+            )
+        )
+
     @property
     def fitted(self) -> Any:
         """The one-step predictions, NaN where a lag is missing or lies before the segment."""
-        pieces = zip(np.split(self.values, self.starts[1:]), self._weights())
-        return self.labels.like(np.concatenate([one_step(x, self.lags, w) for x, w in pieces]))
+        pieces = zip(np.split(self.values, self.starts[1:]), self._weights(), self._levels())
+        return self.labels.like(
+            np.concatenate([one_step(x, self.lags, *own) for x, *own in pieces])
+        )
 
     def predict(self, x: Any) -> Any:
         """One-step predictions for every time of another series, with the latest weights."""
         values, labels = read_array(x, "x", ndim=1)
-        return labels.like(one_step(values, self.lags, self._latest_weights()))
+        return labels.like(one_step(values, self.lags, *self._latest()))
 
     def forecast(self, steps: int, history: Any = None) -> Any:
         """The next `steps` values after the fitted series, or after `history`.
@@ -85,7 +100,8 @@ class SparseARFit(LagFit, stored_as="sparse_ar.fit"):
         if history is not None:
             values, labels = read_array(history, "history", ndim=1)
             step = (read_step(labels) if len(values) > 1 else None) or step
-        ahead = run_forward(values, self.lags, self._latest_weights(), steps)
+        weights, level = self._latest()
+        ahead = run_forward(values, self.lags, weights, steps, level)
         if np.isnan(ahead).any():
             raise InputError(
                 f"The forecast needs the last {self.lags[-1]:,} values, or enough before them to "
@@ -99,8 +115,10 @@ class SparseARFit(LagFit, stored_as="sparse_ar.fit"):
     def facts(self) -> dict[str, Any]:
         name = "coef" if self.segments is None else "mean_coef"
         mean = np.nanmean(self._weights(), axis=0) if len(self.lags) else np.zeros(0)
-        rmse = float(np.sqrt(self.solution.objective / self.rows))
-        return super().facts() | {name: mean.tolist(), "rows_used": self.rows, "rmse": rmse}
+        facts = super().facts() | {name: mean.tolist()}
+        if level := float(np.nanmean(self._levels())):
+            facts[name.replace("coef", "intercept")] = level
+        return facts | {"rows_used": self.rows, "rmse": self.rmse}
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the weights by lag, or each lag's weight over the segments."""
@@ -110,9 +128,13 @@ class SparseARFit(LagFit, stored_as="sparse_ar.fit"):
             )
         return plots.draw_over_segments(ax, self.segments, self._weights(), self._lag_names())
 
-    def _latest_weights(self) -> Array:
-        weights = self._weights()
-        return weights[~np.isnan(weights).any(axis=1)][-1]
+    def _levels(self) -> Array:
+        return np.broadcast_to(np.asarray(self.intercept), len(self.starts))
+
+    def _latest(self) -> tuple[Array, float]:
+        weights, levels = self._weights(), self._levels()
+        last = np.flatnonzero(~np.isnan(weights.sum(axis=1) + levels))[-1]
+        return weights[last], levels[last]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -143,7 +165,7 @@ class SparsityPath(Fit, stored_as="sparse_ar.path"):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the score against the sparsity."""
-        return plots.draw_path(ax, self.table[self.criterion], self.chosen)
+        return self.plot_selection(ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -1,6 +1,8 @@
 """One series, as the rows of lagged values that each segment is fitted on."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -39,8 +41,8 @@ class LaggedSeries:
         order, step = check_order(order, len(values)), read_step(labels)
         cuts = read_segments(segments, labels, len(values), order)
         _check_size(values, order)
-        samples = [_complete_rows(values[span], order) for span in cuts.spans]
-        filled = np.array([len(sample) > 0 for sample in samples])
+        series = replace(cls.of(values, order, cuts), labels=labels, step=step)
+        filled = series.filled
         if not filled.any():
             raise no_complete_rows(order)
         if not filled.all():
@@ -49,7 +51,33 @@ class LaggedSeries:
                 f"{cuts.index[~filled][0]}, lack the {order + 1:,} values in a row that "
                 f"order={order} needs, and are left out."
             )
-        return cls(values, labels, order, step, cuts, [s for s in samples if len(s)], filled)
+        return series
+
+    @classmethod
+    def of(cls, values: Array, order: int, cuts: Segments) -> Self:
+        samples = [_complete_rows(values[span], order) for span in cuts.spans]
+        filled = np.array([len(sample) > 0 for sample in samples])
+        return cls(values, Labels(), order, None, cuts, [s for s in samples if len(s)], filled)
+
+    def for_builder(self) -> dict[str, Any]:
+        """`x` and `segments` as plain numbers. A segment with no sample is NaN, and no segment."""
+        cuts = self.segments
+        lengths = np.diff(cuts.starts, append=cuts.length)
+        x = self.values
+        if not self.filled.all():
+            x = np.where(np.repeat(self.filled, lengths), x, np.nan)
+        starts = [0, *cuts.starts[self.filled][1:].tolist()]
+        return {"x": x, "order": self.order, "segments": starts if cuts.given else None}
+
+    def without_ends(self, counts: Sequence[int]) -> "LaggedSeries":
+        """The series with the last `counts` rows of each sample made NaN."""
+        values, spans = self.values.copy(), compress(self.segments.spans, self.filled)
+        for span, count in zip(spans, counts):
+            is_complete = np.convolve(np.isnan(values[span]), np.ones(self.order + 1), "valid") == 0
+            if count:
+                values[span][self.order + np.flatnonzero(is_complete)[-count] :] = np.nan
+        samples = [sample[: len(sample) - count] for sample, count in zip(self.samples, counts)]
+        return replace(self, values=values, samples=samples)
 
 
 def check_order(order: Any, length: int) -> int:

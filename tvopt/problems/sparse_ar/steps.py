@@ -44,10 +44,9 @@ class Step(Stored, stored_as="sparse_ar.step"):
 
 def read_step(labels: Labels) -> Step | None:
     """The step of a dated input. Months, leap days and daylight saving may vary it a little."""
-    times = labels.times
-    if times is None:
-        return None
     check_even_steps(labels, "x")
+    if (times := labels.times) is None:
+        return None
     steps = steps_in_seconds(times)
     typical = float(np.quantile(steps, 0.5, method="lower"))
     if steps.max() >= 1.5 * typical:  # The only long steps that pass the check are weekends.

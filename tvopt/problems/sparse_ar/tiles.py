@@ -74,6 +74,13 @@ class SeriesPanel:
             while batch := list(islice(parts, max(RESULT_BYTES // result_bytes, cores()))):
                 yield from parallel_map(run, batch)
 
+    def whole(self) -> Array:
+        """Times by series, with NaN for those that the mask leaves out."""
+        values = read_array(self.data, "x")[0]
+        return (values if self.mask is None else np.where(self.mask, values, np.nan)).reshape(
+            self.length, -1
+        )
+
     def _slabs(self) -> Iterator[tuple[Any, Shape]]:
         """The data itself, or for Dask one computed group of chunks at a time."""
         if not hasattr(self.data, "rechunk"):

@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 
 from tvopt.arrays import Array
-from tvopt.forms.solution import Solution
 from tvopt.problems.common import plots
 from tvopt.problems.common.labels import Labels
 from tvopt.problems.common.observations import Observations
 from tvopt.problems.common.results import Fit
-from tvopt.problems.trend.validation import CrossValidation
 
 MOST_SERIES_DRAWN, MOST_KNOTS_DRAWN = 6, 100
 
@@ -27,8 +25,6 @@ class TrendFit(Fit, stored_as="trend.fit"):
 
     degree: int
     y: Any
-    selection: CrossValidation | None
-    """The cross-validation curve, if lam was chosen."""
 
     _is_knot: Array | None
     _labels: Labels
@@ -42,24 +38,18 @@ class TrendFit(Fit, stored_as="trend.fit"):
         degree: int,
         trend: Array,
         is_knot: Array | None,
-        solution: Solution,
-        selection: CrossValidation | None,
+        **origin: Any,
     ) -> "TrendFit":
-        """Label a trend and its knots, which are given at the distinct times."""
-        marks = None
-        if is_knot is not None:
-            marks = np.zeros(data.values.shape, bool)
-            marks[data.timeline.first_rows] = is_knot
+        """Label a trend, which is given at the distinct times, with the rows that are knots."""
         return cls(
             trend=data.labels.like(data.timeline.at_rows(trend)),
             lam=lam,
             degree=degree,
             y=data.labels.like(data.given.copy()),
-            selection=selection,
-            solution=solution,
-            _is_knot=marks,
+            _is_knot=is_knot,
             _labels=data.labels,
             _times=data.times,
+            **origin,
         )
 
     @property
@@ -73,6 +63,18 @@ class TrendFit(Fit, stored_as="trend.fit"):
             return None
         rows = [np.flatnonzero(column) for column in marks.reshape(len(marks), -1).T]
         return rows if marks.ndim > 1 else rows[0]
+
+    @property
+    def df(self) -> Any:
+        """The number of `knots`; for many series, one for each."""
+        if self._is_knot is None:
+            return None
+        counts = self._is_knot.sum(axis=0)
+        return (
+            self._labels.wrap(counts, range(1, counts.ndim + 1), "df")
+            if counts.ndim
+            else int(counts)
+        )
 
     @property
     def residual(self) -> Any:
@@ -89,9 +91,7 @@ class TrendFit(Fit, stored_as="trend.fit"):
             facts["lam_range"] = [float(np.nanmin(lam)), float(np.nanmax(lam))]
         else:
             facts["lam"] = float(lam)
-        if self.selection is not None:
-            folds, rule = self.selection.folds, self.selection.rule
-            facts["lam_chosen_by"] = f"{folds}-fold cross-validation, rule {rule}"
+        facts |= self._origin()
         if self._is_knot is not None:
             facts["knots"] = int(self._is_knot.sum())
         return facts

@@ -6,12 +6,13 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
+from tvopt.problems.common.builders import Build
 from tvopt.problems.common.inputs import check_count, check_number, is_auto, read_weight
+from tvopt.problems.varying_regression.choosing import ChangeSearch, top_lam
 from tvopt.problems.varying_regression.data import Regression
-from tvopt.problems.varying_regression.pruning import Pruner
-from tvopt.problems.varying_regression.refitting import adaptive, polished, reweighted
+from tvopt.problems.varying_regression.pruning import Pruner, Segmentation
+from tvopt.problems.varying_regression.refitting import confirmed, reweighted
 from tvopt.problems.varying_regression.result import VaryingRegressionFit
-from tvopt.problems.varying_regression.selection import constant_fit_lam, search
 from tvopt.problems.varying_regression.solves import Solves
 
 
@@ -25,6 +26,7 @@ def fit(
     reweight: int = 0,
     n_changes: int | None = None,
     min_length: int | None = None,
+    build: Build | None = None,
     **options: Any,
 ) -> VaryingRegressionFit:
     """Regress y on the features, with coefficients that change at a few times.
@@ -48,6 +50,8 @@ def fit(
     min_length
         The fewest observed steps in a regime, for `"auto"`, `polish` and `n_changes`. By default
         2 n + 1, or a quarter of the series if that is less.
+    build
+        Your own builder, in place of `varying_regression.build`.
     options
         For `tvopt.solve`.
     """
@@ -63,52 +67,68 @@ def fit(
         lam = _read_lam(lam, data)
     elif reweight:
         raise InputError('`reweight` needs a number for `lam`: "auto" sets its own weights.')
-    solves = Solves(data, check_number(ridge, "ridge"), options)
+    solves = Solves.of(data, build, check_number(ridge, "ridge"), options)
 
-    if is_auto(lam):
-        prune = Pruner(data, min_length)
-        # The penalty charges less for changes in a large feature. The search must not, or its
-        # result would depend on the features' units.
-        even = Solves(data.with_feature_size(data.feature_size), solves.ridge, options)
-        lam, kept = search(even, prune, n_changes)
-    else:
+    def settled(prune: Pruner, kept: Segmentation, at: float | Array) -> Segmentation:
+        if n_changes is None:
+            return prune.allow_for_correlation(kept)
+        if len(kept.changes) < n_changes:
+            cause = (
+                f"are all that `lam` = {np.max(at):.3g} and `min_length` = {prune.min_length} leave"
+            )
+            raise InputError(
+                f"`n_changes` is {n_changes}, but {len(kept.changes)} changes "
+                + (
+                    "fit exactly. Ask for no more."
+                    if kept.exact
+                    else f"{cause}. Lower one of them."
+                )
+            )
+        return kept
+
+    if not is_auto(lam):
         estimate = reweighted(solves, lam, reweight)
-        if not polish and n_changes is None:
-            return VaryingRegressionFit.of(data, estimate, lam, solves.ridge)
-        prune = Pruner(data, min_length)
-        kept = prune(estimate.changes, n_changes)
-    if n_changes is None:
-        kept = prune.allow_for_correlation(kept)
-    elif len(kept.changes) < n_changes:
-        cause = (
-            f"are all that `lam` = {np.max(lam):.3g} and `min_length` = {prune.min_length} leave"
-        )
-        raise InputError(
-            f"`n_changes` is {n_changes}, but {len(kept.changes)} changes "
-            + ("fit exactly. Ask for no more." if kept.exact else f"{cause}. Lower one of them.")
-        )
-    estimate = polished(solves, kept.changes) if polish else adaptive(solves, prune, kept)
-    return VaryingRegressionFit.of(data, estimate, lam, solves.ridge)
+        if polish or n_changes is not None:
+            solves.model.calibrate(lam=float(np.max(lam)) or 1.0)
+            found = estimate.changes
+            estimate = confirmed(
+                solves, lambda p: settled(p, p(found, n_changes), lam), min_length, polish
+            )
+        return VaryingRegressionFit.of(solves, estimate, lam)
+
+    def searched(prune: Pruner) -> Segmentation:
+        return settled(prune, search.run(prune), search.lam)
+
+    while True:
+        search = ChangeSearch(solves, n_changes)
+        estimate = confirmed(solves, searched, min_length, polish)
+        if search.is_exact or solves.model.builder.is_plain:
+            return VaryingRegressionFit.of(solves, estimate, search.lam, search.selection)
 
 
 def path(
-    features: Any, y: Any, lams: Any = None, *, ridge: float = 0, **options: Any
+    features: Any,
+    y: Any,
+    lams: Any = None,
+    *,
+    ridge: float = 0,
+    build: Build | None = None,
+    **options: Any,
 ) -> list[VaryingRegressionFit]:
     """Fit each of `lams`, each from the answer at the next larger. Fits keep the order given.
 
     By default 15 values fall from `largest_lam` to a thousandth of it.
     """
     data = Regression.read(features, y)
-    solves = Solves(data, check_number(ridge, "ridge"), options)
+    solves = Solves.of(data, build, check_number(ridge, "ridge"), options)
     if lams is None:
-        lams = constant_fit_lam(data, solves.ridge) * np.geomspace(1, 1e-3, 15)
+        lams = top_lam(solves) * np.geomspace(1, 1e-3, 15)
     if np.ndim(lams) != 1:
         raise InputError(f"`lams` must be a list of numbers, not {lams!r}.")
     values = [check_number(lam, "lams") for lam in lams]
-    fits = {
-        lam: VaryingRegressionFit.of(data, solves(lam), lam, solves.ridge)
-        for lam in sorted(set(values), reverse=True)
-    }
+    falling = sorted(set(values), reverse=True)
+    estimates = solves.each({"lam": lam} for lam in falling)
+    fits = {lam: VaryingRegressionFit.of(solves, e, lam) for lam, e in zip(falling, estimates)}
     return [fits[lam] for lam in values]
 
 

@@ -1,13 +1,17 @@
 """Ways to forecast a standardised series from each origin, using nothing later than the origin."""
 
 import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
 
 from tvopt.arrays import Array
 from tvopt.kernels.kernel_regression import forecast_from_neighbours
+from tvopt.problems.common.selection import Selection
 from tvopt.runtime.threads import parallel_map
 
 BANDWIDTHS = np.geomspace(3, 0.003, 10)  # In standard deviations. A tie goes to the widest.
 HISTORY = 20_000  # The steps searched for neighbours, which keeps a long series linear in time.
+MEMORY, FAR_WORSE = 200, 1.3  # The steps over which errors are compared, and the ratio that counts.
 MOST_VALIDATION_ORIGINS, ORIGINS_A_TASK = 1000, 500
 
 
@@ -16,7 +20,7 @@ def outcomes(y: Array, origins: Array, horizons: Array) -> Array:
     return np.append(y, np.nan)[np.minimum(origins[:, None] + horizons, len(y))]
 
 
-def validate_bandwidths(states: Array, y: Array, horizons: Array) -> Array:
+def choose_bandwidths(states: Array, y: Array, horizons: Array) -> tuple[Array, Selection]:
     """For each horizon, the bandwidth that forecasts the second half of y best from its past."""
     origins = np.arange(len(y) // 2, len(y) - 1)
     if len(origins) > MOST_VALIDATION_ORIGINS:  # At random: a stride could lock onto a cycle.
@@ -24,7 +28,26 @@ def validate_bandwidths(states: Array, y: Array, horizons: Array) -> Array:
     truth = outcomes(y, origins, horizons)
     forecasts = (_smooth(states / width, y, origins, horizons) for width in BANDWIDTHS)
     errors = np.array([np.nansum((made - truth) ** 2, axis=0) for made in forecasts])
-    return BANDWIDTHS[np.argmax(errors <= (1 + 1e-6) * errors.min(axis=0), axis=0)]
+    best = np.argmax(errors <= (1 + 1e-6) * errors.min(axis=0), axis=0)
+    tried = pd.MultiIndex.from_product([BANDWIDTHS, horizons], names=["bandwidth", "horizon"])
+    table = pd.DataFrame({"score": errors.ravel() / len(origins)}, tried).reset_index()
+    chosen = best * len(horizons) + np.arange(len(horizons))
+    return BANDWIDTHS[best], Selection.of(table, "validation", ["bandwidth"], chosen)
+
+
+def guarded(forecasts: Array, y: Array, last: Array, origins: Array, horizons: Array) -> Array:
+    """The forecasts, but the last value wherever they have of late been far worse than that."""
+    truth, persistence = outcomes(y, origins, horizons), last[origins, None]
+    records = []
+    for made in (forecasts, persistence):
+        squares = np.nan_to_num((made - truth) ** 2)
+        recent = lfilter([1], [1, 1 / MEMORY - 1], squares, axis=0)
+        # An error is known only once its horizon has passed.
+        known = [
+            np.append(np.zeros(h), column)[: len(origins)] for h, column in zip(horizons, recent.T)
+        ]
+        records.append(np.column_stack(known))
+    return np.where(records[0] > FAR_WORSE**2 * records[1], persistence, forecasts)
 
 
 def by_kernel(states: Array, y: Array, origins: Array, horizons: Array, widths: Array) -> Array:

@@ -8,9 +8,11 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
+from tvopt.problems.common.builders import Build, name_of
 from tvopt.problems.common.inputs import check_count, check_number, is_auto, read_array
 from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.common.results import Fit
+from tvopt.problems.common.selection import Selection
 from tvopt.problems.varying_regression import forecasters
 from tvopt.problems.varying_regression.features import autoregressive_features
 from tvopt.problems.varying_regression.plots import plot_errors
@@ -41,12 +43,13 @@ class Forecast(Fit, stored_as="varying_regression.forecast"):
             "horizons": self.future.index.tolist(),
             "future": self.future.tolist(),
             "bandwidth": self.bandwidth.tolist(),
+            **self._origin("bandwidth"),
             "rmse": {method: errors.tolist() for method, errors in self.rmse.iterrows()},
         }
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each method's error against the horizon."""
-        return plot_errors(self, ax)
+        return plot_errors(self.rmse, ax)
 
 
 def forecast(
@@ -59,12 +62,15 @@ def forecast(
     bandwidth: float | str = "auto",
     train: float = 0.5,
     baselines: bool = True,
+    build: Build | None = None,
     **options: Any,
 ) -> Forecast:
     """Forecast from every step after a training part, by what followed similar states before.
 
     The state at t is the last coefficients of a time-varying autoregression on the `window` steps
     up to t, and the time since its last change. No forecast depends on anything after its origin.
+    Where the past has lately been a far worse guide than the last value, as when a series grows
+    beyond it, the forecast is the last value.
 
     Parameters
     ----------
@@ -79,6 +85,8 @@ def forecast(
     baselines
         Also forecast by the mean, the last value, AR(1), a kernel on the last value, and the
         latest coefficients.
+    build
+        Your own builder, in place of `varying_regression.build`. Each window is then a solve.
     options
         For `tvopt.solve`.
     """
@@ -93,25 +101,32 @@ def forecast(
     centre, scale = np.nanmean(values[:count]), np.nanstd(values[:count]) or 1.0
     series, origins = (values - centre) / scale, np.arange(count - 1, len(values))
     features = autoregressive_features(series, order)
-    coef, age, solution = causal_states(features, series, lam, min(window, count), options)
+    coef, age, solution = causal_states(features, series, lam, min(window, count), options, build)
     coef, level = _carried_forward(coef), _carried_forward(series[:, None])
 
-    def by_kernel(states: Array) -> tuple[Array, Array]:
+    def by_kernel(states: Array, at: Array) -> tuple[Array, Array, Selection | None]:
         spread = np.nanstd(states[:count], axis=0)
         states = states / np.where(spread > 1e-6, spread, 1)
-        widths = np.full(len(horizons), width)
+        widths, selection = np.full(len(horizons), width), None
         if width is None:
-            widths = forecasters.validate_bandwidths(states[:count], series[:count], horizons)
-        return forecasters.by_kernel(states, series, origins, horizons, widths), widths
+            widths, selection = forecasters.choose_bandwidths(
+                states[:count], series[:count], horizons
+            )
+        return forecasters.by_kernel(states, series, at, horizons, widths), widths, selection
 
-    made: dict[str, Any] = {}
-    made["kernel"], widths = by_kernel(np.column_stack([coef, age]))
+    # The guard needs a record, so the forecasts begin before the training part ends.
+    early = np.arange(
+        max(count // 2, count - 1 - horizons[-1] - 3 * forecasters.MEMORY), len(values)
+    )
+    unguarded, widths, selection = by_kernel(np.column_stack([coef, age]), early)
+    guarded = forecasters.guarded(unguarded, series, level[:, 0], early, horizons)
+    made: dict[str, Any] = {"kernel": guarded[-len(origins) :]}
     if baselines:
         recent = level[origins[:, None] - np.arange(order), 0]
         static = forecasters.first_order_fit(series[:count])
         made["mean"], made["last value"] = 0.0, level[origins]
         made["AR(1)"] = forecasters.by_iteration(static, level[origins], horizons)
-        made["kernel on last value"] = by_kernel(level)[0]
+        made["kernel on last value"] = by_kernel(level, origins)[0]
         made["latest coefficients"] = forecasters.by_iteration(coef[origins], recent, horizons)
 
     tables = {method: np.full((len(values), len(horizons)), np.nan) for method in made}
@@ -122,6 +137,8 @@ def forecast(
     errors = {m: pd.DataFrame(table - truth, columns=index) ** 2 for m, table in tables.items()}
     return Forecast(
         solution=solution,
+        selection=selection,
+        builder=name_of(build),
         future=pd.Series(tables["kernel"][-1], index, name=labels.name),
         predictions={method: labels.wrap(table, [0, index]) for method, table in tables.items()},
         rmse=pd.DataFrame({method: squares.mean() ** 0.5 for method, squares in errors.items()}).T,

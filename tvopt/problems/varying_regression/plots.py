@@ -1,21 +1,18 @@
 """Pictures of a fit and of forecasts."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.problems.common.plots import axes, draw_data, legend, time_axis
-
-if TYPE_CHECKING:
-    from tvopt.problems.varying_regression.forecasting import Forecast
-    from tvopt.problems.varying_regression.result import VaryingRegressionFit
 
 MOST_LINES = 40  # More change points than this become ticks, so as not to hide the data.
 MOST_PANELS, MOST_NAMED = 4, 12
 
 
-def plot_fit(fit: "VaryingRegressionFit", ax: Any) -> Any:
+def plot_fit(fit: Any, ax: Any) -> Any:
     """The fit on the first axes, and the coefficients shared out among the others."""
     labels, rows = fit.labels, fit.rows
     y, fitted, coef = (
@@ -63,8 +60,8 @@ def _draw_coefficients(ax: Any, x: Array, coef: Array, names: list[str]) -> None
         legend(ax)
 
 
-def plot_errors(forecast: "Forecast", ax: Any) -> Any:
-    ax, rmse = axes(ax), forecast.rmse
+def plot_errors(rmse: pd.DataFrame, ax: Any) -> Any:
+    ax = axes(ax)
     for method, errors in rmse.iterrows():
         ax.plot(rmse.columns, errors, marker=".", lw=2.2 if method == "kernel" else 1, label=method)
     # Iterating the latest coefficients can explode, which would flatten every other line.

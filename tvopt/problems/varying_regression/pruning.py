@@ -3,6 +3,7 @@
 import heapq
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from tvopt.problems.varying_regression.data import Regression
 
 EXACT = 1e-22  # Of the sum of y^2: a squared error below this is rounding.
 MOST_SWEEPS = 5
-HIGHEST_CORRELATION = 0.9
+HIGHEST_CORRELATION, STRUCTURE = 0.9, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,9 @@ class Pruner:
         self._seen = np.append(0, np.cumsum(np.isfinite(self._y).any(axis=1)))
         used = max(int(self._features.any(axis=0).sum()), 1)
         self._width = self._y.shape[1] * used
-        self._price = (self._width + 2) * np.log(len(self._y))
+        self.expects_many = False
+        """With many changes, k of them, each is the best of only e T / k tries."""
+
         self.min_length = min_length or max(min(2 * used + 1, int(self._seen[-1]) // 4), 1)
         self._floor = EXACT * float(np.nansum(self._y**2)) or 1.0
 
@@ -69,17 +72,35 @@ class Pruner:
             if r < 2 / np.sqrt(self._seen[-1]):
                 break
             errors = self._removals(kept.changes)[1][::-1]
-            price = self._price * kept.variance * (1 + r) / (1 - r)
-            count = int(np.argmin(errors + price * np.arange(len(errors))))
+            costs = self._cost(np.arange(len(errors))) * kept.variance * (1 + r) / (1 - r)
+            count = int(np.argmin(errors + costs))
             if count == len(kept.changes):
                 break
             kept = self(kept.changes, count)
         return kept
 
+    def leaves_structure(self, kept: Segmentation) -> bool:
+        """Whether the errors are correlated, as they are if many brief regimes were missed."""
+        return self._correlation(kept.changes) > max(STRUCTURE, 3 / np.sqrt(self._seen[-1]))
+
+    def beside_correlation(self, kept: Segmentation) -> float:
+        """The score of what remains of these changes if the errors are an autoregression.
+
+        The changes have paid their price once, and have only to do better than the correlation.
+        """
+        kept = self.allow_for_correlation(kept)
+        r = np.clip(self._correlation(kept.changes), 0, 0.999)
+        fit = self._observed * np.log(kept.variance * (1 - r**2))
+        return float(fit + self._cost(len(kept.changes)) / 2)
+
     def least_gain(self, changes: Array) -> float:
         """How much the squared error grows if the weakest change is dropped."""
         errors = self._removals(changes)[1]
         return float(errors[1] - errors[0])
+
+    def _cost(self, counts: Any) -> Any:
+        tries = len(self._y) / (np.maximum(counts / np.e, 1) if self.expects_many else 1)
+        return (self._width + 2) * counts * np.log(tries)
 
     def _correlation(self, changes: Array) -> float:
         """Between the gradients of consecutive observed steps, at each segment's own fit."""
@@ -104,7 +125,7 @@ class Pruner:
         counts = np.arange(len(order), -1, -1)
         freedom = np.maximum(self._observed - (counts + 1) * self._width - counts, 1)
         variances = np.maximum(errors, self._floor) / freedom
-        scores = self._observed * np.log(variances) + counts * self._price
+        scores = self._observed * np.log(variances) + self._cost(counts)
         if count is None:
             # Near one parameter an observation the variance means nothing, and every score falls.
             trusted = (2 * freedom >= self._observed) | (counts == 0)

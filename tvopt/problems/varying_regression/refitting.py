@@ -1,21 +1,33 @@
 """Undo the penalty's habit of shrinking a change and splitting it into several."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.errors import InputError
+from tvopt.problems.varying_regression.choosing import constant_fit_lam
+from tvopt.problems.varying_regression.influence import Influence
 from tvopt.problems.varying_regression.pruning import Pruner, Segmentation
-from tvopt.problems.varying_regression.selection import constant_fit_lam
-from tvopt.problems.varying_regression.solves import Estimate, Solves
+from tvopt.problems.varying_regression.solves import Regimes, Solves
 
-MOST_RAISES = 5
+MOST_RAISES, MOST_REFITS = 5, 5
 NEGLIGIBLE = 1e-6
 
 
-def reweighted(solves: Solves, lam: float | Array, rounds: int) -> Estimate:
+def reweighted(solves: Solves, lam: float | Array, rounds: int) -> Regimes:
     """Lower lam where the last fit jumped (Candes, Wakin and Boyd 2008), `rounds` times.
 
     This descends on lam e log(1 + jump / e), where e is the first fit's mean jump.
     """
+    if rounds:
+        if not solves.model.takes_array("lam", np.full(solves.data.steps - 1, np.max(lam))):
+            raise InputError(
+                f"`reweight` needs a lam for each step, which the builder "
+                f"{solves.model.builder.name} does not take. Weigh the changes with cp.multiply."
+            )
+        lam = np.full(solves.data.steps - 1, lam)
+        solves.model.expect({"lam": lam}, {"lam": lam + 1})
     estimate = solves(lam)
     if rounds and len(estimate.changes):
         typical = estimate.jumps.sum() / len(estimate.changes)
@@ -24,18 +36,21 @@ def reweighted(solves: Solves, lam: float | Array, rounds: int) -> Estimate:
     return estimate
 
 
-def polished(solves: Solves, changes: Array) -> Estimate:
+def polished(solves: Solves, changes: Array) -> Regimes:
     """Fit the segments with no penalty at `changes`, and one elsewhere that allows no other."""
+    if not solves.model.is_stock_at(lam=1.0):
+        return solves.tied(changes)
+    ones = np.ones(solves.data.steps - 1)
+    solves.model.expect({"lam": ones}, {"lam": 2 * ones})
     return _confined(solves, changes, np.zeros(len(changes)))
 
 
-def adaptive(solves: Solves, prune: Pruner, kept: Segmentation) -> Estimate:
-    """As `polished`, but each change keeps the penalty variance / jump, and shrinks a little.
+def adaptive(solves: Solves, estimate: Regimes, prune: Pruner, kept: Segmentation) -> Regimes:
+    """From the polished fit to one in which each change keeps the penalty variance / jump.
 
     A change whose gain in squared error is above that numerator cannot shrink to nothing.
     """
-    estimate = polished(solves, kept.changes)
-    if kept.exact or not len(kept.changes):
+    if kept.exact or not len(kept.changes) or np.isinf(estimate.step_lam).any():
         return estimate
     jumps = estimate.jumps[kept.changes - 1]
     numerator = min(kept.variance, 0.1 * max(prune.least_gain(kept.changes), 0))
@@ -43,7 +58,7 @@ def adaptive(solves: Solves, prune: Pruner, kept: Segmentation) -> Estimate:
     return _confined(solves, kept.changes, lam * (lam > NEGLIGIBLE * solves.data.gradient_size))
 
 
-def _confined(solves: Solves, changes: Array, lam_at_changes: Array) -> Estimate:
+def _confined(solves: Solves, changes: Array, lam_at_changes: Array) -> Regimes:
     data = solves.data
     # The second term keeps the penalty above rounding where one regression fits exactly.
     elsewhere = (
@@ -52,8 +67,28 @@ def _confined(solves: Solves, changes: Array, lam_at_changes: Array) -> Estimate
     for _ in range(MOST_RAISES):
         lam = np.full(data.steps - 1, elsewhere)
         lam[changes - 1] = lam_at_changes
-        estimate = solves(lam)
+        estimate = solves(lam * solves.model.builder.units.get("lam", 1.0))
         if np.isin(estimate.changes, changes).all():
             break
         elsewhere *= 10
     return estimate
+
+
+def confirmed(
+    solves: Solves, prune: Callable[[Pruner], Segmentation], least: int | None, polish: bool
+) -> Regimes:
+    """Refit on the changes that `prune` keeps, judging them by the builder's own loss.
+
+    The pruner knows only squares. So it is given the fit plus the loss's own pull at each step,
+    which are Huber's pseudo-observations, until those settle. For squares they are y itself.
+    """
+    data, influence = solves.data, Influence(solves)
+    seen = data if influence.is_linear else influence.observations(solves.tied(np.zeros(0, int)))
+    changes = None
+    for _ in range(MOST_REFITS):
+        kept = prune(pruner := Pruner(seen, least))
+        estimate = polished(solves, kept.changes)
+        if influence.is_linear or np.array_equal(changes, kept.changes):  # type: ignore[arg-type]
+            break
+        seen, changes = influence.observations(estimate), kept.changes
+    return estimate if polish else adaptive(solves, estimate, pruner, kept)

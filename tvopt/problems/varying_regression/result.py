@@ -10,9 +10,10 @@ from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.labels import Labels, or_numbered
 from tvopt.problems.common.results import Fit
-from tvopt.problems.varying_regression.data import Regression, read_features
+from tvopt.problems.common.selection import Selection
+from tvopt.problems.varying_regression.data import read_features
 from tvopt.problems.varying_regression.plots import plot_fit
-from tvopt.problems.varying_regression.solves import Estimate
+from tvopt.problems.varying_regression.solves import Regimes, Solves
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -31,7 +32,10 @@ class VaryingRegressionFit(Fit, stored_as="varying_regression.fit"):
     """As given, or the one at which the search found these changes, with features of one size."""
 
     step_lam: Array
-    """The T - 1 penalties of the problem that `coef` and `solution` belong to."""
+    """The T - 1 penalties of the problem that `coef` and `solution` belong to.
+
+    Infinite where a constraint stood in, for a builder that takes only one lam.
+    """
 
     ridge: float
     labels: Labels
@@ -41,8 +45,13 @@ class VaryingRegressionFit(Fit, stored_as="varying_regression.fit"):
 
     @classmethod
     def of(
-        cls, data: Regression, estimate: Estimate, lam: float | Array, ridge: float
+        cls,
+        solves: Solves,
+        estimate: Regimes,
+        lam: float | Array,
+        selection: Selection | None = None,
     ) -> "VaryingRegressionFit":
+        data = solves.data
         labels, names = data.labels, data.feature_labels.index(1)
         features = or_numbered(names, data.features.shape[1])
         axes = [*range(data.y.ndim), features.set_names(features.name or "feature")]
@@ -56,7 +65,9 @@ class VaryingRegressionFit(Fit, stored_as="varying_regression.fit"):
             y=labels.like(data.in_input_order(data.y)),
             lam=lam,
             step_lam=estimate.step_lam,
-            ridge=ridge,
+            ridge=solves.ridge,
+            selection=selection,
+            builder=solves.model.builder.name,
             labels=labels,
             feature_names=names,
             rows=data.rows,
@@ -98,6 +109,7 @@ class VaryingRegressionFit(Fit, stored_as="varying_regression.fit"):
             "steps": len(self.rows),
             "features": self.labels.unwrap(self.coef).shape[-1],
             "lam": self.lam if np.ndim(self.lam) == 0 else "one for each step",
+            **self._origin(),
             "ridge": self.ridge,
             "changes": len(self.change_points),
             "change_points": self.change_points.tolist(),

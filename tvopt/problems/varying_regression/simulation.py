@@ -9,7 +9,7 @@ from tvopt.problems.common.inputs import check_choice, check_count, check_number
 from tvopt.problems.varying_regression.features import fourier_features
 
 
-class Simulation(NamedTuple):
+class SimulatedRegimes(NamedTuple):
     features: Array
     y: Array
     coef: Array
@@ -24,7 +24,7 @@ def simulate(
     basis: str = "normal",
     noise: float = 0.3,
     seed: int | None = None,
-) -> Simulation:
+) -> SimulatedRegimes:
     """Standard normal coefficients, drawn afresh at evenly spaced change points.
 
     The features are independent `"normal"` numbers, or the paper's random `"fourier"` basis, here
@@ -41,7 +41,7 @@ def simulate(
     regime = np.arange(steps) * regimes // steps
     coef = random.standard_normal((regimes, n))[regime]
     y = (features * coef).sum(axis=1) + check_number(noise, "noise") * random.standard_normal(steps)
-    return Simulation(features, y, coef, np.flatnonzero(np.diff(regime)) + 1)
+    return SimulatedRegimes(features, y, coef, np.flatnonzero(np.diff(regime)) + 1)
 
 
 def simulate_appliance(steps: int, *, seed: int | None = None) -> Array:

@@ -1,24 +1,26 @@
-"""One problem from the builder, solved for one penalty after another."""
+"""The builder's problem, solved for one penalty after another."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.errors import InputError
 from tvopt.forms.solution import Solution
-from tvopt.frontend.solving import solve
+from tvopt.problems.common.builders import Build, Builder
+from tvopt.problems.common.model import Answer, Model, Setting
 from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.varying_regression import builder
+from tvopt.problems.varying_regression.builder import build as stock
 from tvopt.problems.varying_regression.data import Regression
 
 NEGLIGIBLE = 1e-4  # Of the largest jump or the noise, for solvers that leave no exact zeros.
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Regimes:
     """The answer for one lam at each step."""
 
     step_lam: Array
@@ -37,29 +39,64 @@ class Estimate:
 class Solves:
     """Each solve starts from the answer before it."""
 
-    def __init__(self, data: Regression, ridge: float, options: dict[str, Any]) -> None:
+    def __init__(
+        self, data: Regression, stated: Builder, ridge: float, options: dict[str, Any]
+    ) -> None:
         check_solve_options(options)
-        self.data, self.ridge, self._options = data, ridge, options
-        self._lam = cp.Parameter(data.steps - 1, nonneg=True, name="lam")
-        self._problem = builder.build(data.features, data.y, self._lam, ridge=ridge)
+        self.data, self.ridge, self.options = data, ridge, options
+        arguments = {"features": data.features, "y": data.y, "lam": 1.0, "ridge": ridge}
+        shape = (*data.y.shape, data.features.shape[1])
+        self.model = Model(stated, arguments, "coef", shape, predict=lambda a: data.fitted(a.value))
 
-    def __call__(self, lam: float | Array) -> Estimate:
-        self._lam.value = step_lam = np.full(self._lam.shape, lam)
-        solution = solve(self._problem, **self._options)
-        coef, changed = read_answer(self._problem, solution, self.data)
-        return Estimate(step_lam, coef, np.flatnonzero(changed) + 1, solution)
+    @classmethod
+    def of(cls, data: Regression, build: Build | None, ridge: float, options: Any) -> "Solves":
+        return cls(data, Builder(build, builder.build, stock), ridge, options)
+
+    def __call__(self, lam: float | Array) -> Regimes:
+        return self._read(self.model.solve({"lam": lam}, **self.options))
+
+    def each(self, settings: Iterable[Setting], **more: Any) -> Iterator[Regimes]:
+        return map(self._read, self.model.solve_each(settings, **self.options | more))
+
+    def problem(self, step_lam: Array) -> cp.Problem:
+        """The one behind a fit with these penalties."""
+        if np.isinf(step_lam).any():
+            return self._tying(np.flatnonzero(np.isinf(step_lam))).problem(lam=0.0)
+        return self.model.problem(lam=step_lam if np.ptp(step_lam) else float(step_lam[0]))
+
+    def tied(self, changes: Array) -> Regimes:
+        """With no penalty on these changes, and a constraint against any other."""
+        closed = np.delete(np.arange(self.data.steps - 1), changes - 1)
+        answer = self._tying(closed).solve({"lam": 0.0}, **self.options)
+        starts = np.append(0, changes)
+        coef = np.repeat(answer.value[starts], np.diff(starts, append=self.data.steps), axis=0)
+        step_lam = np.zeros(self.data.steps - 1)
+        step_lam[closed] = np.inf
+        solution = replace(answer.solution, terms={})
+        return Regimes(
+            step_lam, coef, np.flatnonzero(changed(coef, solution, self.data)) + 1, solution
+        )
+
+    def _tying(self, steps: Array) -> Model:
+        def ties(problem: cp.Problem) -> list[cp.Constraint]:
+            coef = cp.reshape(problem.var_dict["coef"], (self.data.steps, -1), order="C")
+            return [coef[steps + 1] == coef[steps]] if len(steps) else []
+
+        return replace(self.model, constrain=ties)
+
+    def _read(self, answer: Answer) -> Regimes:
+        steps = np.flatnonzero(changed(answer.value, answer.solution, self.data)) + 1
+        step_lam = np.full(self.data.steps - 1, answer.setting["lam"])
+        return Regimes(step_lam, answer.value, steps, answer.solution)
 
 
-def read_answer(problem: cp.Problem, solution: Solution, data: Regression) -> tuple[Array, Array]:
-    """The coefficients, and whether they change after each step."""
-    coef = problem.var_dict["coef"].value
-    if coef is None:
-        raise InputError(f"The solve found no coefficients. It ended {solution}")
+def changed(coef: Array, solution: Solution, data: Regression) -> Array:
+    """Whether the coefficients change after each step."""
     jumps, term = _jump_sizes(coef), solution.terms.get("changes")
-    if term is not None and term.off_kink is not None:
-        return coef, term.off_kink.reshape(len(jumps), -1).any(axis=1) & (jumps > 0)
+    if term is not None and term.off_kink is not None and not term.off_kink.size % len(jumps):
+        return term.off_kink.reshape(len(jumps), -1).any(axis=1) & (jumps > 0)
     noise = np.nanmean((data.fitted(coef) - data.y) ** 2) / (data.feature_size**2 or 1)
-    return coef, jumps > NEGLIGIBLE * max(jumps.max(), np.sqrt(noise), 1e-3 * np.abs(coef).max())
+    return jumps > NEGLIGIBLE * max(jumps.max(), np.sqrt(noise), 1e-3 * np.abs(coef).max())
 
 
 def _jump_sizes(coef: Array) -> Array:

@@ -39,12 +39,12 @@ def build(
         The steps in a year. Steps after the last whole year are outside the yearly penalty.
     wrap
         Whether the last column of a grid lies next to the first. `"auto"` says so for an xarray
-        whose longitudes circle the globe.
+        whose longitudes circle the globe, and `"rows"` joins the last row to the first instead.
     adjacency
         For stations: the symmetric matrix of the weights between them, or one of
         `graph_regression`'s graphs.
     """
-    field = y if isinstance(y, Field) else Field.read(y, wrap, adjacency)
+    field = Field.read(y, wrap, adjacency)
     lam_time, lam_year = read_weight(lam_time, "lam_time"), read_weight(lam_year, "lam_year")
     lam_space = read_weight(lam_space, "lam_space")
     period, steps = check_count(period, "period", 1), field.shape[0]

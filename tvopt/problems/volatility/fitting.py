@@ -7,7 +7,7 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError, warn
-from tvopt.frontend.solving import solve
+from tvopt.problems.common.builders import Build, Builder
 from tvopt.problems.common.inputs import (
     check_choice,
     check_count,
@@ -15,12 +15,16 @@ from tvopt.problems.common.inputs import (
     is_auto,
     read_array,
 )
+from tvopt.problems.common.model import Model
 from tvopt.problems.common.options import check_solve_options
-from tvopt.problems.volatility import selection
-from tvopt.problems.volatility.builder import build
+from tvopt.problems.volatility import builder, choosing
+from tvopt.problems.volatility.builder import build as stock
+from tvopt.problems.volatility.detrending import trends_of
 from tvopt.problems.volatility.field import Field
 from tvopt.problems.volatility.result import VolatilityFit
+from tvopt.times import steps_per_year
 
+WEEKS = 52
 NEAR_FLOOR = 1e3  # A variance within this factor of the floor was set by it.
 OFF_CENTRE, FEW_STEPS = 0.5, 20
 
@@ -31,54 +35,64 @@ def fit(
     lam_space: Any = "auto",
     *,
     lam_year: float = 0,
-    period: int = 52,
+    period: int | None = None,
     wrap: bool | str = "auto",
     adjacency: Any = None,
     detrend: bool | float = False,
     criterion: str = "held_out",
     grid: Any = None,
+    build: Build | None = None,
     **options: Any,
 ) -> VolatilityFit:
-    """Estimate a variance that changes over time and space. See `build` for the model.
+    """Estimate a variance that changes over time and space. See `volatility.build` for the model.
 
     Parameters
     ----------
     lam_time, lam_space
         Numbers, or `"auto"` to choose them by `criterion`.
+    period
+        The steps in a year: by default from the dates, or 52 without any.
     detrend
-        True to first take from each place its own `trend`, with lam by five-fold
-        cross-validation; or that lam as a number.
+        True to first take from each place its own `trend`, with its seasons; or that trend's lam.
     criterion
         `"held_out"` for the likelihood of cells left out of the fit, or `"paper"` for the loss
-        plus the unweighted differences.
+        plus the unweighted differences, after a `detrend` by five-fold cross-validation.
     grid
         A pair, the values of lam_time and of lam_space, to try in every combination. By default
         a search walks over the powers of two.
+    build
+        Your own builder, in place of `volatility.build`.
     options
         Passed to `tvopt.solve` for the final fit.
     """
     check_solve_options(options)
-    check_choice(criterion, "criterion", selection.CRITERIA)
-    lam_year, period = check_number(lam_year, "lam_year"), check_count(period, "period", 1)
+    check_choice(criterion, "criterion", choosing.CRITERIA)
+    lam_year, progress = check_number(lam_year, "lam_year"), options.get("progress")
     field = Field.read(y, wrap, adjacency)
     if hasattr(field.values, "is_dcp"):
         raise InputError("`y` must hold numbers. A cvxpy parameter belongs to `build`.")
-    if is_auto(lam_space) and not field.space.has_neighbours:
+    if period is None:
+        period = steps_per_year(field.labels.times) or WEEKS
+    period = check_count(period, "period", 1)
+    takes_space = Builder(build, builder.build, stock).takes("lam_space")
+    if is_auto(lam_space) and not (field.space.has_neighbours and takes_space):
         lam_space = 0
-    grids = _grids({"lam_time": lam_time, "lam_space": lam_space}, grid)
-    field, trend = _detrended(field, detrend, options.get("progress"))
+    lams = {"lam_time": lam_time, "lam_space": lam_space}
+    given = _grids(lams, grid)
+    field, trend = _detrended(field, detrend, criterion == "paper", progress)
+    model, selection = model_of(field, build, lam_year, period), None
+    stated = model.builder
 
-    trials, lam_time_used, lam_space_used = None, float(grids[0][0]), float(grids[1][0])
-    if is_auto(lam_time) or is_auto(lam_space):
-        settings = criterion, grid is not None, options.get("progress")
-        trials = selection.select(field, grids, *settings, lam_year=lam_year, period=period)
-        lam_time_used, lam_space_used = map(float, trials.iloc[0, :2])
-
-    problem = build(field, lam_time_used, lam_space_used, lam_year=lam_year, period=period)
-    solution = solve(problem, **options)
-    h = problem.var_dict["log_variance"].value
-    if h is None:
-        raise InputError(f"The solve gave no variance. It ended {solution}")
+    if any(map(is_auto, lams.values())):
+        while True:
+            selection = choosing.choose(model, field, given, criterion, grid is not None, progress)
+            answer = model.solve({name: float(selection.at[0, name]) for name in lams}, **options)
+            if selection.box == field.shape or stated.is_plain:
+                break
+    else:
+        answer = model.solve({name: float(lam) for name, lam in lams.items()}, **options)
+    h, solution = answer.value, answer.solution
+    lam_time_used, lam_space_used = answer.setting["lam_time"], answer.setting["lam_space"]
     _blank_unknown(h, field, lam_time_used, lam_space_used)
     _warn_of_floor(h, field)
     return VolatilityFit(
@@ -89,17 +103,31 @@ def fit(
         period=period,
         y=field.labels.like(field.values) if isinstance(field.values, np.ndarray) else None,
         trend=None if trend is None else field.labels.like(trend, "trend"),
-        selection=trials,
-        criterion=None if trials is None else criterion,
+        selection=selection,
+        builder=stated.name,
+        criterion=None if selection is None else criterion,
         solution=replace(solution, terms={}),  # The multipliers are several times the data's size.
         _counts=field.counts,
         _labels=field.labels,
     )
 
 
-def _grids(lams: dict[str, Any], grid: Any) -> list[Array]:
-    """The values to try for each lam, which for a number is that alone."""
-    grids = [selection.TIME_GRID, selection.SPACE_GRID]
+def model_of(field: Field, build: Build | None, lam_year: float, period: int) -> Model:
+    space, stated = field.space, Builder(build, builder.build, stock)
+    arguments = {"y": field.values, "lam_time": 1.0, "lam_space": 0.0, "lam_year": lam_year}
+    arguments["adjacency"] = space.adjacency
+    if lam_year or stated.takes("period"):
+        arguments["period"] = period
+    if space.ring or stated.takes("wrap"):
+        arguments["wrap"] = "rows" if space.ring == 1 else space.ring == 2
+    return Model(
+        stated, arguments, "log_variance", field.shape, predict=lambda a: np.exp(a.value / 2)
+    )
+
+
+def _grids(lams: dict[str, Any], grid: Any) -> dict[str, Array | None]:
+    """The values to try for each lam: for a number that alone, and None for the usual ones."""
+    grids: list[Any] = [None, None]
     if grid is not None:
         if not any(map(is_auto, lams.values())):
             raise InputError('`grid` is for a lam that is "auto", and both are given. Drop it.')
@@ -108,13 +136,15 @@ def _grids(lams: dict[str, Any], grid: Any) -> list[Array]:
         grids = [np.unique(read_array(part, "grid", ndim=1, missing=False)[0]) for part in grid]
         if not all(values.size and values[0] >= 0 for values in grids):
             raise InputError("Each part of `grid` must hold one or more values from 0 up.")
-    return [
-        values if is_auto(lam) else np.array([check_number(lam, name)])
+    return {
+        name: values if is_auto(lam) else np.array([check_number(lam, name)])
         for values, (name, lam) in zip(grids, lams.items())
-    ]
+    }
 
 
-def _detrended(field: Field, detrend: Any, progress: Any) -> tuple[Field, Array | None]:
+def _detrended(
+    field: Field, detrend: Any, by_paper: bool, progress: Any
+) -> tuple[Field, Array | None]:
     is_switch = isinstance(detrend, bool | np.bool_)
     if is_switch and not detrend:
         if field.level_share > OFF_CENTRE and field.shape[0] >= FEW_STEPS:
@@ -123,11 +153,9 @@ def _detrended(field: Field, detrend: Any, progress: Any) -> tuple[Field, Array 
                 "its squares. Subtract them, or give detrend=True."
             )
         return field, None
-    from tvopt.problems import trend
-
     lam = "auto" if is_switch else check_number(detrend, "detrend", positive=True)
     values = np.asarray(field.values)
-    level = trend.fit(values, lam, progress=progress).trend.reshape(values.shape)
+    level = trends_of(values, lam, by_paper, progress)
     return Field.of(values - level, field.space, field.labels), level
 
 

@@ -1,6 +1,6 @@
-"""Pictures of a fitted variance: one place through time, and maps."""
+"""Pictures of a fitted variance: one place through time, and maps. `fit` is a VolatilityFit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +10,10 @@ from tvopt.problems.common import plots
 from tvopt.problems.common.labels import Labels
 from tvopt.problems.volatility.space import fullest, longitude_axis
 
-if TYPE_CHECKING:
-    from tvopt.problems.volatility.result import VolatilityFit
-
 MOST_YEARS_DRAWN = 100
 
 
-def overview(fit: "VolatilityFit", ax: Any, at: Any) -> Any:
+def overview(fit: Any, ax: Any, at: Any) -> Any:
     h = fit._h
     place = _place(fit._counts, at)
     if ax is None and at is None and h.ndim == 3:
@@ -46,7 +43,7 @@ def overview(fit: "VolatilityFit", ax: Any, at: Any) -> Any:
     return ax
 
 
-def draw_map(fit: "VolatilityFit", what: str, ax: Any) -> Any:
+def draw_map(fit: Any, what: str, ax: Any) -> Any:
     """A grid in colours, and stations as bars."""
     shape = fit._h.shape
     if len(shape) == 1:

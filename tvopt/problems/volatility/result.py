@@ -31,9 +31,6 @@ class VolatilityFit(Fit, stored_as="volatility.fit"):
     trend: Any
     """What `detrend` took away, or None."""
 
-    selection: pd.DataFrame | None
-    """The pairs of lam that were tried, best first, if any was chosen."""
-
     criterion: str | None
 
     _counts: Array
@@ -76,8 +73,7 @@ class VolatilityFit(Fit, stored_as="volatility.fit"):
             facts["lam_space"] = self.lam_space
         if self.lam_year:
             facts |= {"lam_year": self.lam_year, "period": self.period}
-        if self.criterion is not None:
-            facts["lam_chosen_by"] = self.criterion
+        facts |= self._origin()
         return facts | {"sd_range": np.exp(np.array([np.nanmin(h), np.nanmax(h)]) / 2).tolist()}
 
     def plot(self, ax: Any = None, *, at: Any = None) -> Any:

@@ -12,7 +12,7 @@ ROWS, COLUMNS, PERIOD = 5, 7, 52
 CENTRES = np.array([(0, 0), (0, 5), (3, 0), (3, 5)])
 
 
-class Simulation(NamedTuple):
+class SimulatedField(NamedTuple):
     y: Array
     sd: Array
     """The true standard deviation."""
@@ -20,7 +20,7 @@ class Simulation(NamedTuple):
 
 def simulate(
     shape: tuple[int, int, int] = (780, ROWS, COLUMNS), *, width: float = 5.0, seed: int = 0
-) -> Simulation:
+) -> SimulatedField:
     """Independent normal values whose sd is the sum over centres of W(t) exp(-d^4 / (2 width^2)).
 
     The default is the paper's cube. A larger grid repeats its 5 x 7 pattern, mirrored at the
@@ -44,7 +44,7 @@ def simulate(
     sd = np.tensordot(weights, bumps, (0, 0))
     y = np.random.default_rng(seed).standard_normal(sd.shape)
     y *= sd
-    return Simulation(y, sd)
+    return SimulatedField(y, sd)
 
 
 def _mirrored(length: int, tile: int) -> Array:

@@ -30,6 +30,8 @@ class Space:
 
     @classmethod
     def read(cls, shape: Shape, labels: Labels, wrap: Any, adjacency: Any) -> "Space":
+        if isinstance(wrap, str) and wrap == "rows" and len(shape) == 2:
+            return cls(shape, 1 if shape[0] > 2 else None)
         if not (is_auto(wrap) or isinstance(wrap, bool | np.bool_)):
             raise InputError(f'`wrap` must be True, False or "auto", not {wrap!r}.')
         if len(shape) != 2 and wrap and not is_auto(wrap):

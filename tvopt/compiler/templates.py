@@ -1,0 +1,173 @@
+"""Compare cvxpy trees, so that problems which differ only in some numbers compile as one."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+
+from tvopt.compiler.nodes import Node, kind
+
+Pairs = dict[int, tuple[Node, Node]]
+"""Leaves of one tree, by their id, each with the leaf that stands in its place in another."""
+
+
+class Template:
+    """A problem with parameters in place of the constants in which its instances differ.
+
+    Solving it for each instance reuses the compiled parts and the methods' warm starts, though
+    whoever built the instances saw only numbers.
+    """
+
+    def __init__(self, first: cp.Problem, others: Iterable[cp.Problem]) -> None:
+        self.first, self._parameters = first, dict[int, cp.Parameter]()
+        for other in others:
+            for key, pair in (_differences(first, other) or ({}, {}))[1].items():
+                signs = {"nonneg": all(leaf.is_nonneg() for leaf in pair)}
+                signs["nonpos"] = not signs["nonneg"] and all(leaf.is_nonpos() for leaf in pair)
+                if key not in self._parameters or not any(signs.values()):
+                    self._parameters[key] = cp.Parameter(pair[0].shape, **signs)
+        self._values = {id(c): c.value for c in _leaves(first) if id(c) in self._parameters}
+        self.problem = replaced(first, self._parameters)
+
+    def fit(self, problem: cp.Problem) -> tuple[dict[cp.Parameter, Any], Pairs] | None:
+        """The parameters' values that give this problem, and each variable with its own."""
+        if (found := _differences(self.first, problem)) is None:
+            return None
+        variables, constants = found
+        for key, (_, leaf) in constants.items():
+            parameter = self._parameters.get(key)
+            if parameter is None or parameter.is_nonneg() > leaf.is_nonneg():
+                return None
+            if parameter.is_nonpos() > leaf.is_nonpos():
+                return None
+        values = self._values | {key: leaf.value for key, (_, leaf) in constants.items()}
+        return {self._parameters[key]: value for key, value in values.items()}, variables
+
+
+def added_constraints(problem: cp.Problem, base: cp.Problem) -> list[int] | None:
+    """Where the constraints are that `problem` has beyond `base`; None if it differs otherwise."""
+    variables: Pairs = {}
+
+    def alike(ours: Node, theirs: Node) -> bool:
+        paired, constants = dict(variables), Pairs()
+        if not _match(ours, theirs, paired, constants, set(), False):
+            return False
+        # A weight that was divided and multiplied again is off by rounding.
+        close = (np.allclose(a.value, b.value, 1e-8, 0) for a, b in constants.values())
+        if same := all(close):
+            variables.update(paired)
+        return same
+
+    if not alike(base.objective, problem.objective):
+        return None
+    added = list(range(len(problem.constraints)))
+    for constraint in base.constraints:
+        twin = next((k for k in added if alike(constraint, problem.constraints[k])), None)
+        if twin is None:
+            return None
+        added.remove(twin)
+    names = [ours.name() == theirs.name() for ours, theirs in variables.values()]
+    return added if all(names) and len(names) == len(problem.variables()) else None
+
+
+def replaced(problem: cp.Problem, substitutes: dict[int, Node]) -> cp.Problem:
+    """The problem with other nodes in place of those with these ids. The rest is shared."""
+    parts = [rebuilt(part, substitutes) for part in _parts(problem)]
+    return cp.Problem(parts[0], parts[1:])
+
+
+def rebuilt(node: Node, done: dict[int, Node]) -> Node:
+    """As `replaced`, for one node."""
+    done = dict(done)
+
+    def visit(node: Node) -> Node:
+        if id(node) not in done:
+            args = [visit(arg) for arg in node.args]
+            done[id(node)] = node
+            if any(new is not old for new, old in zip(args, node.args)):
+                done[id(node)] = copy = node.copy(args)
+                if getattr(node, "label", None):
+                    copy.set_label(node.label)
+        return done[id(node)]
+
+    return visit(node)
+
+
+def nodes_of(problem: cp.Problem) -> Iterator[Node]:
+    """Every node once."""
+    pending, seen = list(_parts(problem)), set()
+    while pending:
+        if id(node := pending.pop()) not in seen:
+            seen.add(id(node))
+            pending += node.args
+            yield node
+
+
+def _leaves(problem: cp.Problem) -> Iterator[Node]:
+    return (node for node in nodes_of(problem) if not node.args)
+
+
+def _parts(problem: cp.Problem) -> Sequence[Node]:
+    return problem.objective, *problem.constraints
+
+
+def _differences(first: cp.Problem, second: cp.Problem) -> tuple[Pairs, Pairs] | None:
+    """The variables and the unequal constants, if the problems are otherwise the same."""
+    variables, constants, seen = Pairs(), Pairs(), set[tuple[int, int]]()
+    ours, theirs = _parts(first), _parts(second)
+    if len(ours) != len(theirs):
+        return None
+    if not all(_match(a, b, variables, constants, seen, False) for a, b in zip(ours, theirs)):
+        return None
+    # A leaf that stands in several places must have one counterpart, and a variable its own.
+    leaves = variables.keys() | constants.keys()
+    if sum(a in leaves for a, _ in seen) > len(leaves):
+        return None
+    distinct = len({id(other) for _, other in variables.values()}) == len(variables)
+    return (variables, constants) if distinct else None
+
+
+def _match(
+    a: Node, b: Node, variables: Pairs, constants: Pairs, seen: set[tuple[int, int]], free: bool
+) -> bool:
+    """`free` says that the parent is convex whatever this node's value, given its sign."""
+    name = kind(a)
+    if (id(a), id(b)) in seen and a.args:
+        return True
+    seen.add((id(a), id(b)))
+    if name != kind(b) or len(a.args) != len(b.args) or name == "PartialProblem":
+        return False
+    if any(getattr(a, key, None) != getattr(b, key, None) for key in ("shape", "label")):
+        return False
+    if name == "Variable":
+        known = variables.setdefault(id(a), (a, b))[1] is b
+        return known and _equal([*a.attributes.values()], [*b.attributes.values()])
+    if name == "Constant":
+        if _equal(a.value, b.value):
+            return True
+        constants[id(a)] = a, b
+        return free and not any(sp.issparse(c.value) or c.is_complex() for c in (a, b))
+    if not a.args:
+        return a is b
+    is_constraint = isinstance(a, cp.constraints.Constraint)  # Its data end with a serial number.
+    if not _equal(*((node.get_data() or [])[: -1 if is_constraint else None] for node in (a, b))):
+        return False
+    free = isinstance(a, AffAtom) or name in ("Inequality", "Equality")
+    return all(_match(p, q, variables, constants, seen, free) for p, q in zip(a.args, b.args))
+
+
+def _equal(a: Any, b: Any) -> bool:
+    if a is b:
+        return True
+    if isinstance(a, list | tuple):
+        return type(a) is type(b) and len(a) == len(b) and all(map(_equal, a, b))
+    if isinstance(a, cp.Expression) or isinstance(b, cp.Expression):
+        return kind(a) == kind(b) == "Constant" and _equal(a.value, b.value)
+    if sp.issparse(a) or sp.issparse(b):
+        return sp.issparse(a) and sp.issparse(b) and a.shape == b.shape and not (a != b).nnz
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a.__array_interface__ == b.__array_interface__ or np.array_equal(a, b)
+    return bool(np.array_equal(a, b))

@@ -1,0 +1,45 @@
+"""What the two trend filters share: their model of one series, and its knots."""
+
+from typing import Any
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.problems.common.builders import Builder
+from tvopt.problems.common.model import Answer, Model
+from tvopt.problems.common.observations import Observations
+
+
+def series_model(
+    builder: Builder, data: Observations, degree: int, columns: tuple[int, ...] = (), **more: Any
+) -> Model:
+    """Of the first series that has values. Another is a setting: its `arguments`."""
+    first, timeline = data.series(data.observed_series()[0]), data.timeline
+    arguments = {**first.arguments(builder, degree), "times": data.times_for(builder), **more}
+
+    def predict(answer: Answer) -> Array:
+        return timeline.at_rows(answer.value.reshape(timeline.size, -1).mean(axis=1))
+
+    return Model(builder, arguments, "trend", (timeline.size, *columns), predict=predict)
+
+
+def knots_of(answer: Answer, degree: int) -> Array | None:
+    """Whether a piece begins at each distinct time; None if the solve cannot tell."""
+    rows = len(answer.value) - degree - 1, *answer.value.shape[1:]
+    if rows[0] <= 0:
+        return np.zeros(answer.value.shape, bool)
+    state = answer.solution.terms.get("roughness")
+    if state is None or state.off_kink is None or state.off_kink.size != np.prod(rows):
+        return None
+    # A row of D spans degree + 2 times; its knot is at the middle one, or just after the middle.
+    margins = [(degree // 2 + 1, (degree + 1) // 2), *[(0, 0)] * len(rows[1:])]
+    return np.pad(state.off_kink.reshape(rows), margins)
+
+
+def at_first_rows(data: Observations, marks: Array | None) -> Array | None:
+    """From a mark at each distinct time to one at its first row."""
+    if marks is None:
+        return None
+    rows = np.zeros((len(data.values), *marks.shape[1:]), bool)
+    rows[data.timeline.first_rows] = marks
+    return rows

@@ -1,0 +1,219 @@
+"""Choose lam where the fit depends on it least.
+
+As lam falls, the fit first moves to take up the signal, then rests, and then moves again to take
+up the noise. How far it moves for one step of lam is about its error there, whatever the noise's
+correlation (the quasi-optimality rule of Tikhonov and Glasko). That needs no data held out and no
+count of degrees of freedom, so it serves any builder. The constants were set on the simulations
+of `benchmarks/signals.py`, with other seeds than the published ones.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import next_fast_len, rfft
+
+from tvopt.arrays import Array
+
+STILL = 1e-3  # Of the residual: a smaller move is the solver's tolerance.
+SAME_SHAPE = 0.9  # The cosine between two moves of which one only continues the other.
+NEIGHBOURS = 0.15  # Of the moves on either side, which count too: one can be small by chance.
+READABLE = 0.6  # Times the root of the length: more turns than this must earn their place.
+POINTS_A_TURN, POINTS_A_QUANTILE_TURN = 5, 25  # The fewest: a quantile rests on few of the points.
+SLOW_TURNS = 22  # What turns less often than this over the whole record is not noise.
+FEWEST_CYCLES, SEASON_SHARE = 12, 0.3
+CLEAR = 1.6  # How much larger the moves between two rests must be, to tell them apart.
+CLOSER = 0.8  # What the later rest must leave of the residual, to be the better one.
+TOO_FAR, TOO_FAR_BELOW = 1.3, 2.5  # Times the residual of a fit that has taken up all that is slow.
+LIFT = 1.5  # Times that residual again.
+LOCAL = 11.0  # A move's root mean square over its median size, when it is only a few peaks.
+
+
+@dataclass(frozen=True)
+class Move:
+    """From one fit to a more flexible one."""
+
+    size: float
+    turns: int
+    """How often it changes sign, or the most that any move before it did."""
+
+    continues: bool
+    """Whether it has the shape of the move before."""
+
+    climbs: bool
+    """Whether it is confined to a few peaks."""
+
+    residual: float
+    """The typical distance from the data, halfway through the move."""
+
+    lift: float
+    """How far the data stay clear of a baseline in the worst sixth of the record."""
+
+    seasonal: bool
+    """Whether the residual is then mostly a season."""
+
+
+class Rest(NamedTuple):
+    move: int
+    """The one halfway through which to stop."""
+
+    is_clear: bool
+    """False if the moves only go on shrinking, as on a random walk."""
+
+    scores: Array
+    """Of all the moves: infinite for those that were passed over."""
+
+
+class Path:
+    """The moves of one estimate of y, from its stiffest fit on.
+
+    With `level` the estimate is that quantile, and unless it is near the median, a baseline with
+    peaks on one side. With `seasons`, a season counts as part of the estimate. The fits may
+    come from one value in `thinning`.
+    """
+
+    def __init__(
+        self, y: Array, level: float | None = None, seasons: bool = False, thinning: float = 1
+    ) -> None:
+        self._seen, self._level, self._seasons = ~np.isnan(y), level, seasons
+        self._y = y[self._seen]
+        self._most_turns = len(self._y) / thinning / POINTS_A_TURN
+        if level is not None:
+            fewer = len(self._y) / thinning / POINTS_A_QUANTILE_TURN
+            self._most_turns = min(self._most_turns, max(fewer, 2 * SLOW_TURNS))
+        self._side = 0 if level is None or 0.35 < level < 0.65 else np.sign(0.5 - level)
+        self._direction = np.zeros(len(self._y))
+        self.moves: list[Move] = []
+
+    def is_still(self, stiffer: Array, freer: Array) -> bool:
+        step, residual = (freer - stiffer)[self._seen], self._y - freer[self._seen]
+        return _rms(step) < STILL * max(self._distance(residual), 1e-5 * _rms(residual))
+
+    def add(self, stiffer: Array, freer: Array) -> None:
+        step, residual = (freer - stiffer)[self._seen], self._y - (stiffer + freer)[self._seen] / 2
+        if not any(move.size for move in self.moves) and self.is_still(stiffer, freer):
+            step = np.zeros(len(step))
+        size, typical = _rms(step), float(np.median(np.abs(step)))
+        turns = np.count_nonzero(np.diff(np.sign(step[np.abs(step) > typical / 5 + STILL * size])))
+        direction = step / (np.linalg.norm(step) or 1.0)
+        # A rise at either end of the record is as likely drift as half a peak.
+        is_inside = 0.02 < np.argmax(self._side * step) / len(step) < 0.98
+        move = Move(
+            size,
+            max(int(turns), self.moves[-1].turns if self.moves else 0),
+            direction @ self._direction > SAME_SHAPE,
+            bool(self._side * step.sum() > 0 and size > LOCAL * typical and is_inside),
+            self._distance(residual),
+            _lift(self._side * residual),
+            not self._seasons and _is_seasonal(residual, self._seen),
+        )
+        self.moves.append(move)
+        self._direction = direction
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether no more flexible fit could be chosen."""
+        last, largest = self.moves[-1], max(move.size for move in self.moves)
+        if last.turns > self._most_turns or last.residual <= 1e-7 * largest:
+            return True
+        if last.size < 1e-5 * largest and last.continues:
+            return True
+        return last.turns > self._slow_turns and self._end(self._eligible()) < len(self.moves)
+
+    def _scores(self) -> Array:
+        sizes = self._each("size")
+        padded = np.pad(sizes, 1, "edge")
+        scores = np.hypot(sizes, NEIGHBOURS * np.hypot(padded[:-2], padded[2:]))
+        return scores * np.maximum(self._each("turns") / (READABLE * len(self._y) ** 0.5), 1)
+
+    def choice(self) -> Rest:
+        scores, sizes, residuals = self._eligible(), self._each("size"), self._each("residual")
+        end = self._end(scores)
+        if not np.isfinite(scores[:end]).any():
+            return Rest(len(scores) - 1, True, scores)  # No noise: the fit closes in on the data.
+        best = int(np.argmin(scores[:end]))
+        # A fast signal with no slow part also lets a stiff fit rest, far from the data.
+        for k in range(best + 2, min(end, len(sizes) - 1)):
+            rests = sizes[k] <= min(sizes[k - 1], sizes[k + 1], sizes[best:k].max() / CLEAR)
+            closer = residuals[k] < CLOSER * residuals[best] and not self.moves[best].seasonal
+            if rests and closer and np.isfinite(scores[k]):
+                best = k
+        scores[end:], scores[scores < scores[best]] = np.inf, np.inf
+        is_clear = sizes[best:].max() > 1.1 * sizes[best] or sizes[-1] > 0.7 * sizes[best]
+        return Rest(best, bool(is_clear), scores)
+
+    @property
+    def starts_stiff(self) -> bool:
+        """Whether the first move is one that a nearly polynomial fit makes."""
+        return self.moves[0].turns <= 5 and not self.moves[0].climbs
+
+    def has_more_to_find(self, rest: Rest) -> bool:
+        """Whether fits to more of the values could do better than this rest."""
+        chosen, later = self.moves[rest.move], self.moves[rest.move : self._end(self._eligible())]
+        if chosen.turns > 0.7 * self._most_turns:
+            return True
+        # A large move that brings the fit closer to the data is taking up a signal.
+        is_large = max(move.size for move in later) > 3 * chosen.size
+        is_closer = later[-1].residual < CLOSER * chosen.residual
+        return later[-1] is self.moves[-1] and is_large and is_closer and not chosen.seasonal
+
+    def _eligible(self) -> Array:
+        """The scores, with infinity where a small move does not mean a small error."""
+        scores, sizes, turns = self._scores(), self._each("size"), self._each("turns")
+        first = 0  # The path's two ends are still too: a move grows from nothing, and dies away.
+        while first + 1 < len(sizes) and (
+            not sizes[first]
+            or (self.moves[first + 1].continues and sizes[first + 1] > sizes[first])
+        ):
+            first += 1
+        scores[:first] = np.inf
+        scores[first + 1 :][turns[first + 1 :] > self._most_turns] = np.inf
+        falling = sizes[1:] < sizes[:-1] / 2
+        scores[np.append(falling, falling[-1:].any())] = np.inf
+        residuals = self._each("residual")
+        slow = max(int(np.searchsorted(turns, self._slow_turns, "right")) - 1, 0)
+        scores[
+            residuals > (TOO_FAR if self._level is None else TOO_FAR_BELOW) * residuals[slow]
+        ] = np.inf
+        scores[self._each("lift") > LIFT * residuals[slow]] = np.inf
+        return scores
+
+    def _end(self, scores: Array) -> int:
+        """The first move that leaves a rest to climb the peaks."""
+        for k, move in enumerate(self.moves):
+            if k and move.climbs and move.size > scores[:k].min():
+                return k
+        return len(scores)
+
+    @property
+    def _slow_turns(self) -> float:
+        # Under peaks the residual is judged by its lower part, which correlation hardly moves.
+        length = len(self._y)
+        return min(SLOW_TURNS if self._level is None else length**0.5, length / 16)
+
+    def _distance(self, residual: Array) -> float:
+        sizes = np.abs(residual)
+        return float(sizes.mean() if self._level is None else np.quantile(sizes, 0.3))
+
+    def _each(self, name: str) -> Array:
+        return np.array([getattr(move, name) for move in self.moves], float)
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _lift(excess: Array) -> float:
+    if len(excess) < 60 or not excess.any():
+        return 0.0
+    parts = np.array_split(excess, 12)
+    return max(float(np.quantile(np.append(a, b), 0.02)) for a, b in pairwise(parts))
+
+
+def _is_seasonal(residual: Array, seen: Array) -> bool:
+    filled = np.zeros(len(seen))
+    filled[seen] = residual
+    power = np.abs(rfft(filled, next_fast_len(len(seen), True))) ** 2
+    lines = np.convolve(power, np.ones(3), "same")  # A season need not fit the record whole.
+    return bool(lines.argmax() >= FEWEST_CYCLES and lines.max() > SEASON_SHARE * power.sum())

@@ -1,0 +1,194 @@
+"""Choose a lam for each quantile: all are fitted with a common one, and each takes its own best."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.errors import InputError, warn
+from tvopt.problems.common.filters import knots_of
+from tvopt.problems.common.model import Answer, Model, Setting
+from tvopt.problems.common.observations import Observations
+from tvopt.problems.common.search import Measures, Search, warn_of_rough_trials
+from tvopt.problems.common.selection import Selection
+from tvopt.problems.common.steadiness import Path
+from tvopt.problems.common.steady_search import STEADINESS, summed_up, unit_of, walk
+from tvopt.problems.quantile_trend.criteria import Criterion, check_loss
+from tvopt.problems.quantile_trend.thinning import Sample
+
+PILOT_POINTS = 2_500  # A series of twice this or more is scanned on a copy thinned to about this.
+POINTS_PER_KNOT = 30  # What a thinned copy must keep for the paper's criteria to stand on it.
+SPREADS = 1.5  # The paper's scale of 1 is about this many standard deviations of its simulations.
+HOLD_OUT_EVERY = 5
+# The last doubtful knot is settled only at a small gap, and an estimate has no use for that.
+WHOLE_TOL, THINNED_TOL = 1e-9, 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class BaselineChooser:
+    model: Model
+    data: Observations
+    degree: int
+    criterion: str
+    scale: float | None
+    grid: Array | None
+    exhaustive: bool
+    progress: Any
+
+    def __post_init__(self) -> None:
+        if self.criterion == STEADINESS and not (self.scale is None and self.grid is None):
+            raise InputError("`scale` and `grid` belong to the paper's criteria, such as 'ebic'.")
+
+    def choose_and_solve(self, options: dict[str, Any]) -> tuple[Answer, Selection | None]:
+        data, model = self.data, self.model
+        counts, times = data.weights > 0, int(data.seen.sum())
+        weight = float(data.weights[counts].mean())
+        if times <= self.degree + 1 or not np.ptp(data.values[counts]):
+            return model.solve({"lam": weight}, **options), None  # Every lam gives one trend.
+        # No series of this length has a knot at this lam.
+        largest = data.weights.sum() * data.timeline.positions[-1] ** self.degree
+        unit = unit_of(model, float(data.values[counts].std()), lam=largest / 1e3)
+        search = self._walk if self.criterion == STEADINESS else self._score
+        while True:
+            thins = model.builder.is_plain and not self.exhaustive
+            thinning = max(times // PILOT_POINTS, 1) if thins else 1
+            selection = search(unit * weight, largest / weight, thinning)
+            answer = model.solve({"lam": self._for_builder(selection)}, **options)
+            if selection.thinning == 1 or model.builder.is_plain:
+                return answer, selection
+
+    def _for_builder(self, selection: Selection) -> Any:
+        """One number if the builder cannot take one for each quantile: the middle choice."""
+        lams = selection.loc[selection.chosen, "lam"].to_numpy()
+        if np.ptp(lams) and self.model.takes_array("lam", lams):
+            return lams
+        middle = float(np.sort(lams)[len(lams) // 2])
+        selection.chosen = selection.index[selection["lam"] == middle].tolist()
+        return middle
+
+    @property
+    def _tau(self) -> Array:
+        return self.model.arguments["quantiles"]
+
+    def _walk(self, unit: float, largest: float, thinning: int) -> Selection:
+        y, seen = self.data.merged().given, np.flatnonzero(self.data.seen)
+        # Gradients of the loss largely cancel, and more so in the sums that a high degree takes.
+        top = unit * np.exp(np.ceil(np.log(largest / 10 ** (self.degree + 1))))
+        while True:
+            sample = Sample(self.model, self.data, self.degree, seen, thinning)
+            stride = max(thinning // 3, 1)  # Enough of the other times to judge a thinned fit by.
+            paths = [Path(y[::stride], level, thinning=thinning / stride) for level in self._tau]
+            ratio, trend = np.exp(2 * (self.degree + 1) / 3), partial(sample.trend, stride=stride)
+            found = walk(sample.solve_each, paths, top, ratio, trend, self.progress)
+            if thinning == 1 or not found.has_more_to_find:
+                break
+            thinning = max(thinning // 3, 1)
+        note = summed_up(found.notes, "quantiles")
+        details: dict[str, Any] = {"scale": None, "thinning": thinning, "df": found.curves["turns"]}
+        return Selection.of_curves(
+            found.lams, found.curves, found.chosen, STEADINESS, note, self._tau, **details
+        )
+
+    def _score(self, unit: float, largest: float, thinning: int) -> Selection:
+        """The paper's search, on powers of e from 1."""
+        data, tau, times = self.data, self._tau, int(self.data.seen.sum())
+        if self.criterion == "validation" and times < HOLD_OUT_EVERY:
+            raise InputError(
+                f"criterion='validation' needs {HOLD_OUT_EVERY} values of `y` at distinct times, "
+                f"and there are {times}. Give `lam` or another criterion."
+            )
+        level = np.average(data.values, weights=data.weights)
+        spread = float(np.sqrt(np.average((data.values - level) ** 2, weights=data.weights)))
+        points, places = int(np.count_nonzero(data.weights)), data.timeline.size - self.degree - 1
+        criterion = Criterion(self.criterion, tau, self.scale or SPREADS * spread, points, places)
+        lams = self.grid
+        if lams is None:
+            lams = unit * np.exp(np.arange(np.ceil(np.log(largest)) + 1))
+
+        def cannot_win(latest: Measures) -> Any:
+            beaten = latest["without_knots"] >= np.nanmin(search.along("score"), axis=0)
+            return np.all(beaten | (latest["df"] == 0))
+
+        search, last = self._search(criterion, lams, thinning), len(lams) - 1
+        steps = [(k,) for k in (*range(0, last, 2 if thinning > 1 else 1), last)]
+        search.scan(steps, None if self.exhaustive else cannot_win)
+        search.refine(stride=0)
+        while True:
+            best, knots = search.best(), search.along("df")
+            most = max(max(knots[k, j] for j, (k,) in enumerate(best)), 1)
+            if (affordable := max(int(times / (POINTS_PER_KNOT * most)), 1)) >= thinning:
+                break
+            # At least halve, or a few more knots could start a chain of nearly equal searches.
+            thinning = max(min(affordable, thinning // 2), 1)
+            search = self._search(criterion, lams, thinning)
+            search.scan(best)
+            search.refine()
+
+        warn_of_rough_trials(trial["gap"] for trial in search.trials.values())
+        tried, steps_taken = ~np.isnan(knots[:, 0]), np.ravel(best)
+        curves = {"score": search.along("score")[tried], "df": knots[tried].astype(int)}
+        note = self._warn_at_ends(steps_taken, knots, last)
+        chosen = np.cumsum(tried)[steps_taken] - 1
+        details: dict[str, Any] = {"scale": criterion.scale, "thinning": thinning}
+        return Selection.of_curves(
+            lams[tried], curves, chosen, self.criterion, note, tau, **details
+        )
+
+    def _search(self, criterion: Criterion, lams: Array, m: int) -> Search:
+        data, kept = self.data, np.flatnonzero(self.data.seen)
+        if criterion.name == "validation":
+            kept = np.delete(kept, slice(HOLD_OUT_EVERY - 1, None, HOLD_OUT_EVERY))
+        held_out = ~data.timeline.at_rows(np.isin(np.arange(data.timeline.size), kept))
+        sample = Sample(self.model, data, self.degree, kept, m)
+
+        def measure(answer: Answer) -> Measures:
+            residual = data.values[:, None] - data.timeline.at_rows(sample.trend(answer))
+
+            def loss(rows: Array) -> Array:
+                weights = data.weights * rows
+                return (
+                    check_loss(residual, weights, criterion.tau) * criterion.points / weights.sum()
+                )
+
+            judged = fitted = loss(sample.rows)
+            if criterion.name == "validation":
+                judged = loss(held_out)
+            elif m > 1:
+                # The loss on the fitted points is too low, and on the others as much too high. A
+                # fit to the whole series would have one m-th of that bias.
+                judged = ((m + 1) * fitted + (m - 1) * loss(~sample.rows)) / (2 * m)
+            df = self._knots(answer, residual[sample.rows], criterion)
+            # The loss only grows with lam, so no larger lam beats this loss without knots.
+            bound = criterion(fitted, 0 * df)
+            gap = answer.solution.gap
+            return {"score": criterion(judged, df), "df": df, "without_knots": bound, "gap": gap}
+
+        def judge(settings: Iterable[Setting]) -> Iterator[Measures]:
+            tol = THINNED_TOL if m > 1 else WHOLE_TOL
+            return map(measure, sample.solve_each(settings, ahead=4, tol=tol, quiet=True))
+
+        return Search({"lam": lams}, judge, self.progress)
+
+    def _knots(self, answer: Answer, residual: Array, criterion: Criterion) -> Array:
+        """Of each trend. Any penalty has as much freedom as the points that it passes through."""
+        if (knots := knots_of(answer, self.degree)) is not None:
+            return knots.sum(axis=0)
+        touched = np.abs(residual) <= 1e-5 * np.abs(residual).mean(axis=0)
+        return np.clip(touched.sum(axis=0) - self.degree - 1, 0, criterion.places)
+
+    def _warn_at_ends(self, best: Array, knots: Array, last: int) -> str:
+        bends, notes = knots[best, np.arange(len(best))] > 0, []
+        for step, end in ((0, "smallest"), (last, "largest")):
+            if last and (levels := self._tau[bends & (best == step)].tolist()):
+                notes.append(
+                    f"{self.criterion} chose the {end} lam, at the end of the grid, for the "
+                    f"quantiles {levels}"
+                )
+                warn(
+                    f"{notes[-1]}. Look at the fit, and give a wider `grid`, another `criterion` "
+                    "or `lam`."
+                )
+        return "; ".join(notes)

@@ -1,0 +1,101 @@
+"""Tell from its compiled problems whether a builder states least squares with limited weights.
+
+Only then may a panel be fitted from sums of products, without building a problem for each series.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from tvopt.arrays import Array
+from tvopt.compiler import compile_problem
+from tvopt.problems.sparse_ar.builder import formulate
+from tvopt.problems.sparse_ar.rules import Rules
+from tvopt.problems.sparse_ar.series import LaggedSeries
+from tvopt.problems.sparse_ar.support import Selector
+from tvopt.solvers.branch_and_bound.form import Squares, recognise
+
+
+class PlainForm(NamedTuple):
+    """The same for every series and segment. Arrays have an entry for each lag."""
+
+    lower: Array
+    upper: Array
+    required: Array
+    allowed: Array
+    budget: Array
+    weight: Array
+    """Of the squared errors in the objective."""
+
+    def problem(self, sample: Array, rules: Rules) -> cp.Problem:
+        """That problem on rows which stand for all of a panel's."""
+        include, exclude = (
+            tuple((np.flatnonzero(m) + 1).tolist()) for m in (self.required, ~self.allowed)
+        )
+        nonnegative = bool(self.lower[self.allowed].min() >= 0)
+        rules = replace(rules, include=include, exclude=exclude, nonnegative=nonnegative)
+        problem = formulate([sample], int(self.budget), rules, False)
+        coef, constraints = problem.var_dict["coef"], problem.constraints
+        if len(at := np.flatnonzero(np.isfinite(self.upper) & self.allowed)):
+            constraints.append(coef[at] <= self.upper[at])
+        if not nonnegative and len(at := np.flatnonzero(np.isfinite(self.lower) & self.allowed)):
+            constraints.append(coef[at] >= self.lower[at])
+        return cp.Problem(problem.objective, constraints)
+
+
+def plain_form(selector: Selector, sparsity: int, segments: int | None) -> PlainForm | None:
+    """Two made-up series, far apart in size and level, must compile to the same form."""
+    random, order = np.random.default_rng(0), selector.rules.order
+    count = segments and min(segments, 3)
+    forms = []
+    for size, level in ((1e-3, 0.0), (1e3, 0.5)):
+        x = size * (level + random.normal(size=(2 * order + 30) * (count or 1)))
+        try:
+            forms.append(_read(selector, LaggedSeries.read(x, order, count), sparsity))
+        except Exception:  # Not that form, or a builder that takes only the user's own series.
+            return None
+    first, second = forms
+    if first is None or second is None:
+        return None
+    return first if all(np.allclose(a, b, 1e-9, 0) for a, b in zip(first, second)) else None
+
+
+def _read(selector: Selector, series: LaggedSeries, sparsity: int) -> PlainForm | None:
+    composite = compile_problem(selector.model(series).problem(sparsity=sparsity)).composite
+    form, order, samples = recognise(composite), series.order, series.samples
+    coef, gates = next(v for v in composite.variables if v.name == "coef"), form.gates
+    places = np.arange(coef.span.start, coef.span.stop).reshape(len(samples), order)
+    if composite.size != coef.size + order or np.any(gates.gate_of[places] != np.arange(order)):
+        return None
+    used = np.append(True, gates.allowed)
+    squares = [part for block in form.blocks for part in block]
+    weights = set()
+    for sample, own in zip(samples, places):
+        found = np.sum([_gram(p, own) for p in squares if np.isin(p.unknowns, own).any()], axis=0)
+        found, plain = (gram[np.ix_(used, used)] for gram in (found, sample.T @ sample))
+        weights.add(float(f"{found[0, 0] / plain[0, 0]:.9g}"))
+        if not np.allclose(found, found[0, 0] / plain[0, 0] * plain, 0, 1e-9 * found.max()):
+            return None
+    # The derived limit on the weights depends on the data, and cuts off nothing.
+    derived = replace(selector.rules, max_weight=None).weight_limit(samples)
+    limits = [
+        np.where(np.isclose(abs(limit), derived, 1e-9, 0), np.copysign(np.inf, limit), limit)
+        for limit in (gates.lower[places], gates.upper[places])
+    ]
+    if len(weights) > 1 or any(np.any(limit != limit[0]) for limit in limits):
+        return None
+    lower, upper = (np.where(gates.allowed, limit[0], 0.0) for limit in limits)
+    numbers = np.array(gates.budget), np.array(weights.pop())
+    return PlainForm(lower, upper, gates.required, gates.allowed, *numbers)
+
+
+def _gram(part: Squares, places: Array) -> Array:
+    """Of the value to explain and then its lags, whose weights stand at `places`."""
+    rows = np.zeros((len(part.target), len(places) + 1))
+    rows[:, 0] = part.target
+    design = part.design.toarray() if sp.issparse(part.design) else part.design
+    rows[:, 1 + np.searchsorted(places, part.unknowns)] = design
+    return part.weight * rows.T @ rows

@@ -1,0 +1,185 @@
+"""Choose a lam for each series: where its trend is steadiest, or by cross-validation."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.errors import InputError, warn
+from tvopt.problems.common.model import Answer, Model, Setting
+from tvopt.problems.common.observations import Observations
+from tvopt.problems.common.search import (
+    Measures,
+    Point,
+    Search,
+    judged_together,
+    warn_of_rough_trials,
+)
+from tvopt.problems.common.selection import Selection
+from tvopt.problems.common.steadiness import Path
+from tvopt.problems.common.steady_search import STEADINESS, summed_up, unit_of, walk
+from tvopt.problems.trend.polynomial import JUST_ABOVE, largest_multiplier, residuals
+from tvopt.runtime.progress import counted
+
+RULES = ("min", "1se")
+GRID_SIZE, STRIDE = 33, 4
+TRIAL_TOL = 1e-5  # Moves a score by about as much; neighbours on the grid differ by 1e-4 or more.
+AT_BOTTOM = (
+    "Cross-validation chose the smallest lam, at the end of the grid, so the trend may follow the "
+    "noise. If the noise is correlated in time, raise `fold_length` to several times its memory; "
+    "or give `lam` or a wider `grid`"
+)
+AT_TOP = (
+    "Cross-validation chose the largest lam, at the end of the grid. Extend `grid` upwards, or "
+    "leave it out"
+)
+
+
+class Curve(NamedTuple):
+    """One series' search."""
+
+    lams: Array
+    measures: dict[str, Array]
+    chosen: int
+    note: str
+
+
+@dataclass(frozen=True, eq=False)
+class TrendChooser:
+    """Without `folds` the rule is steadiness, and with `seasons` a season counts as trend."""
+
+    model: Model
+    degree: int
+    folds: int | None = None
+    fold_length: int = 1
+    rule: str = STEADINESS
+    grid: Array | None = None
+    seasons: bool = False
+    _gaps: list[float | None] = field(default_factory=list)
+
+    def choose(self, data: Observations, progress: Any) -> tuple[Array, Selection]:
+        """A lam for each series in C order, NaN for one without values."""
+        if self.folds and self.fold_length > (longest := max(data.timeline.size // self.folds, 1)):
+            raise InputError(
+                f"`fold_length` can be at most {longest:,} for {self.folds} folds of "
+                f"{data.timeline.size:,} times, not {self.fold_length:,}. Lower it, or `folds`."
+            )
+        chosen, curves, indices = np.full(data.count, np.nan), {}, data.observed_series()
+        inner, outer = (progress, None) if len(indices) == 1 else (None, progress)
+        for index in counted(indices, len(indices), "choosing lam", outer):
+            series = data.series(index)
+            merged = series.merged()
+            seen, residual = merged.seen, residuals(merged, self.degree)
+            if seen.sum() < 3:
+                chosen[index] = 0.0
+            elif not residual.any():  # Every lam gives the same polynomial.
+                magnitude = np.ptp(merged.values[seen]) or abs(merged.values[seen][0]) or 1.0
+                chosen[index] = magnitude * merged.weights[seen].mean()
+            else:
+                search = self._validate if self.folds else self._walk
+                curves[index] = curve = search(series, merged, residual, inner)
+                chosen[index] = curve.lams[curve.chosen]
+        warn_of_rough_trials(self._gaps)
+        note = summed_up([curve.note for curve in curves.values()], "series")
+        if self.folds and note:
+            warn(f"{note}.")
+        return chosen, self._selection(data, curves, note)
+
+    def _selection(self, data: Observations, curves: dict[int, Curve], note: str) -> Selection:
+        length = max((len(curve.lams) for curve in curves.values()), default=1)
+        names = ["lams", "score", "standard_error", *["change", "turns"] * (not self.folds)]
+        arrays = {name: np.full((length, data.count), np.nan) for name in names}
+        rows = np.full(data.count, -1)
+        for index, curve in curves.items():
+            rows[index] = curve.chosen
+            for name, values in {"lams": curve.lams, **curve.measures}.items():
+                arrays[name][: len(values), index] = values
+        shaped = {name: a.reshape(length, *data.values.shape[1:]) for name, a in arrays.items()}
+        criterion = "cross-validation" if self.folds else STEADINESS
+        rule: dict[str, Any] = {"folds": self.folds, "rule": self.rule}
+        return Selection.of_curves(shaped.pop("lams"), shaped, rows, criterion, note, **rule)
+
+    def _solve(
+        self, series: Observations, settings: Iterable[Setting], **options: Any
+    ) -> Iterator[Answer]:
+        own = series.arguments(self.model.builder, self.degree)
+        return self.model.solve_each(({**own, **setting} for setting in settings), **options)
+
+    def _top(self, merged: Observations, residual: Array) -> float:
+        """The builder's lam from which the stock trend would be one polynomial."""
+        largest = largest_multiplier(merged, residual, self.degree)
+        return largest * unit_of(self.model, float(residual.std()), lam=largest)
+
+    def _walk(
+        self, series: Observations, merged: Observations, residual: Array, progress: Any
+    ) -> Curve:
+        found = walk(
+            partial(self._solve, series),
+            [Path(merged.given, seasons=self.seasons)],
+            JUST_ABOVE * self._top(merged, residual),
+            2.0 ** (self.degree + 1),
+            progress=progress,
+        )
+        measures = {name: values[:, 0] for name, values in found.curves.items()}
+        return Curve(found.lams, measures, found.chosen[0], found.notes[0])
+
+    def _validate(
+        self, series: Observations, merged: Observations, residual: Array, progress: Any
+    ) -> Curve:
+        seen, timeline = np.flatnonzero(merged.seen), series.timeline
+        fold = np.full(timeline.size, -1)
+        fold[seen[1:-1]] = np.arange(len(seen) - 2) // self.fold_length % (self.folds or 1)
+        held_out = [fold == k for k in range(fold.max() + 1)]
+        trainings = [np.where(timeline.at_rows(held), np.nan, series.given) for held in held_out]
+
+        def error(trend: Array, at: Array) -> float:
+            squares = merged.weights[at] @ (merged.values[at] - trend[at]) ** 2
+            return squares / (merged.weights[at].sum() or 1.0)
+
+        def judge(settings: Iterable[Setting]) -> Iterator[Measures]:
+            solve = partial(self._solve, series, ahead=len(held_out), tol=TRIAL_TOL, quiet=True)
+            for answers in judged_together(
+                settings, lambda setting: [{**setting, "y": y} for y in trainings], solve
+            ):
+                self._gaps.extend(answer.solution.gap for answer in answers)
+                pairs = [(answer.value, held) for answer, held in zip(answers, held_out)]
+                errors = [error(trend, held) for trend, held in pairs]
+                yield {
+                    "score": np.mean(errors),
+                    "standard_error": np.std(errors) / max(len(errors) - 1, 1) ** 0.5,
+                    "fitted": np.mean([error(trend, ~held & (fold >= 0)) for trend, held in pairs]),
+                }
+
+        def is_past_the_best(latest: Measures) -> bool:
+            # The error on the fitted points grows with lam, and is below that on the others.
+            best = np.nanmin(search.along("score") + search.along("standard_error"))
+            return len(search.trials) >= 4 and latest["fitted"] > best
+
+        def picks() -> list[Point]:
+            score, (best,) = search.along("score"), search.best()
+            slack = search.trials[best]["standard_error"] if self.rule == "1se" else 0
+            return [best, (int(np.flatnonzero(score <= score[best] + slack)[-1]),)]
+
+        top, lams = self._top(merged, residual), self.grid
+        search = Search({"lam": self._grid(merged, residual, top)}, judge, progress)
+        if lams is None:
+            search.scan([(k,) for k in range(0, GRID_SIZE, STRIDE)], is_past_the_best)
+            search.refine(picks, stride=0)
+        else:
+            search.exhaust()
+        lams, (pick,) = np.asarray(search.axes["lam"]), picks()[1]
+        note = AT_BOTTOM if pick == 0 else AT_TOP * bool(pick == len(lams) - 1 and lams[pick] < top)
+        measures = {name: search.along(name) for name in ("score", "standard_error")}
+        return Curve(lams, measures, pick, note)
+
+    def _grid(self, merged: Observations, residual: Array, top: float) -> Array:
+        """From the size of the noise, at which about every other point is a knot, to the top."""
+        if self.grid is not None:
+            return self.grid
+        bends = np.abs(np.diff(residual[merged.seen], self.degree + 1))
+        noise = max(np.median(bends), bends.mean() / 100) / 2**self.degree
+        least = merged.weights[merged.seen].mean() * noise * self.model.builder.units["lam"]
+        return np.geomspace(np.clip(least, 1e-30 * top, 1e-2 * top), JUST_ABOVE * top, GRID_SIZE)
