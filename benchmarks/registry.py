@@ -21,7 +21,7 @@ from typing import Any, TypeVar
 from tvopt.racing.isolation import Measurement, in_processes, measure
 from tvopt.racing.race import ACCURACY, OURS, TIME_LIMIT, ProblemMaker, Race
 
-SUITES = ("speed", "scaling", "agreement", "papers")
+SUITES = ("speed", "scaling", "agreement", "quality", "papers")
 
 Value = TypeVar("Value")
 Function = TypeVar("Function", bound=Callable[..., Any])

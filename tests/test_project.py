@@ -41,7 +41,7 @@ def benchmarks(tmp_path, *arguments):
     return json.loads((tmp_path / "results.json").read_text())["benchmarks"]
 
 
-@pytest.mark.parametrize("suite", ["speed", "scaling", "agreement", "papers"])
+@pytest.mark.parametrize("suite", ["speed", "scaling", "agreement", "quality", "papers"])
 def test_the_quick_benchmarks_run(suite, tmp_path, monkeypatch):
     monkeypatch.delenv("TVOPT_DATA", raising=False)
     records = benchmarks(tmp_path, "--quick", suite)

@@ -51,7 +51,7 @@ def estimates(y: Array, levels: tuple[float, ...], *, more: bool) -> Iterator[tu
         if more:
             alone = [quantile_trend.fit(y, level, **paper).trend for level in levels]
             yield "eBIC, may cross", np.hstack(alone)
-            yield "eBIC, our defaults", quantile_trend.fit(y, levels).trend
+            yield "eBIC, our defaults", quantile_trend.fit(y, levels, criterion="ebic").trend
         yield "quantile spline", quantile_spline(y, levels)
 
 
@@ -131,7 +131,7 @@ def peaks_design(context: Context) -> dict[str, pd.DataFrame]:
 def sensors(context: Context) -> dict[str, pd.DataFrame]:
     """Sensors side by side should see the same plumes once their baselines are gone."""
     day = sensor_day(context)
-    fits = {name: quantile_trend.fit(day[name], LOW) for name in day}
+    fits = {name: quantile_trend.fit(day[name], LOW, criterion="ebic") for name in day}
     figure, axes = plt.subplots(len(fits), figsize=(11, 8), layout="constrained", squeeze=False)
     for fit, ax in zip(fits.values(), axes.ravel()):
         fit.plot(ax)

@@ -108,9 +108,11 @@ def against_separate_fits(context: Context) -> pd.DataFrame:
     path = saving(lambda: trend.path(y, lams), lambda: [trend.fit(y, v) for v in lams], repeats)
     rows = [{"task": "path, 15 values", "n": len(y), **path}]
     for series in (short, y)[: context.size(2, quick=1)]:
-        grid = np.geomspace(*trend.fit(series).selection.lams[[0, -1]], context.size(15, quick=2))
+        grid = np.geomspace(
+            *trend.fit(series, folds=5).selection.lams[[0, -1]], context.size(15, quick=2)
+        )
         search = saving(
-            partial(trend.fit, series), partial(validate_by_hand, series, grid), repeats
+            partial(trend.fit, series, folds=5), partial(validate_by_hand, series, grid), repeats
         )
         rows.append({"task": "5-fold search against 15 values", "n": len(series), **search})
     return pd.DataFrame(rows)
