@@ -17,12 +17,10 @@ from benchmarks.restatements import Statement, Truth
 SEEDS_IN_BATCH = 10
 
 # The methods for one seed's 20 restatements. Where one refuses the problem, "auto" takes it.
-EVERY_SEED = ("auto",) * 13 + ("reference",) * 2 + ("newton", "active_set", "dynamic_programming")
-IN_TURN = (
-    ("admm", "interior_point"),
-    ("linearized_admm", "interior_point"),
-    ("admm", "interior_point"),
-    ("consensus", "linearized_admm"),
+EVERY_SEED = ("auto",) * 15 + ("reference", "newton", "active_set", "dynamic_programming")
+IN_TURN = ("admm", "interior_point", "linearized_admm", "interior_point") * 2 + (
+    "admm",
+    "consensus",
 )
 
 
@@ -31,7 +29,7 @@ def batch(number: int, seeds: int, file: Path) -> pd.DataFrame:
         truths = (Truth(seed) for seed in count(100 * number))
         rows = []
         for truth in islice((truth for truth in truths if truth.optimum), seeds):
-            for variant, method in enumerate(EVERY_SEED + IN_TURN[truth.seed % len(IN_TURN)]):
+            for variant, method in enumerate((*EVERY_SEED, IN_TURN[truth.seed % len(IN_TURN)])):
                 statement = Statement.random(truth.seed, variant)
                 row = truth.trial(statement, method) or truth.trial(statement, "auto") or {}
                 rows.append({"seed": truth.seed, "variant": variant, **row})

@@ -12,6 +12,7 @@ from tvopt.certificate.terms import (
     absolute,
     adds_exactly,
     entries_of,
+    interval,
     is_entrywise,
     magnitudes,
 )
@@ -26,7 +27,7 @@ STRICTER = 0.1  # Constraints are held to this part of the tolerance.
 LAST_DIGITS = 4 * EPS  # Of a row's magnitude: what no arithmetic can avoid.
 SOLVING = 500 * EPS  # Of its variation: what a solve leaves. An offset earns none of it.
 RUNAWAY = 1e-9  # Of the level of the data: the most rounding that a right side is forgiven.
-ALIKE = 1e-9
+IDLE = 1e-3
 LEAST_LENGTH = 1e-5  # Of its reach, for a row whose unknowns are all zero.
 
 
@@ -64,11 +65,11 @@ class PrimalPoint:
         """
         sizes = absolute(term.operator)
         by_unknowns = sizes.apply(self.spread)
-        readings = sizes.apply(np.abs(self.x))
-        # Rows that all read next to zero say nothing of it.
-        by_rows = np.ptp(readings) or readings.max()
-        is_telling = readings.max() > ALIKE * by_unknowns.min()
-        return np.minimum(by_unknowns, by_rows) if is_telling else by_unknowns
+        readings, ends = sizes.apply(np.abs(self.x)), interval(term.function)
+        if ends is not None:  # A row of weight zero may read anything.
+            readings = readings[np.broadcast_to((ends[0] != 0) | (ends[1] != 0), readings.shape)]
+        by_rows = (np.ptp(readings) or readings.max()) if readings.size else 0.0
+        return np.minimum(by_unknowns, by_rows)
 
     def measure(self, duals: Sequence[Array]) -> Verdict:
         """The verdict if `duals`, which lie in the conjugates' domains, are balanced."""
@@ -129,6 +130,8 @@ class PrimalPoint:
             reach = self.reach(term)
             if not own.all():
                 lengths = self._local_lengths(duals) if lengths is None else lengths
+                if magnitudes(term, self.x).max() <= IDLE * sizes.apply(lengths).min():
+                    reach = sizes.apply(self.spread)  # Its rows all read zero, and show no reach.
                 own = np.where(own > 0, own, sizes.apply(lengths) + LEAST_LENGTH * reach)
             own, reach = _by_cone(term, own), _by_cone(term, reach)
             size = np.minimum(own, np.maximum(reach, SOLVING / self.tol * own))
