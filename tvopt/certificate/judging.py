@@ -134,11 +134,14 @@ class _Trial:
         hope = self.hope.verdict
         if self.anchor_may_prove(hope) and self._weigh(self.anchor).is_optimal:
             yield self.anchor
-        promising = hope.forecast <= self.tol and self.effort == "usual"
+        is_zero = abs(hope.objective) <= hope.noise and hope.violation <= self.tol
+        promising = (hope.forecast <= self.tol or is_zero) and self.effort == "usual"
         if not given.is_balanced and (promising or self.effort == "utmost"):
             if correct is not None:
                 yield from self._corrected(correct, slight)
-            yield from self._projected(slight, self.effort == "utmost" or correct is None)
+            yield from self._projected(
+                slight, self.effort == "utmost" or correct is None or is_zero
+            )
         if self.best is None and self.effort != "quick":
             yield self._shrunk(self.raw, 1.0)
 

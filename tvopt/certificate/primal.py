@@ -156,7 +156,7 @@ class PrimalPoint:
         for term, v in zip(self.composite.terms, duals):
             function, r, size = term.function, term.residual(self.x), magnitudes(term, self.x)
             reach = self.reach(term)
-            shift = LAST_DIGITS * size + SOLVING * np.minimum(size, reach) + EPS * reach
+            shift = LAST_DIGITS * size + SOLVING * np.minimum(size, reach)
             values = function.value(r)
             cancelling = SOLVING * float(np.abs(values).sum())
             change = np.abs(v) * shift

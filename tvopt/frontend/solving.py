@@ -28,6 +28,8 @@ from tvopt.solvers import reference
 from tvopt.solvers.base import Memory, Options, Outcome, Plan
 from tvopt.solvers.choice import METHODS, candidates, choose
 
+FAR_GAP, SMALL = 1e-3, 2000
+
 _MEMORIES: WeakKeyDictionary[cp.Problem, Memory] = WeakKeyDictionary()
 _SPELLINGS: WeakKeyDictionary[cp.Problem, cp.Problem | None] = WeakKeyDictionary()
 
@@ -115,12 +117,19 @@ class Job:
         """Write the answer into the problem, and believe only what can be checked there."""
         solution = self._measure(outcome)
         stalled = solution.status == "inaccurate" and not quiet
-        if stalled and self.compiled and self.compiled.is_delicate and self.may_refer():
+        if stalled and self._may_be_lost(solution) and self.may_refer():
             solution = self._second_opinion(outcome)
         answers.set_status(self.stated or self.problem, solution)
         if not quiet and solution.status in ("inaccurate", "iteration_limit", "time_limit"):
             warn(f"The solve ended {solution}", AccuracyWarning)
         return solution
+
+    def _may_be_lost(self, solution: Solution) -> bool:
+        """Whether more than rounding may have stopped the method, where asking again is cheap."""
+        if self.compiled is None or self.compiled.is_delicate:
+            return self.compiled is not None
+        is_far = solution.gap is None or solution.gap > FAR_GAP
+        return is_far and self.method == "interior_point" and self.compiled.composite.size <= SMALL
 
     def _second_opinion(self, first: Outcome) -> Solution:
         plan = reference.plan(self.problem, self.options)

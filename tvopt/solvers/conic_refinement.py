@@ -24,6 +24,7 @@ from tvopt.solvers.conic_runs import RUNNERS, ConicRun
 
 # For each attempt: whether to equilibrate, and whether to zoom in on the violations.
 ATTEMPTS = ((False, False), (True, False), (True, True), (False, True), (True, False), (True, True))
+FAR, DUST = 0.1, 1e-9
 NEAR = 1e-3  # Within this error, an attempt must halve it for the next to be worth its time.
 
 
@@ -47,6 +48,9 @@ def refine(problem: cp.Problem, form: ConicForm, tol: float, options: Options) -
             message = f"{form.solver} gave a ray that proves it."
             return Outcome(status, None, np.nan, None, count, message=message)
         outcome, error = judged(problem, posing, run, tol)
+        if error > FAR and outcome.x is not None:
+            swept = judged(problem, posing, run, tol, DUST * posing.length * posing.columns)
+            outcome, error = swept if swept[1] <= tol else (outcome, error)
         idle = 0 if error < least / 2 or least > NEAR else idle + 1
         if best is None or best.x is None or error < least or outcome.status == "optimal":
             best, least = outcome, error
@@ -65,14 +69,21 @@ def refine(problem: cp.Problem, form: ConicForm, tol: float, options: Options) -
 
 
 @np.errstate(all="ignore")
-def judged(problem: cp.Problem, posing: Posing, run: ConicRun, tol: float) -> tuple[Outcome, float]:
-    """What the certificate makes of a continuous solver's point, and its error."""
+def judged(
+    problem: cp.Problem, posing: Posing, run: ConicRun, tol: float, dust: Array | float = 0.0
+) -> tuple[Outcome, float]:
+    """What the certificate makes of a continuous solver's point, and its error.
+
+    Entries up to `dust` are taken as zero, without which an optimum of zero is never reached.
+    """
     form, x, status = posing.form, run.x, run.limit or "inaccurate"
     message = f"{form.solver} ended with {run.ending!r}, which the certificate does not confirm."
     if run.limit:
         message = f"{form.solver} ended with {run.ending!r}."
     if x is None or not np.isfinite(x).all():
         return Outcome(status, None, np.nan, None, run.iterations, message=message), np.inf
+    x = x * (np.abs(x) > dust)
+    run.answer.primal_vars = dict.fromkeys(run.answer.primal_vars, x)
     values, multipliers = form.restore(run.answer)
     more: dict[str, Any] = {
         "unit": posing.length,
