@@ -128,7 +128,7 @@ class Job:
         """Whether more than rounding may have stopped the method, where asking again is cheap."""
         if self.compiled is None or self.compiled.is_delicate:
             return self.compiled is not None
-        is_far = solution.gap is None or solution.gap > FAR_GAP
+        is_far = (solution.gap or 0.0) > FAR_GAP
         return is_far and self.method == "interior_point" and self.compiled.composite.size <= SMALL
 
     def _second_opinion(self, first: Outcome) -> Solution:
