@@ -14,6 +14,7 @@ Map = Callable[[Array], Array]
 DAMPING = 1e-13  # Of the diagonal. Conjugate gradients find the directions that are flatter still.
 PLAIN_STEPS, FACTORED_STEPS = 200, 60
 MOST_PRODUCTS, MOST_OPERATIONS = 1e8, 1e10
+MOST_DENSE = 3000
 FEW_LONG_ROWS, LONG_ROW = 20, 200
 
 
@@ -34,8 +35,8 @@ def least_norm(
     few = np.count_nonzero(lengths > LONG_ROW) <= FEW_LONG_ROWS < len(lengths)
     short = matrix[lengths <= LONG_ROW] if few and lengths.max() > LONG_ROW else matrix
     operations = np.inf
-    if np.sum(np.diff(short.indptr) ** 2.0) <= MOST_PRODUCTS:
-        gram = sp.csr_array(short.T @ short + DAMPING * sp.eye_array(len(rhs)))
+    if (product := _gram(short)) is not None:
+        gram = sp.csr_array(product + DAMPING * sp.eye_array(len(rhs)))
         order, heights = envelope_order(gram)
         operations = float(np.sum(heights**2))
     if operations > max(PLAIN_STEPS * matrix.nnz, 1e7):
@@ -53,6 +54,15 @@ def least_norm(
         return out
 
     return system.solve(precondition, FACTORED_STEPS)[0], True
+
+
+def _gram(matrix: sp.csr_array) -> sp.csr_array | None:
+    """B'B, if it is within reach. BLAS reaches a thousand times further with a full matrix."""
+    products = np.sum(np.diff(matrix.indptr) ** 2.0)
+    if 4 * matrix.nnz >= matrix.shape[0] * matrix.shape[1] and products <= 1e3 * MOST_PRODUCTS:
+        full = matrix.toarray()
+        return sp.csr_array(full.T @ full) if matrix.shape[1] <= MOST_DENSE else None
+    return sp.csr_array(matrix.T @ matrix) if products <= MOST_PRODUCTS else None
 
 
 def envelope_order(pattern: sp.csr_array) -> tuple[Array, Array]:

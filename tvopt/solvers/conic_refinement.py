@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.certificate.judging import MARGIN
+from tvopt.certificate.trial import MARGIN
 from tvopt.compiler import answers
 from tvopt.compiler.conic import ConicForm
 from tvopt.compiler.pipeline import sense

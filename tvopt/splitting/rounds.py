@@ -13,7 +13,7 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.certificate import Verdict
-from tvopt.certificate.judging import MARGIN
+from tvopt.certificate.trial import MARGIN
 from tvopt.forms.solution import Status
 from tvopt.solvers.base import Options, Outcome
 from tvopt.solvers.checkpoint import Checkpoint

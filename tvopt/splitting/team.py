@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from tvopt.arrays import Array
 from tvopt.certificate import Effort, Verdict
-from tvopt.certificate.judging import MARGIN
+from tvopt.certificate.trial import MARGIN
 from tvopt.splitting.block import Block
 from tvopt.splitting.layout import BlockLayout
 from tvopt.splitting.points import Point
