@@ -8,7 +8,7 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.certificate.terms import EPS, absolute, entries_of, interval, is_entrywise
 from tvopt.forms.composite import Composite, Term
-from tvopt.functions import GroupNorm, Piecewise
+from tvopt.functions import GroupNorm, Piecewise, Smooth
 
 BALANCED = 32 * EPS  # Of |A|'|v|. Then v is exact for a matrix that differs in its last digits.
 
@@ -116,7 +116,7 @@ class DualPoint:
 def _clipped(term: Term, v: Array | None) -> Array:
     shape, function = term.operator.shape, term.function
     if v is None or term.is_linear:
-        zero = np.zeros(() if interval(function) else shape)
+        zero = np.zeros(() if isinstance(function, Piecewise | Smooth) else shape)
         return np.broadcast_to(function.clip_dual(zero), shape)
     inside = function.clip_dual(v)
     return v if np.array_equal(inside, v) else inside

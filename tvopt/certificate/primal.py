@@ -85,7 +85,7 @@ class PrimalPoint:
                 minorant = float(np.einsum("i,i", v.ravel(), r.ravel()))
                 minorant -= float(function.conjugate(v).sum())
                 outside = _has_domain(term) and bool(function.violation(r).any())
-            if not adds_exactly(term.operator):  # Errors in r, which add up like random ones.
+            if minorant and not adds_exactly(term.operator):  # Errors in r add up at random.
                 errors = v * absolute(term.operator).apply(np.abs(self.x))
                 minorant -= EPS / 2 * float(np.sqrt(np.einsum("i,i", *[errors.ravel()] * 2)))
             values.append(value)

@@ -49,9 +49,12 @@ class Projection:
 
     @cached_property
     def affordable_moves(self) -> Array:
-        """How far each multiplier can leave its limit for its share of the gap."""
+        """The room of a multiplier at its limit: less, the more a move would cost the bound.
+
+        With `tol` in place of its root, the rooms differ by more than a factorisation can hold.
+        """
         residuals = np.concatenate([term.residual(self.x).ravel() for term in self.terms])
-        return self.tol * self.energy / np.maximum(np.abs(residuals), 1e-300)
+        return np.sqrt(self.tol) * self.energy / np.maximum(np.abs(residuals), 1e-300)
 
     def rounds(self, point: DualPoint, local: bool) -> Iterator[tuple[DualPoint, DualPoint]]:
         """Yield each step's result as it is, and moved back into the domains.

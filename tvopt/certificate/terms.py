@@ -47,7 +47,11 @@ def magnitudes(term: Term, x: Array) -> Array:
 def interval(function: Function) -> tuple[Array, Array] | None:
     """The ends of each multiplier's range, for a function that takes its rows one by one."""
     if isinstance(function, Smooth):
-        function = function.at_infinity()
+        weight = function.weight
+        is_cone = all(slope == 0 or np.isinf(slope) for slope in function.atom.slopes)
+        if is_cone and weight.all():  # Its range is then the same under any weight.
+            weight = np.ones(())
+        function = Smooth(function.atom, weight).at_infinity()
     return (function.lo, function.hi) if isinstance(function, Piecewise) else None
 
 

@@ -23,7 +23,9 @@ MARGIN = 0.95  # Leaves room for the user's own objective to round differently.
 CORRECTIONS = 4
 SLIGHT = 10  # Times the tolerance: a shrink by more is unlikely to close the gap.
 LARGE = 10_000
-NEARLY_BALANCED = 1e-12
+NEARLY_BALANCED = (
+    1e-10  # Of a column. A flatter direction is too long for floating point to follow.
+)
 ZERO_LIKE = 1e-3
 
 
@@ -74,16 +76,17 @@ class Trial:
         given, absorbed, slight = self.given, self.absorbed, min(SLIGHT * self.tol, 1.0)
         if absorbed.is_balanced:
             yield absorbed
-        elif np.all(np.abs(absorbed.residual) <= slight * absorbed.size):
+        elif self._is_near(absorbed):
             yield self._shrunk(self.raw, slight)
-        if absorbed is not given and given.is_balanced:
+        was_balanced = absorbed.is_balanced and given.is_balanced
+        if absorbed is not given and was_balanced:
             yield given
         hope = self.hope.verdict
         if self.anchor_may_prove(hope) and self._weigh(self.anchor).is_optimal:
             yield self.anchor
         is_zero = abs(hope.objective) <= hope.noise and hope.violation <= self.tol
         promising = (hope.forecast <= self.tol or is_zero) and self.effort == "usual"
-        if not given.is_balanced and (promising or self.effort == "utmost"):
+        if not was_balanced and (promising or self.effort == "utmost"):
             if correct is not None:
                 yield from self._corrected(correct, slight)
             yield from self._projected(
@@ -110,11 +113,18 @@ class Trial:
         few_fail = 0 < absorbed.failing.mean() < 0.5 and (absorbed is not self.given or not whole)
         for local in [True] * bool(few_fail) + [False] * whole:
             for stepped, inside in projection.rounds(absorbed if local else self.given, local):
-                yield inside if inside.is_balanced else self._shrunk(stepped, slight)
+                if inside.is_balanced:
+                    yield inside
+                elif not local or self._is_near(inside):
+                    yield self._shrunk(stepped, slight)
             # A method can iterate for less than a large system costs.
             if self.best and self.effort == "usual" and self.composite.size > LARGE:
                 break
         self.is_decisive = projection.is_decisive or not whole
+
+    def _is_near(self, point: DualPoint) -> bool:
+        """Whether a slight shrink could be enough, which takes several passes to find out."""
+        return bool(np.all(np.abs(point.residual) <= self.tol * point.size))
 
     def anchor_may_prove(self, verdict: Verdict) -> bool:
         """Whether the objective may be at the least that its terms allow one by one."""

@@ -6,11 +6,13 @@ relatives, isotonic and nearly isotonic regression.
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from tvopt.arrays import Array, spread
 from tvopt.certificate import judge
+from tvopt.certificate.terms import is_entrywise
 from tvopt.errors import UnsupportedProblemError
 from tvopt.forms.composite import Composite, Term
 from tvopt.functions import Piecewise
@@ -113,7 +115,8 @@ def _run(composite: Composite, weight: Array, target: Array, steps: Steps, tol: 
     x, v = np.empty((2, size))
     x[order], v[order] = _solve_chain(target[order], weight[order], lo[order], hi[order])
 
-    duals, off_kink = [], []
+    duals: list[Any] = []
+    off_kink = []
     for term in composite.terms:
         if term is steps.term:
             duals.append(np.zeros(shape))
@@ -121,11 +124,13 @@ def _run(composite: Composite, weight: Array, target: Array, steps: Steps, tol: 
             off_kink.append(np.zeros(shape, bool))
             off_kink[-1].reshape(-1)[steps.rows] = x[steps.tail + stride] != x[steps.tail]
         else:
-            duals.append(_piecewise(term).stiffness * term.residual(x))
+            # The certificate finds a lone square's multipliers itself, from the steps'.
+            is_lone = len(composite.terms) == 2 and is_entrywise(term)
+            duals.append(None if is_lone else _piecewise(term).stiffness * term.residual(x))
             off_kink.append(np.ones(term.operator.shape, bool))
     message = "Rounding limits the gap. Bring the weights closer in size, or accept a larger `tol`."
     found = judge(composite, x, duals, tol)
-    rows = {"duals": duals, "off_kink": off_kink}
+    rows = {"duals": found.duals, "off_kink": off_kink}
     return Outcome.of(found.verdict, "inaccurate", found.x, 1, message=message, **rows)
 
 

@@ -22,7 +22,7 @@ from tvopt.solvers.first_order.rows import Rows
 RELAX = 1.8
 STRIDE = 10  # The fewest iterations between two measurements of the gap.
 LOOK_GROWTH = 1.3
-CAUTIOUS = 1.15  # The forecast tends to overstate the gap by more than this.
+CAUTIOUS = 1.25  # The forecast tends to overstate the gap by more than this.
 RETRIAL = 0.25  # After a failed certificate, wait this share of the iterations since the first.
 MAX_ITER = {"admm": 20_000, "linearized_admm": 100_000}
 EVALUATION_ARRAYS = 4  # The temporaries with which cvxpy evaluates a term at the answer.
