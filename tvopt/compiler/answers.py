@@ -10,7 +10,7 @@ from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from tvopt.arrays import Array
 from tvopt.arrays.lazy import Lazy, elementwise, load
-from tvopt.compiler.nodes import Node, kind, moved
+from tvopt.compiler.nodes import Node, constants, kind, moved
 from tvopt.compiler.pipeline import Compiled
 from tvopt.forms.solution import Solution
 
@@ -75,7 +75,7 @@ def objective_value(problem: Node) -> float:
 
 def _value(node: Node) -> Any:
     """cvxpy's own value of a node, with data on disk summed a slab at a time."""
-    if not any(kind(leaf) == "LazyConstant" for leaf in node.constants()):
+    if not any(kind(leaf) == "LazyConstant" for leaf in constants(node)):
         return node.value
     if kind(node) == "LazyConstant":
         return node.data

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tvopt.arrays import Shape
 from tvopt.compiler.affine import Affine
 from tvopt.compiler.linear_maps import LinearReader, is_linear_atom
 from tvopt.compiler.nodes import Node, constant, is_two_norm, kind, unsupported
@@ -46,8 +47,8 @@ def _inequality(read: LinearReader, node: Node) -> Iterator[Piece]:
     elif ball := _ball(read, node):
         yield ball
     else:
-        lower = _sides(read, small, True, node.size == 1 and read.is_affine(large))
-        upper = _sides(read, large, False, node.size == 1 and read.is_affine(small))
+        lower = _sides(read, small, True, node.shape if read.is_affine(large) else None)
+        upper = _sides(read, large, False, node.shape if read.is_affine(small) else None)
         for left in lower:
             for right in upper:
                 yield _owned(_at_most_zero(left.minus(right), node))
@@ -111,30 +112,32 @@ def read_attributes(read: LinearReader, variable: Node) -> Iterator[Piece]:
             yield _at_most_zero(read(variable).shifted(-value).scaled(sign), variable)
 
 
-def _sides(read: LinearReader, node: Node, smaller: bool, lone: bool) -> list[Affine]:
+def _sides(read: LinearReader, node: Node, smaller: bool, other: Shape | None) -> list[Affine]:
     """The affine functions whose maximum (on the smaller side) or minimum is `node`.
 
-    If the other side is a `lone` number, every entry of a maximum can be compared with it.
+    `other` is the constraint's shape if its other side is affine. Every entry under a maximum can
+    then be compared with that side, if the two line up.
     """
     name = kind(node)
-    whole = name in ("max", "min", "norm_inf") and node.axis is None and lone
+    whole = name in ("max", "min", "norm_inf") and other == node.shape
+    whole = whole and (node.size == 1 or node.keepdims)
     if read.is_affine(node):
         return [read(node)]
     if name == "multiply" and node.args[0].is_constant() and constant(node.args[0]).min() > 0:
         factor = constant(node.args[0])
         if factor.size == 1:
             return [
-                side.scaled(factor.item()) for side in _sides(read, node.args[1], smaller, lone)
+                side.scaled(factor.item()) for side in _sides(read, node.args[1], smaller, other)
             ]
     if smaller and (name == "abs" or (whole and name == "norm_inf")):
         return [read(node.args[0]), read(node.args[0]).scaled(-1.0)]
     if name == ("maximum" if smaller else "minimum") or (
         whole and name == ("max" if smaller else "min")
     ):
-        return [side for arg in node.args for side in _sides(read, arg, smaller, lone)]
+        return [side for arg in node.args for side in _sides(read, arg, smaller, other)]
     if is_linear_atom(node):
         return [read(node)]
-    return _sides(read, read.restated(node), smaller, lone)
+    return _sides(read, read.restated(node), smaller, other)
 
 
 def _at_most_zero(argument: Affine, node: Node) -> Piece:

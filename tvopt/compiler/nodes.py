@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -113,6 +114,21 @@ def moved(variables: Sequence[Node], values: Sequence[Array | None]) -> Iterator
             variable.save_value(value)
 
 
+def constants(root: Node) -> list[Node]:
+    """What `root.constants()` gives, which takes cvxpy the square of a tree's depth."""
+    found, seen, pending = [], set(), [root]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, list):  # A problem's constraints.
+            pending += node
+        elif id(node) not in seen:
+            seen.add(id(node))
+            pending += node.args
+            if not node.args and isinstance(node, cp.Constant):
+                found.append(node)
+    return found
+
+
 def check_data(problem: Node) -> None:
     """Refuse values that make every answer meaningless."""
     for parameter in problem.parameters():
@@ -120,7 +136,7 @@ def check_data(problem: Node) -> None:
             raise UnsetParameterError(
                 f"The parameter {parameter.name()} has no value. Set its `.value`."
             )
-    for leaf in (*problem.parameters(), *problem.constants()):
+    for leaf in (*problem.parameters(), *constants(problem)):
         value = leaf.data if kind(leaf) == "LazyConstant" else leaf.value
         entries = compact(value.data if sp.issparse(value) else value)
         if entries.size and np.isnan(entries.min()):

@@ -3,16 +3,17 @@
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any, Literal
 
 import numpy as np
 
-from tvopt.arrays import Array, as_array
+from tvopt.arrays import Array, Shape, as_array
 from tvopt.compiler.constraints import read_attributes, read_constraint
 from tvopt.compiler.lifting import LiftingReader
 from tvopt.compiler.loops import Stacker
 from tvopt.compiler.merging import add_proportional, stack_small
-from tvopt.compiler.nodes import Node, check_data, describe, kind, unsupported
+from tvopt.compiler.nodes import Node, check_data, constants, describe, kind, unsupported
 from tvopt.compiler.objective import read_objective
 from tvopt.compiler.pieces import Piece, Share
 from tvopt.compiler.refusals import NotConvexError
@@ -49,15 +50,21 @@ class Compiled:
                 continue
             part = factor * dual.ravel()[rows].reshape(shape)
             if kind(constraint) != "SOC" and shape != constraint.shape:
-                # One row may stand for many entries, or many rows for one.
-                part = part.sum() if constraint.size == 1 else part * (part.size / constraint.size)
-                part = np.broadcast_to(part, constraint.shape)
+                part = _fitted(part, constraint.shape)
             totals[id(constraint)] = totals.get(id(constraint), 0.0) + part
         for constraint, members in self.constraints:
             if id(constraint) in totals:
                 parts = np.reshape(totals[id(constraint)], (len(members), -1))
                 for member, part in zip(members, parts):
                     yield member, part if kind(member) == "SOC" else part.reshape(member.shape)
+
+
+def _fitted(multipliers: Array, shape: Shape) -> Array:
+    """One row may stand for many entries of a constraint, and many rows for one."""
+    both = np.broadcast_shapes(multipliers.shape, shape)
+    shared = np.broadcast_to(multipliers, both) * (multipliers.size / prod(both))
+    padded = (1,) * (len(both) - len(shape)) + shape
+    return shared.sum(tuple(axis for axis, n in enumerate(padded) if n == 1)).reshape(shape)
 
 
 def sense(problem: Node) -> float:
@@ -101,14 +108,12 @@ def compile_problem(
     """
     unknowns = problem.variables()
     _place(unknowns)
-    for leaf in (*problem.constants(), *problem.parameters()):
-        if leaf.is_complex():
-            raise UnsupportedProblemError("the problem has complex data")
-
     memory = {} if memory is None else memory
     literal = literal or problem.is_mixed_integer()
     key = "literal reader" if literal else "reader"
     if key not in memory:
+        if any(leaf.is_complex() for leaf in (*constants(problem), *problem.parameters())):
+            raise UnsupportedProblemError("the problem has complex data")
         read = LiftingReader.for_problem(unknowns, literal)
         memory[key] = read, None if literal else Stacker(problem, read)
     read, stacker = memory[key]
