@@ -114,14 +114,42 @@ CONSTRAINTS = {
     "box": lambda e, r: cp.abs(e - e.value) <= 0.5,
 }
 
+# These add variables, so their compiled form is compared only at the optimum.
+RESTATED = {
+    "max": lambda e, r: cp.sum(cp.max(e, axis=some_axis(e, r))),
+    "norm_inf": lambda e, r: 3 * cp.norm_inf(e),
+    "min of all": lambda e, r: -cp.min(cp.minimum(e, 1 - e, 0.5 * e)),
+    "dead zone": lambda e, r: cp.sum_squares(cp.pos(cp.abs(e) - 0.2)),
+    "sum_largest": lambda e, r: cp.sum_largest(cp.abs(flat(e)), 1.5),
+    "huber of norms": lambda e, r: cp.sum(cp.huber(cp.norm(as_matrix(e), axis=1), 0.5)),
+    "log_sum_exp": lambda e, r: cp.sum(cp.log_sum_exp(as_matrix(e), axis=0)),
+    "power": lambda e, r: cp.sum(cp.multiply(weights(e, r), cp.abs(e) ** r.choice([1.25, 1.5, 3]))),
+    "sqrt": lambda e, r: -cp.sum(cp.sqrt(e - e.value + 1)),
+    "p-norm": lambda e, r: cp.pnorm(flat(e), r.choice([1.5, 3])),
+}
+BUDGETS = {
+    "1-norm": lambda e, r: cp.norm1(e - e.value) <= 1,
+    "2-norms": lambda e, r: cp.norm(as_matrix(e - e.value), axis=1) <= 0.3,
+    "squares": lambda e, r: cp.sum_squares(e - e.value) <= 0.5,
+    "rows": lambda e, r: cp.max(e - e.value, axis=some_axis(e, r), keepdims=True) <= 0.1,
+    "all equal": lambda e, r: e == e.value,
+    "repeats": lambda e, r: cp.diff(flat(e - e.value))[::2] == 0 if e.size > 1 else e == e.value,
+}
+
 paths = st.lists(st.sampled_from(list(MAPS)), max_size=3)
-recipes = st.tuples(
-    st.integers(0, 2**32 - 1),
-    st.sampled_from([(12,), (7, 3), (5, 2, 3)]),
-    st.lists(st.tuples(st.sampled_from(list(FUNCTIONS)), paths), min_size=1, max_size=3),
-    st.lists(st.tuples(st.sampled_from(list(CONSTRAINTS)), paths), max_size=2),
-    st.booleans(),
-)
+
+
+def recipes_of(functions, constraints):
+    return st.tuples(
+        st.integers(0, 2**32 - 1),
+        st.sampled_from([(12,), (7, 3), (5, 2, 3)]),
+        st.lists(st.tuples(st.sampled_from(list(functions)), paths), min_size=1, max_size=3),
+        st.lists(st.tuples(st.sampled_from(list(constraints)), paths), max_size=2),
+        st.booleans(),
+    )
+
+
+recipes = recipes_of(FUNCTIONS, CONSTRAINTS)
 
 
 def compose(seed, shape, terms, rules, maximise):
@@ -137,8 +165,8 @@ def compose(seed, shape, terms, rules, maximise):
         return e
 
     total = cp.sum_squares(x - random.normal(size=shape)) + cp.sum_squares(level) + 1
-    total += sum(FUNCTIONS[name](mapped(path), random) for name, path in terms)
-    constraints = [CONSTRAINTS[name](mapped(path), random) for name, path in rules]
+    total += sum((FUNCTIONS | RESTATED)[name](mapped(path), random) for name, path in terms)
+    constraints = [(CONSTRAINTS | BUDGETS)[name](mapped(path), random) for name, path in rules]
     return cp.Problem(cp.Maximize(-total) if maximise else cp.Minimize(total), constraints), random
 
 
@@ -182,3 +210,35 @@ def test_both_paths_agree_and_the_bound_holds(recipe):
     # The reference's point may be infeasible by its own tolerance, and so a little too good.
     slack = 1e-8 * abs(report.reference.objective)
     assert sign * report.fast.bound <= sign * report.reference.objective + slack
+
+
+@pytest.mark.filterwarnings("ignore:.*CPP backend")
+@settings(max_examples=60)
+@given(recipes_of(RESTATED, BUDGETS))
+def test_restated_and_presolved_problems_have_the_same_optimum(recipe):
+    problem, _ = compose(*recipe)
+    solution = tvopt.solve(problem, "interior_point")
+    assert solution.status == "optimal"
+    assert solution.objective == pytest.approx(problem.solve("CLARABEL"), rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*too many subexpressions")
+@settings(max_examples=40)
+@given(st.integers(0, 2**32 - 1), st.sampled_from(list(FUNCTIONS)), paths, st.booleans())
+def test_a_stacked_loop_is_the_same_function(seed, name, path, same_data):
+    random = np.random.default_rng(seed)
+    x = cp.Variable((14, 4, 2), value=random.normal(size=(14, 4, 2)))
+    assume("cumsum" not in path)
+
+    def term(t):
+        e, source = (
+            x[t] if seed % 2 else x[t, :, 0],
+            np.random.default_rng(seed) if same_data else random,
+        )
+        for step in path:
+            e = MAPS[step](longest_first(e), source) if max(e.shape) >= 3 else e
+        return FUNCTIONS[name](e, source)
+
+    problem = cp.Problem(cp.Minimize(sum(map(term, range(14)))))
+    compiled = compile_problem(problem).composite.objective(x.value.ravel())
+    assert compiled == pytest.approx(problem.objective.value, rel=1e-10, abs=1e-10)
