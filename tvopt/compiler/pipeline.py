@@ -141,11 +141,14 @@ def compile_problem(
     composite = Composite(_place([*unknowns, *read.added]), tuple(map(_finish, pieces)), constant)
     labels = {piece.label: j for j, piece in reversed(list(enumerate(pieces))) if piece.label}
     shares = tuple((j, share) for j, piece in enumerate(pieces) for share in piece.shares)
-    delicate = read.relaxed or any(_is_delicate(piece.function) for piece in pieces)
+    delicate = read.relaxed or any(needs_barrier(piece.function) for piece in pieces)
+    if composite.integer_variables and (delicate or read.added):
+        raise UnsupportedProblemError("the problem has integers beside atoms that need restating")
     return Compiled(composite, labels, shares, constraints, delicate)
 
 
-def _is_delicate(function: Function) -> bool:
+def needs_barrier(function: Function) -> bool:
+    """Whether a function is a cone or a power, which only the interior point method takes."""
     if isinstance(function, Smooth):
         return isinstance(function.atom, Power | AbsolutePower)
     return isinstance(function, SecondOrderCone)

@@ -5,10 +5,10 @@ from functools import cache, partial
 from importlib import import_module
 
 from tvopt.arrays.lazy import load
+from tvopt.compiler.pipeline import needs_barrier
 from tvopt.compiler.presolve import Reduction, presolve
 from tvopt.errors import InputError, UnsupportedProblemError
 from tvopt.forms.composite import Composite
-from tvopt.functions import SecondOrderCone
 from tvopt.runtime.machine import available_memory, exceeds_memory, format_bytes
 from tvopt.solvers.base import LONG_WAIT, Memory, Options, Plan
 from tvopt.solvers.presolved import for_whole
@@ -82,11 +82,7 @@ def choose(
     reluctant: list[tuple[str, Plan]] = []
     too_large: list[float] = []
     whole: Composite | None = None
-    for term in composite.terms:
-        if isinstance(term.function, SecondOrderCone):
-            if "interior_point" not in names:
-                raise UnsupportedProblemError(f"the term {term.name} needs a second-order cone")
-            names = ["interior_point"]
+    names = _able(composite, names)
 
     @cache
     def reduced() -> Reduction | None:
@@ -136,6 +132,19 @@ def choose(
     # The most general method's reason says the most.
     general = "branch_and_bound" if composite.integer_variables else "interior_point"
     raise UnsupportedProblemError(refusals.get(general) or next(iter(refusals.values())))
+
+
+def _able(composite: Composite, names: list[str]) -> list[str]:
+    """Only a barrier has a rule for cones, and for powers, whose curvature can be 0 or infinite."""
+    for term in composite.terms:
+        if needs_barrier(term.function):
+            takers = ("interior_point",) if term.is_constraint else ("interior_point", "consensus")
+            names = [name for name in names if name in takers]
+            if not names:
+                raise UnsupportedProblemError(
+                    f"the term {term.name} needs the interior point method"
+                )
+    return names
 
 
 def _is_outrun(plan: Plan) -> bool:

@@ -17,19 +17,21 @@ from tvopt.solvers.interior_point.ordering import (
 )
 
 # A band that takes fewer nanoseconds than this, in all or for each unknown, is simply kept.
-LEAST_TO_SEARCH, SEARCH_COST = 3e5, 500
+LEAST_TO_SEARCH, SEARCH_COST = 3e5, 1200
+MOST_PAIRS = 2e8  # Of unknowns that share a row. A larger graph is too costly to form.
 
 
 def find_fronts(
     matrix: sp.csr_array, band: Ordering, first: Array, real_columns: int, left_out: list[slice]
 ) -> tuple[Ordering, Fronts] | None:
     """Fronts that are cheaper than `band`, if there are any. The `first` columns go first."""
-    if band.cost < max(LEAST_TO_SEARCH, SEARCH_COST * matrix.shape[1]):
+    if band.cost < max(LEAST_TO_SEARCH, SEARCH_COST * min(matrix.shape)):
         return None
     counts = np.diff(band.matrix.indptr).astype(float)
     # If the rows fill the band, or only many chains widen it, no order does much better.
     chains = len(np.unique(band.links))
-    if band.operations <= 3 * counts @ counts or band.spans.max() <= 4 * chains:
+    filled = band.operations <= 3 * counts @ counts or band.spans.max() <= 4 * chains
+    if filled or counts @ counts > MOST_PAIRS:
         ordering, order = band, np.argsort(band.place)
     else:
         ordering = _dissected(matrix, first, real_columns)

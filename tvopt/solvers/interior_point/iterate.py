@@ -65,7 +65,7 @@ class BarrierIterate:
         self._has_cost = bool(model.cost.any())
         self.negligible = NEGLIGIBLE * scales.force * scales.level * columns
         self.count, self._age, self.infeasibility = 0, 0, 1.0
-        if structure.is_tightly_held:
+        if model.is_tightly_held:
             boldness *= HELD
         self._start(boldness * FIRST_MU * scales.energy)
 

@@ -45,6 +45,16 @@ class RowModel:
                 function = GroupNorm(function.weight[:: run.group_size, None].copy())
             self.functions.append(function)
 
+    @property
+    def is_tightly_held(self) -> bool:
+        """Whether constraints, more than the data's pull, say where x is."""
+        kinds = {run.kind for run in self.runs}
+        if kinds & {Kind.EQUAL, Kind.CONE} or len(self.structure.ordering.links):
+            return True
+        limits = [self.composite.terms[run.term].is_constraint for run in self.runs]
+        fitted = (self.b[run.rows].any() for run, hard in zip(self.runs, limits) if not hard)
+        return any(limits) and Kind.SMOOTH not in kinds and not any(fitted)
+
     def known_multipliers(self, index: int) -> Array:
         """The multipliers of a term's linear rows, and zero on the others."""
         term = self.composite.terms[index]

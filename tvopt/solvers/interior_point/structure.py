@@ -119,13 +119,6 @@ class Structure:
         return (self.fronts or self.ordering).cost
 
     @property
-    def is_tightly_held(self) -> bool:
-        """Whether constraints, more than the data, say where x is."""
-        one_sided = sum(run.count for run in self.runs if run.kind in (Kind.CAPPED, Kind.FLOORED))
-        rigid = any(run.kind in (Kind.EQUAL, Kind.CONE) for run in self.runs)
-        return rigid or 2 * one_sided >= self.matrix.shape[0]
-
-    @property
     def lanes(self) -> int:
         """How many threads can share the work."""
         layout = self._layout
