@@ -32,7 +32,7 @@ SHARING = ("interior_point",)
 # These need no stencils, so they are given the problem without the unknowns that equalities define.
 PRESOLVED = ("dynamic_programming", "interior_point")
 
-CLEARLY = 1.25  # How much faster Clarabel must be predicted to be.
+CLEARLY = 2  # How much faster Clarabel must be predicted to be: the error of the predictions.
 
 # The options that only some methods take. Giving one narrows "auto" to those methods.
 TAKEN_BY = {

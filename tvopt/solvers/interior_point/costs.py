@@ -8,6 +8,8 @@ import numpy as np
 
 from tvopt.solvers.interior_point.structure import Structure
 
+WORSE_ORDER = 3  # Clarabel orders by minimum degree, which leaves more fill than dissection.
+
 
 def own_seconds(structure: Structure) -> float:
     """A dozen iterations, each costing about two factorisations."""
@@ -25,5 +27,5 @@ def clarabel_seconds(structure: Structure) -> float:
     lengths = np.diff(matrix.indptr)
     meeting = np.bincount(matrix.indices[np.repeat(lengths > 1, lengths)]).astype(float)
     by_rows = meeting @ meeting / 2 + float(np.count_nonzero(lengths > 1)) ** 3 / 6
-    by_columns = fronts.products if fronts else structure.ordering.operations / 2
+    by_columns = WORSE_ORDER * fronts.products if fronts else structure.ordering.operations / 2
     return 1e-2 + 8e-6 * len(lengths) + 2e-6 * matrix.nnz + 5e-9 * min(by_rows, by_columns)

@@ -76,7 +76,7 @@ class BarrierIterate:
 
     def _start(self, mu: float) -> None:
         """Least squares with the weights that the barrier has at a large mu."""
-        if any(block.needs_trial for block in self.blocks):
+        if any(block.needs_trial for block in self.blocks) and not self.model.has_budget:
             # A convexity constraint on n points needs multipliers near n^2. Growing to that from
             # the data's scale takes a hundred iterations, and shrinking to it only a few.
             self.each(lambda block: block.guess(mu))

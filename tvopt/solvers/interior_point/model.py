@@ -55,6 +55,13 @@ class RowModel:
         fitted = (self.b[run.rows].any() for run, hard in zip(self.runs, limits) if not hard)
         return any(limits) and Kind.SMOOTH not in kinds and not any(fitted)
 
+    @property
+    def has_budget(self) -> bool:
+        """Whether an inequality is dense. A trial that holds it at zero overstates forces."""
+        dense = np.unique(self.structure.ordering.links)
+        limits = (run.rows for run in self.runs if run.kind in (Kind.CAPPED, Kind.FLOORED))
+        return any(np.any((rows.start <= dense) & (dense < rows.stop)) for rows in limits)
+
     def known_multipliers(self, index: int) -> Array:
         """The multipliers of a term's linear rows, and zero on the others."""
         term = self.composite.terms[index]
