@@ -8,7 +8,9 @@ import numpy as np
 
 from tvopt.solvers.interior_point.structure import Structure
 
-WORSE_ORDER = 3  # Clarabel orders by minimum degree, which leaves more fill than dissection.
+# Clarabel orders by minimum degree, which on grids and seasons leaves far more fill than dissection.
+# Where one front holds much of the problem, no order makes a difference.
+WORSE_ORDER, MUCH = 30, 0.2
 
 
 def own_seconds(structure: Structure) -> float:
@@ -27,5 +29,8 @@ def clarabel_seconds(structure: Structure) -> float:
     lengths = np.diff(matrix.indptr)
     meeting = np.bincount(matrix.indices[np.repeat(lengths > 1, lengths)]).astype(float)
     by_rows = meeting @ meeting / 2 + float(np.count_nonzero(lengths > 1)) ** 3 / 6
-    by_columns = WORSE_ORDER * fronts.products if fronts else structure.ordering.operations / 2
+    by_columns = structure.ordering.operations / 2
+    if fronts:
+        is_dense = fronts.width >= MUCH * matrix.shape[1]
+        by_columns = fronts.products * (1 if is_dense else WORSE_ORDER)
     return 1e-2 + 8e-6 * len(lengths) + 2e-6 * matrix.nnz + 5e-9 * min(by_rows, by_columns)
