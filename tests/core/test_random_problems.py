@@ -212,13 +212,15 @@ def test_both_paths_agree_and_the_bound_holds(recipe):
     assert sign * report.fast.bound <= sign * report.reference.objective + slack
 
 
-@pytest.mark.filterwarnings("ignore:.*CPP backend")
+@pytest.mark.filterwarnings("ignore:.*backend")
 @settings(max_examples=60)
 @given(recipes_of(RESTATED, BUDGETS))
 def test_restated_and_presolved_problems_have_the_same_optimum(recipe):
     problem, _ = compose(*recipe)
     solution = tvopt.solve(problem, "interior_point")
     assert solution.status == "optimal"
+    for variable in problem.variables():
+        variable.value = None  # cvxpy's sum_largest fails on values unless k is whole.
     assert solution.objective == pytest.approx(problem.solve("CLARABEL"), rel=1e-5)
 
 

@@ -132,6 +132,7 @@ class Job:
         return is_far and self.method == "interior_point" and self.compiled.composite.size <= SMALL
 
     def _second_opinion(self, first: Outcome) -> Solution:
+        answers.set_values(self.problem, None)
         plan = reference.plan(self.problem, self.options)
         second = Job(self.problem, self.options, "reference", plan)._measure(plan.run())
         if second.status not in ("optimal", "infeasible", "unbounded"):
