@@ -109,4 +109,5 @@ def test_clarabel_is_chosen_without_a_warning_where_it_is_cheaper_and_nothing_is
     assert explanation.method == "reference" and "predicted" in explanation.reason
     solution = tvopt.solve(minimise(cost, *rules))
     assert (solution.method, solution.status) == ("reference", "optimal")
+    assert tvopt.verify(minimise(cost, *rules)).fast.method == "interior_point"
     assert tvopt.explain(minimise(cost.set_label("cost"), *rules)).method == "interior_point"

@@ -65,6 +65,8 @@ def verify(
         raise InputError("`verify` compares a fast method with the reference. Use method='auto'.")
     progress = options.pop("progress", None)
     job = prepare(problem, method, Options(**options))
+    if job.compiled is None and not job.obstacle and method == "auto":  # Clarabel is just quicker.
+        job = prepare(problem, "interior_point", job.options)
     job.warn_of_fallback()
     preparing = time.perf_counter() - job.options.began
 
