@@ -195,7 +195,7 @@ def _solve_some(rows: sp.csr_array, uses: Array) -> _Round | None:
 def _product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
     """Without the rounding that cancellation leaves, which would pass for a row of its own."""
     product = left @ right
-    if np.diff(left.indptr).max(initial=0) > 1:
+    if product.nnz < np.diff(right.indptr)[left.indices].sum():  # Some entries are sums.
         product = product.multiply(abs(product) > ROUNDING * (abs(left) @ abs(right)))
     return sp.csr_array(product)
 

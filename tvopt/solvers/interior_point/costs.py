@@ -8,7 +8,7 @@ import numpy as np
 
 from tvopt.solvers.interior_point.structure import Structure
 
-# Clarabel orders by minimum degree, which on grids and seasons leaves far more fill than dissection.
+# Clarabel orders by minimum degree, which on grids and seasons fills in far more than dissection.
 # Where one front holds much of the problem, no order makes a difference.
 WORSE_ORDER, MUCH = 30, 0.2
 
