@@ -150,3 +150,11 @@ def test_the_models_are_certified(name):
     solution = FITS[name]().solution
     assert solution.status == "optimal" and solution.certified
     assert solution.bound <= solution.objective
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_exact_polynomial_on_uneven_times_is_optimal(degree, seed):
+    times = np.sort(np.random.default_rng(seed).uniform(0, 10, 60))
+    solution = tvopt.solve(trend.build((times - 3 * seed) ** degree, 1, degree=degree, times=times))
+    assert solution.status == "optimal" and solution.objective < 1e-6

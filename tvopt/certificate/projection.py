@@ -16,6 +16,7 @@ from tvopt.functions.cone import SecondOrderCone
 from tvopt.runtime.machine import exceeds_memory
 
 ROUNDS = 10
+SMALL_GROUP = 16
 INWARD = 1e-3  # The room of a multiplier at its limit, which can move only one way.
 COLLAPSED = 1e-6  # A column whose multipliers all shrink so much holds only noise around zero.
 BYTES_PER_ENTRY = 100
@@ -98,9 +99,13 @@ class Projection:
             if normal is not None:
                 normals.append((slice(start, stop), normal))
 
-        def squeeze(u: Array) -> Array:
+        # Many small groups belong in the matrix, so that its factors know of them.
+        small = [(rows, normal) for rows, normal in normals if normal.shape[-1] <= SMALL_GROUP]
+        large = [(rows, normal) for rows, normal in normals if normal.shape[-1] > SMALL_GROUP]
+
+        def squeeze(u: Array, groups: list[tuple[slice, Array]] = large) -> Array:
             u = u.copy()
-            for rows, normal in normals:
+            for rows, normal in groups:
                 part = u[rows].reshape(normal.shape)
                 part -= normal * np.sum(normal * part, axis=-1, keepdims=True)
             return u
@@ -110,11 +115,17 @@ class Projection:
             rows = rows if normals else np.flatnonzero(self.sizes @ held.astype(float))
             matrix = matrix[rows][:, held]
         weighted = sp.csr_array(sp.diags_array(room[rows]) @ matrix)
+        for rows_of_term, normal in small:
+            at = np.arange(rows_of_term.start, rows_of_term.stop)
+            spans = sp.csr_array(
+                (normal.ravel(), (at, (at - at[0]) // normal.shape[-1])), (len(v), len(at))
+            )
+            weighted = sp.csr_array(weighted - spans @ (spans.T @ weighted))
         asked = -point.residual[held], BALANCED / 8 * size[held]
-        u, solved = least_norm(weighted, *asked, squeeze if normals else None)
+        u, solved = least_norm(weighted, *asked, squeeze if large else None)
         self.is_decisive |= solved and bool(held.all())
         before = np.abs(v)
-        v[rows] += room[rows] * squeeze(u)
+        v[rows] += room[rows] * squeeze(u, normals)
         collapsed = self.sizes.T @ (np.abs(v) - COLLAPSED * before) < 0
         if collapsed.any():
             v[self.sizes @ collapsed.astype(float) > 0] = 0

@@ -84,7 +84,7 @@ class Trial:
         hope = self.hope.verdict
         if self.anchor_may_prove(hope) and self._weigh(self.anchor).is_optimal:
             yield self.anchor
-        is_zero = abs(hope.objective) <= hope.noise and hope.violation <= self.tol
+        is_zero = hope.is_zero and hope.violation <= self.tol
         promising = (hope.forecast <= self.tol or is_zero) and self.effort == "usual"
         if not was_balanced and (promising or self.effort == "utmost"):
             if correct is not None:
@@ -130,7 +130,8 @@ class Trial:
         """Whether the objective may be at the least that its terms allow one by one."""
         above = verdict.objective - self.composite.constant
         return (
-            above <= verdict.noise + self.tol * abs(verdict.objective) and self.anchor.is_balanced
+            above <= 2 * verdict.noise + self.tol * abs(verdict.objective)
+            and self.anchor.is_balanced
         )
 
     def _shrunk(self, point: DualPoint, most: float) -> DualPoint | None:

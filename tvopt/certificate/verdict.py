@@ -7,6 +7,8 @@ import numpy as np
 
 from tvopt.forms.solution import relative_gap
 
+SPILLED = 0.1  # A solve spreads one row's rounding to rows that have less of their own.
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -56,10 +58,13 @@ class Verdict:
         return self.lower if self.certified and np.isfinite(self.lower) else None
 
     @property
+    def is_zero(self) -> bool:
+        return abs(self.objective) <= (1 + SPILLED) * self.noise
+
+    @property
     def floor(self) -> float:
         """The least that the gap is divided by. Only an objective of pure rounding has no scale."""
-        is_zero = abs(self.objective) <= self.noise
-        return max(self.observations, 2 * self.resolution / self.tol if is_zero else 0.0)
+        return max(self.observations, 2 * self.resolution / self.tol if self.is_zero else 0.0)
 
     @property
     def size(self) -> float:

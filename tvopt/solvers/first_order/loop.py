@@ -22,6 +22,7 @@ from tvopt.solvers.first_order.rows import Rows
 RELAX = 1.8
 STRIDE = 10  # The fewest iterations between two measurements of the gap.
 LOOK_GROWTH = 1.3
+FAR = 50
 CAUTIOUS = 1.25  # The forecast tends to overstate the gap by more than this.
 RETRIAL = 0.25  # After a failed certificate, wait this share of the iterations since the first.
 MAX_ITER = {"admm": 20_000, "linearized_admm": 100_000}
@@ -103,6 +104,7 @@ class _AdmmSearch:
     def _iterate(self, checkpoint: Checkpoint) -> tuple[Status, Judgement | None]:
         point, options = self.point, self.options
         first_trial, next_trial = None, 0.0
+        objective, gap, is_idle = 0.0, 0.0, False
         limit = self.count + (options.max_iter or MAX_ITER[self.method])
         self.metric.update(point.rho)
         while True:
@@ -110,7 +112,10 @@ class _AdmmSearch:
             while self.count < due - 1 and options.seconds_left > 0:
                 self._step(RELAX)
             self._step(1.0)
-            objective, gap = forecast(point, self.scales)
+            # Far from the end, every other forecast is enough unless somebody is watching.
+            is_idle = not is_idle and gap > FAR * self.tol and options.progress is None
+            if not is_idle:
+                objective, gap = forecast(point, self.scales)
             options.report(self.count, gap)
             if gap <= CAUTIOUS * self.tol and self.count >= next_trial:
                 if options.rough:
