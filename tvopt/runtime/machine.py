@@ -1,33 +1,28 @@
 """The cores and memory that this process may use."""
 
 import os
-from pathlib import Path
+from math import ceil
 
 import psutil
 
 from tvopt.errors import InputError
+from tvopt.runtime.control_groups import cpu_quota, memory_room
 
 
 def cores() -> int:
-    """The number of threads to use: `TVOPT_THREADS`, or else every core that we may run on."""
+    """The number of threads to use: `TVOPT_THREADS`, or else the cores that we may keep busy."""
     setting = os.environ.get("TVOPT_THREADS")
     if setting:
         if not setting.isdecimal() or int(setting) < 1:
             raise InputError(f"TVOPT_THREADS must be a whole number from 1 up, not {setting!r}.")
         return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return ceil(min(allowed or 1, cpu_quota()))
 
 
 def available_memory() -> int:
-    """Bytes that a solve may allocate, within a container's limit where there is one."""
-    free = int(psutil.virtual_memory().available)
-    try:
-        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
-    except (OSError, ValueError):
-        return free
-    return min(free, limit - int(psutil.Process().memory_info().rss))
+    """Bytes that a solve may allocate, within a container's or a job's limit. At least one."""
+    return int(max(min(psutil.virtual_memory().available, memory_room()), 1))
 
 
 def exceeds_memory(needed: float) -> bool:
