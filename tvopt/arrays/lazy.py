@@ -4,8 +4,10 @@ Elementwise arithmetic and slices are put off, and reductions read one slab at a
 else reads the whole array through `__array__`, which costs memory and changes no result.
 """
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from dataclasses import fields, is_dataclass, replace
 from functools import cached_property
 from math import prod
@@ -14,6 +16,9 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
+
+from tvopt.errors import InputError
+from tvopt.runtime.workers import computed
 
 SLAB = 1 << 20  # Entries that a reduction reads at once.
 
@@ -129,7 +134,12 @@ def lazy(source: Any) -> Lazy:
     if isinstance(source, Lazy):
         return source
     ranges = tuple(range(length) for length in source.shape)
-    return _Stored(_MappedFile(source) if isinstance(source, np.memmap) else source, ranges)
+    if isinstance(source, np.memmap):
+        return _Stored(_MappedFile(source), ranges)
+    distributed = sys.modules.get("distributed")  # Whoever has persisted an array has imported it.
+    if distributed and (futures := distributed.futures_of(source)):
+        return _Stored(_Persisted(source, futures[0].client or distributed.get_client()), ranges)
+    return _Stored(source, ranges)
 
 
 def elementwise(function: Callable[..., Any], *args: Any) -> Lazy:
@@ -168,6 +178,11 @@ class _Stored(Lazy):
             part = part.compute(scheduler="synchronous")
         return np.array(part, float)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        if isinstance(self._source, _Persisted):  # No other process has its client.
+            return _Stored, (self._read(), tuple(map(range, self.shape)))
+        return _Stored, (self._source, self._ranges)
+
 
 class _Computed(Lazy):
     def __init__(self, function: Callable[..., Any], args: list[Any]) -> None:
@@ -197,6 +212,24 @@ class _Cast:
 
     def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
         return values.astype(self._dtype)
+
+
+class _Persisted:
+    """A Dask array with chunks in a cluster's memory. It is sliced there, so only parts travel."""
+
+    def __init__(self, array: Any, client: Any) -> None:
+        self._array, self._client = array, client
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Any:
+        try:
+            if self._client.status == "running":
+                return computed(self._client, self._array[key])
+        except CancelledError:
+            pass
+        raise InputError(
+            "The data was persisted on a Dask cluster that no longer holds it, or whose client is "
+            "closed. Persist it again, or pass the array as it was before `persist`."
+        )
 
 
 class _MappedFile:

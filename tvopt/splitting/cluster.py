@@ -2,13 +2,16 @@
 
 A block is sent once and then lives in its worker's own memory, and every task on it is pinned to
 that worker. It holds nothing that cannot be rebuilt: the coordinator has the state of the rounds.
-So when a worker dies its blocks are sent to the others, and the round is repeated.
+So when a worker dies or stays paused, its blocks are sent to the others and the round is repeated.
+
+Dask cannot see these blocks, so a worker that has any also runs a lease: a task that only waits.
+It keeps an adaptive cluster from retiring the worker between rounds. When it is cancelled, as it
+is if the caller dies, it drops the blocks.
 """
 
 import logging
 import pickle
 import time
-import uuid
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,14 +19,14 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 import dask
-from distributed import KilledWorker
+from distributed import KilledWorker, get_worker, secede
 
 from tvopt.errors import InputError
+from tvopt.runtime.workers import ROLL_CALL, Vigil, is_stalled, roster
 from tvopt.splitting.block import Block
 from tvopt.splitting.pool import Calls, Listener, Pool, WorkerLostError
 
-ROLL_CALL = 0.5  # Seconds without a reply before asking which workers are alive.
-WORKER_WAIT = 60.0
+PAUSE_WAIT = 5.0  # Seconds. Most pauses end sooner, and a block that moves starts cold.
 MOST_LOSSES = 4  # A block that has gone down this often is probably what kills its workers.
 
 _log = logging.getLogger("tvopt.splitting")
@@ -33,28 +36,34 @@ _RESIDENT: dict[tuple[str, int], Block] = {}
 class ClusterPool(Pool):
     def __init__(self, make: Callable[[int], Block], client: Any) -> None:
         super().__init__(make)
-        self._client, self._solve = client, uuid.uuid4().hex
+        self._client = client
         self._homes: dict[int, str] = {}
+        self._leases: dict[str, Any] = {}
+        self._stalled_since: dict[str, float] = {}
         self._losses: Counter[int] = Counter()
 
     def stream(self, action: Callable[..., Any], calls: Calls, listener: Listener) -> None:
         new = self._settle([k for k in calls if k not in self._homes])
         pending: dict[Any, int] = {}
         finished: SimpleQueue[Any] = SimpleQueue()
-        lost, traffic = False, 0
+        lost, traffic, self._stalled_since = False, 0, {}
+
+        def send(k: int) -> int:
+            # As bytes, Dask neither searches the arguments for tasks nor copies them again.
+            message = pickle.dumps((self._make(k) if k in new else None, action, calls[k]))
+            future = self._submit(k, message)
+            pending[future] = k
+            future.add_done_callback(finished.put)
+            return len(message)
+
         try:
-            for k, arguments in calls.items():
-                # As bytes, Dask neither searches the arguments for tasks nor copies them again.
-                message = pickle.dumps((self._make(k) if k in new else None, action, arguments))
-                future = self._submit(k, message)
-                pending[future] = k
-                future.add_done_callback(finished.put)
-                traffic += len(message)
+            traffic += sum(map(send, calls))
             while pending:
                 try:
                     future = finished.get(timeout=ROLL_CALL)
                 except Empty:
                     lost |= self._roll_call(pending)
+                    traffic += sum(map(send, self._spread(pending, new)))
                     continue
                 if future in pending:
                     k = pending.pop(future)
@@ -72,31 +81,60 @@ class ClusterPool(Pool):
             raise WorkerLostError
 
     def _settle(self, homeless: list[int]) -> set[int]:
-        """Give each block to the live worker with the fewest for each of its threads."""
+        """Give each block to a running worker."""
         threads = self._workers() if homeless else {}
         held = Counter(self._homes.values())
         for k in homeless:
-            home = min(threads, key=lambda worker: ((held[worker] + 1) / threads[worker], worker))
-            self._homes[k] = home
+            home = _emptiest(held, threads)
+            self._house(k, home)
             held[home] += 1
         return set(homeless)
 
+    def _spread(self, pending: dict[Any, int], new: set[int]) -> list[int]:
+        """Move blocks that still queue for their first task to workers that have joined since."""
+        unsolved = [(future, k) for future, k in pending.items() if k in new]
+        threads = Vigil(self._client).running() if unsolved else {}
+        held = Counter(self._homes.values())
+        queue = Counter(self._homes[k] for future, k in unsolved if not future.done())
+        moved = []
+        for future, k in reversed(unsolved):
+            old = self._homes[k]
+            if old in threads and queue[old] > threads[old] and not future.done():
+                home = _emptiest(held, threads)
+                if (held[home] + 1) / threads[home] < held[old] / threads[old]:
+                    del pending[future]
+                    future.release()
+                    self._house(k, home)
+                    held.update({home: 1, old: -1})
+                    queue[old] -= 1
+                    moved.append(k)
+        return moved
+
+    def _house(self, k: int, home: str) -> None:
+        self._homes[k] = home
+        if home not in self._leases:
+            self._leases[home] = self._client.submit(_hold, workers=[home], priority=1, pure=False)
+
     def _workers(self) -> dict[str, int]:
-        patience = time.monotonic() + WORKER_WAIT
-        while not (threads := self._client.nthreads()):
-            if time.monotonic() > patience:
-                raise InputError(
-                    f"The `executor` has had no worker for {WORKER_WAIT:g} s. Start some with "
-                    "`dask worker ADDRESS`."
-                )
-            time.sleep(ROLL_CALL)
-        return dict(threads)
+        vigil = Vigil(self._client)
+        if threads := vigil.running():
+            return threads
+        demand = self._client.submit(int, pure=False)  # An adaptive cluster grows only for a task.
+        try:
+            while not (threads := vigil.running()):
+                time.sleep(ROLL_CALL)
+                if demand.done():  # Its worker came and went.
+                    demand = self._client.submit(int, pure=False)
+        finally:
+            demand.release()
+        return threads
 
     def _submit(self, k: int, message: bytes) -> Any:
+        home = self._homes[k]
+        # As a string, the lease's key would be taken for a task to wait for.
+        lease = self._leases[home].key.encode()
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
-            return self._client.submit(
-                _serve, self._solve, k, message, workers=[self._homes[k]], pure=False
-            )
+            return self._client.submit(_serve, lease, k, message, workers=[home], pure=False)
 
     def _reply(self, future: Any, k: int) -> bytes | None:
         """The reply, or None if its worker has gone: Dask would wait for that worker forever."""
@@ -112,9 +150,18 @@ class ClusterPool(Pool):
                 patience *= 2
 
     def _roll_call(self, pending: dict[Any, int]) -> bool:
-        """Give up the blocks of workers that have gone, and say whether there were any."""
-        alive = self._client.nthreads()
-        gone = [k for k, home in self._homes.items() if home not in alive]
+        """Give up the blocks of workers that have gone or stalled. Say whether there were any."""
+        workers, now = roster(self._client), time.monotonic()
+        awaited = {self._homes[k] for k in pending.values()} & workers.keys()
+        self._stalled_since = {
+            home: self._stalled_since.get(home, now)
+            for home in awaited
+            if is_stalled(workers[home])
+        }
+        for home in list(self._leases):
+            if home not in workers or now - self._stalled_since.get(home, now) > PAUSE_WAIT:
+                self._leases.pop(home).release()
+        gone = [k for k, home in self._homes.items() if home not in self._leases]
         for future in [future for future, k in pending.items() if k in gone]:
             del pending[future]
             future.release()
@@ -127,26 +174,45 @@ class ClusterPool(Pool):
         self._losses[k] += 1
         if self._losses[k] >= MOST_LOSSES:
             raise InputError(
-                f"Block {k} has lost its worker {MOST_LOSSES} times, probably for want of memory. "
-                "Cut the problem into more `blocks`, or give the workers more memory."
+                f"Block {k} has lost its worker {MOST_LOSSES} times to a death or a pause, "
+                "probably for want of memory. Cut the problem into more `blocks`, or give the "
+                "workers more memory."
             )
 
     def close(self) -> None:
-        if self._client.status == "running":
-            with suppress(OSError):
-                self._client.run(_forget, self._solve, on_error="ignore")
+        if self._client.status == "running" and self._leases:
+            keys = [lease.key for lease in self._leases.values()]
+            while self._leases:
+                self._leases.popitem()[1].release()
+            with suppress(OSError):  # Sooner than the leases would, but not if a worker is frozen.
+                self._client.run(_forget, keys, on_error="ignore", callback_timeout=PAUSE_WAIT)
 
 
-def _serve(solve: str, k: int, message: bytes) -> bytes | None:
+def _emptiest(held: Counter[str], threads: dict[str, int]) -> str:
+    """The worker that, given one more block, has the fewest for each of its threads."""
+    return min(threads, key=lambda worker: ((held[worker] + 1) / threads[worker], worker))
+
+
+def _serve(lease: bytes, k: int, message: bytes) -> bytes | None:
     """Run on the worker. None says that the block is not here: the worker has been restarted."""
     block, action, arguments = pickle.loads(message)
     if block is not None:
-        _RESIDENT[solve, k] = block
-    if (solve, k) not in _RESIDENT:
-        return None
-    return pickle.dumps(action(_RESIDENT[solve, k], *arguments))
+        _RESIDENT[lease.decode(), k] = block
+    block = _RESIDENT.get((lease.decode(), k))
+    return None if block is None else pickle.dumps(action(block, *arguments))
 
 
-def _forget(solve: str) -> None:
-    for key in [key for key in _RESIDENT if key[0] == solve]:
-        _RESIDENT.pop(key).stopped = True
+def _hold() -> None:
+    """The lease. It gives its thread back, and lasts until it is cancelled."""
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    secede()
+    while task.state != "cancelled" and worker.status.name not in ("closing", "closed", "failed"):
+        time.sleep(ROLL_CALL)
+    _forget([task.key])
+
+
+def _forget(leases: list[Any]) -> None:
+    for key in list(_RESIDENT):
+        if key[0] in leases and (block := _RESIDENT.pop(key, None)):
+            block.stopped = True
