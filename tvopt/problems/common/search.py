@@ -49,11 +49,11 @@ class Search:
             if enough is not None and enough(measures):
                 return
 
-    def exhaust(self) -> None:
-        """Try every point, to and fro so that each is next to the last."""
+    def exhaust(self, strides: Sequence[int] = ()) -> None:
+        """Try every point, or one in each stride, to and fro so that each is next to the last."""
         points: list[Point] = [()]
-        for axis in self.axes.values():
-            steps = range(len(axis))
+        for axis, stride in zip(self.axes.values(), strides or [1] * len(self.axes)):
+            steps = range(0, len(axis), stride)
             points = [(*p, k) for turn, p in enumerate(points) for k in steps[:: (-1) ** turn]]
         self.scan(points)
 

@@ -50,6 +50,9 @@ class Move:
     lift: float
     """How far the data stay clear of a baseline in the worst sixth of the record."""
 
+    is_white: bool
+    """Whether neighbouring residuals are then not correlated, so that no signal is left."""
+
     seasonal: bool
     """Whether the residual is then mostly a season."""
 
@@ -106,6 +109,7 @@ class Path:
             bool(self._side * step.sum() > 0 and size > LOCAL * typical and is_inside),
             self._distance(residual),
             _lift(self._side * residual),
+            self._level is None and residual[1:] @ residual[:-1] < 0,
             not self._seasons and _is_seasonal(residual, self._seen),
         )
         self.moves.append(move)
@@ -116,6 +120,8 @@ class Path:
         """Whether no more flexible fit could be chosen."""
         last, largest = self.moves[-1], max(move.size for move in self.moves)
         if last.turns > self._most_turns or last.residual <= 1e-7 * largest:
+            return True
+        if last.is_white and last.turns > 8 and last.size > 1.1 * self._each("size")[-2:][0]:
             return True
         if last.size < 1e-5 * largest and last.continues:
             return True

@@ -50,7 +50,7 @@ def walk(
     ratio: float,
     columns: Callable[[Answer], Array] = lambda answer: answer.value,
     progress: Any = None,
-    name: str = "lam",
+    tol: float | None = None,
 ) -> Walk:
     """Fit at top, top / ratio and so on, after going up if `top` proves too flexible.
 
@@ -60,7 +60,7 @@ def walk(
     lams = top * ratio ** np.arange(steps, -steps, -1.0)
 
     def judge(settings: Iterable[Setting]) -> Iterator[Measures]:
-        for answer in solve(settings, ahead=max(cores(), 2), quiet=True):
+        for answer in solve(settings, ahead=max(cores(), 2), tol=tol, quiet=True):
             fits = columns(answer)
             yield {"fits": fits.reshape(len(fits), -1).T, "gap": answer.solution.gap}
 
@@ -68,7 +68,7 @@ def walk(
         for path, *fits in zip(walked, *(search.trials[(j,)]["fits"] for j in (k, k + 1))):
             path.add(*fits)
 
-    search, first = Search({name: lams}, judge, progress), steps
+    search, first = Search({"lam": lams}, judge, progress), steps
     while True:
         search.scan([(first,), (first + 1,)])
         walked = deepcopy(paths)

@@ -48,6 +48,7 @@ def choose(
     validation: slice,
     given: dict[str, list[float] | None],
     how: str,
+    exhaustive: bool,
     options: dict[str, Any],
 ) -> Selection:
     """Score settings on the `validation` steps, with coefficients from the steps before them."""
@@ -78,7 +79,12 @@ def choose(
             "ridge": given["ridge"] or units["ridge"] * 10 ** RIDGE_POWERS[::stride],
             "decay": [decay],
         }
-        Search(axes, lambda settings: map(measure, settings), options.get("progress")).exhaust()
+        search = Search(axes, lambda settings: map(measure, settings), options.get("progress"))
+        if exhaustive or how != "grid":
+            search.exhaust()
+        else:  # A list that was given is tried in full.
+            search.exhaust([1 if given.get(name) else 3 for name in axes])
+            search.refine()
     free = [name for name in given if given[name] is None] + ["decay"] * (len(decays) > 1)
     if how == "nelder-mead" and free:
         start = min(

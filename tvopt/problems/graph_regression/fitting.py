@@ -105,7 +105,14 @@ def fit(
         assert ridges and smooths
         setting, selection = dict[str, Any](ridge=ridges[0], smooth=smooths[0], decay=None), None
     else:
-        selection = choose(model, held_out, {"ridge": ridges, "smooth": smooths}, search, options)
+        selection = choose(
+            model,
+            held_out,
+            {"ridge": ridges, "smooth": smooths},
+            search,
+            train is not None,
+            options,
+        )
         best = selection.loc[selection.chosen[0]]
         setting = {name: None if np.isnan(best[name]) else float(best[name]) for name in NAMES}
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,14 +16,15 @@ from tvopt.problems.common.selection import Selection
 from tvopt.problems.common.steadiness import Path
 from tvopt.problems.common.steady_search import STEADINESS, summed_up, unit_of, walk
 from tvopt.problems.quantile_trend.criteria import Criterion, check_loss
-from tvopt.problems.quantile_trend.thinning import Sample
+from tvopt.problems.quantile_trend.thinning import Ladder, Sample
 
 PILOT_POINTS = 2_500  # A series of twice this or more is scanned on a copy thinned to about this.
 POINTS_PER_KNOT = 30  # What a thinned copy must keep for the paper's criteria to stand on it.
 SPREADS = 1.5  # The paper's scale of 1 is about this many standard deviations of its simulations.
+JUDGED_POINTS, POINTS_PER_STIFF_TURN = 10_000, 40
 HOLD_OUT_EVERY = 5
 # The last doubtful knot is settled only at a small gap, and an estimate has no use for that.
-WHOLE_TOL, THINNED_TOL = 1e-9, 1e-7
+WHOLE_TOL, THINNED_TOL, WALK_TOL = 1e-9, 1e-7, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,15 +77,21 @@ class BaselineChooser:
         y, seen = self.data.merged().given, np.flatnonzero(self.data.seen)
         # Gradients of the loss largely cancel, and more so in the sums that a high degree takes.
         top = unit * np.exp(np.ceil(np.log(largest / 10 ** (self.degree + 1))))
+        stride = max(min(thinning, len(y) // JUDGED_POINTS), 1)
+        ratio, ladder = np.exp(2 * (self.degree + 1) / 3), Ladder(stride)
+        ladder.add(np.inf, Sample(self.model, self.data, self.degree, seen, thinning))
         while True:
-            sample = Sample(self.model, self.data, self.degree, seen, thinning)
-            stride = max(thinning // 3, 1)  # Enough of the other times to judge a thinned fit by.
             paths = [Path(y[::stride], level, thinning=thinning / stride) for level in self._tau]
-            ratio, trend = np.exp(2 * (self.degree + 1) / 3), partial(sample.trend, stride=stride)
-            found = walk(sample.solve_each, paths, top, ratio, trend, self.progress)
+            found = walk(ladder.solve_each, paths, top, ratio, progress=self.progress, tol=WALK_TOL)
             if thinning == 1 or not found.has_more_to_find:
                 break
+            # The stiff fits have points enough, so only the others are made again.
+            is_stiff = (
+                found.curves["turns"].max(axis=1) * POINTS_PER_STIFF_TURN < len(seen) / thinning
+            )
             thinning = max(thinning // 3, 1)
+            below = found.lams[is_stiff].min(initial=np.inf) / ratio**0.75
+            ladder.add(below, Sample(self.model, self.data, self.degree, seen, thinning))
         note = summed_up(found.notes, "quantiles")
         details: dict[str, Any] = {"scale": None, "thinning": thinning, "df": found.curves["turns"]}
         return Selection.of_curves(

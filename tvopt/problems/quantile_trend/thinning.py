@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
@@ -48,13 +49,46 @@ class Sample:
         return self._model.solve_each(scaled, **options)
 
     def trend(self, answer: Answer, stride: int = 1) -> Array:
-        """At the distinct times of the whole series, or if it is thinned at one in `stride`."""
+        """At the distinct times of the whole series, or at one in `stride`."""
         if self.thinning == 1:
-            return answer.value
+            return answer.value[::stride]
         at = self._timeline.positions
         return np.column_stack(
             [np.interp(at[::stride], at[self.times], column) for column in answer.value.T]
         )
+
+
+class Ladder:
+    """Samples of one series, each for the values of lam below its own limit."""
+
+    def __init__(self, stride: int) -> None:
+        self._stride, self._rungs = stride, list[tuple[float, Sample]]()
+        self._solved: dict[tuple[float, int], Answer] = {}
+
+    def add(self, limit: float, sample: Sample) -> None:
+        self._rungs.insert(0, (limit, sample))
+
+    def solve_each(
+        self, settings: Iterable[Setting], ahead: int, **options: Any
+    ) -> Iterator[Answer]:
+        """The answers hold the trend at one in `stride` of the whole series' times."""
+
+        def rung(setting: Setting) -> Sample:
+            return next(sample for limit, sample in self._rungs if setting["lam"] < limit)
+
+        pending = iter(settings)
+        while batch := list(islice(pending, ahead)):
+            for sample, group in groupby(batch, rung):
+                keys = [(setting["lam"], sample.thinning) for setting in group]
+                new = [key for key in keys if key not in self._solved]
+                for key, answer in zip(
+                    new, sample.solve_each([{"lam": k[0]} for k in new], **options)
+                ):
+                    brief = replace(answer.solution, terms={})
+                    self._solved[key] = Answer(
+                        {}, sample.trend(answer, self._stride).copy(), brief, {}
+                    )
+                yield from map(self._solved.__getitem__, keys)
 
 
 def _thin(times: Array, thinning: int) -> Array:

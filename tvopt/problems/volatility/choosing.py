@@ -21,7 +21,7 @@ GRIDS = {
     "lam_time": 2.0 ** np.arange(-1, 21),
     "lam_space": np.append(0, 2.0 ** np.arange(-5, 6, 2)),
 }
-FIRST_TIME, STRIDE = 4, 2  # The position of lam_time = 8, and the step of the scan from there.
+FIRST_TIME, STRIDE = 4, 4  # The position of lam_time = 8, and the step of the scan from there.
 
 MOST_CELLS, LEAST_SIDE = 20_000, 6  # A larger grid is judged on a box of it.
 MAP_CELLS = 250_000  # The box in which the choice must keep the differences between places.
