@@ -8,7 +8,7 @@ from tvopt.arrays import Array
 from tvopt.errors import InputError
 
 FOLDS = 5
-ENOUGH_HELD_OUT = 10_000  # Further folds are fitted only until this many cells have been scored.
+ENOUGH_HELD_OUT = 3_500  # Further folds are fitted only until this many cells have been scored.
 FORGOTTEN = 0.3  # A correlation of the values. That of their squares is its square.
 RUN = 4  # The steps that are scored together, for each one of memory.
 

@@ -1,0 +1,124 @@
+"""The default calls, against the truth and the best lam in hindsight."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tvopt
+from benchmarks import signals
+from benchmarks.suites import quality
+from tvopt.problems import (
+    graph_regression,
+    load,
+    quantile_trend,
+    sparse_ar,
+    trend,
+    varying_regression,
+    volatility,
+)
+
+
+def noise(seed, shape, rho):
+    return signals.autoregression(np.random.default_rng(seed), shape, rho)
+
+
+@pytest.mark.parametrize(
+    ("study", "seed"),
+    [
+        *((quality.one_trend, seed) for seed in (1, 13, 32, 48, 55)),
+        (quality.one_baseline, 2),
+        (quality.one_baseline, 9),
+        (quality.one_variance, 6),
+    ],
+)
+def test_the_default_is_near_the_best_lam(study, seed):
+    row = study(seed)
+    assert row["error"] < 1.5 * row["best lam"]
+
+
+@pytest.mark.parametrize("fit", [trend.fit, lambda y: quantile_trend.fit(y, 0.1)])
+def test_an_ignored_polynomial_and_the_unit_do_not_change_the_choice(fit):
+    t = np.linspace(0, 1, 500)
+    y = np.sin(9 * t) + 0.2 * noise(0, 500, 0.5) + 30 * np.exp(-(((t - 0.6) / 0.004) ** 2))
+    plain, moved = fit(y), fit(1e-4 * (y + 300 * t - 50))
+    np.testing.assert_allclose(
+        1e4 * np.ravel(moved.trend) - 300 * t + 50, np.ravel(plain.trend), atol=1e-3
+    )
+
+
+def test_a_random_walk_gets_a_readable_trend_and_a_note():
+    fits = [trend.fit(noise(seed, 1500, 0).cumsum()) for seed in range(3)]
+    assert all(3 <= fit.df <= 100 for fit in fits)
+    assert any("do not tell trend from noise" in fit.summary() for fit in fits)
+
+
+def test_a_series_without_noise_is_given_back():
+    y = np.abs(np.arange(200) - 70.0)
+    np.testing.assert_allclose(trend.fit(y).trend, y, atol=1e-3)
+
+
+def test_a_wiggly_baseline_is_found_on_a_denser_copy():
+    drawn = quantile_trend.simulate(10_000, seed=0)
+    fit = quantile_trend.fit(drawn.y, 0.1)
+    assert fit.selection.thinning == 1
+    assert np.sqrt(np.mean((fit.trend - drawn.true_quantiles(0.1)) ** 2)) < 0.15
+
+
+def test_shared_seasons_do_not_flatten_the_map():
+    own = np.linspace(1, 2, 16).reshape(4, 4)
+    season = np.exp(0.7 * np.sin(np.arange(400) * 2 * np.pi / 20))[:, None, None]
+    y = own * season * noise(1, (400, 4, 4), 0)
+    fitted = np.sqrt(np.mean(volatility.fit(y).sd ** 2, axis=0))
+    assert np.std(fitted - y.std(axis=0)) < 0.3 * y.std(axis=0).std()
+
+
+def test_detrending_takes_the_season_and_leaves_correlated_noise():
+    y = 8 * np.sin(np.arange(1500) / 15) + noise(2, 1500, 0.4)
+    assert volatility.fit(y, 1000, detrend=True).sd.mean() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(("step", "period"), [("MS", 12), ("W", 52), ("D", 365)])
+def test_the_period_comes_from_the_dates(step, period):
+    y = pd.Series(noise(3, 100, 0), pd.date_range("2001", periods=100, freq=step))
+    assert volatility.fit(y, 50).period == period
+
+
+@pytest.mark.parametrize(("run", "jump", "rho"), [(10, 4, 0), (25, 3, 0.3), (1000, 0, 0.8)])
+def test_brief_regimes_are_told_from_correlation(run, jump, rho):
+    y = jump * (np.arange(1000) // run % 2) + noise(4, 1000, rho)
+    found = varying_regression.fit(np.ones(1000), y).change_points
+    assert len(found) == pytest.approx(1000 // run - 1, rel=0.1)
+
+
+def test_a_forecast_of_growth_is_no_worse_than_the_last_value():
+    y = np.cumsum(1 + noise(5, 200, 0))
+    errors = varying_regression.forecast(y, [1, 5], window=30).rmse
+    assert (errors.loc["kernel"] < 1.1 * errors.loc["last value"]).all()
+
+
+def test_an_intercept_is_that_of_least_squares(tmp_path):
+    x = 20 + noise(6, 1000, 0.7)
+    with pytest.warns(tvopt.TvoptWarning, match="intercept=True"):
+        sparse_ar.fit(x, 6, 1)
+    sparse_ar.fit(x, 6, "auto", intercept=True).save(tmp_path / "fit")
+    fit, (slope, level) = load(tmp_path / "fit"), np.polyfit(x[5:-1], x[6:], 1)
+    assert (fit.coef[0], fit.intercept) == pytest.approx((slope, level))
+    assert fit.forecast(1)[0] == pytest.approx(level + slope * x[-1])
+    assert np.sqrt(np.mean((x - fit.fitted)[6:] ** 2)) == pytest.approx(fit.rmse)
+
+
+def test_a_graph_model_warns_of_a_level_only_if_no_feature_can_take_it():
+    x, ring = noise(7, (80, 2), 0), 1 - np.eye(3)
+    y = 10 + x @ np.ones((2, 3)) + noise(8, (80, 3), 0)
+    with pytest.warns(tvopt.TvoptWarning, match="intercept=True"):
+        graph_regression.fit(x, y, ring, 1, 1)
+    assert graph_regression.fit(np.c_[x, np.ones(80)], y, ring, 1, 1).rmse["train"] < 1.2
+
+
+def test_one_vocabulary():
+    assert sparse_ar.path is sparse_ar.fit_path
+    y = np.abs(np.arange(60) - 20.0)
+    line, median = trend.fit(y, 0.1), quantile_trend.fit(y, 0.5, 0.1, degree=1)
+    assert line.df == len(line.knots) and median.knots[0].tolist() == [20] and median.df == [1]
+    with pytest.raises(tvopt.InputError, match="No setting was chosen"):
+        line.plot_selection()
