@@ -1,5 +1,6 @@
 """A user's builder drives every solve behind a result."""
 
+import json
 import pickle
 from functools import partial
 
@@ -109,7 +110,7 @@ def test_a_constraint_that_binds_holds(name):
 
 
 def test_a_builder_from_scratch_gets_the_stock_choice_labels_and_splitting():
-    y = pd.Series(Y, pd.date_range("2001-01-01", periods=300, freq="MS"))
+    y = pd.Series(Y, pd.date_range("2001-01-01", periods=300, freq="D"))
     fit = trend.fit(y, build=squares)
     assert fit.trend.index.equals(y.index) and fit.lam == pytest.approx(trend.fit(Y).lam)
     split = trend.fit(y, fit.lam, build=squares, blocks=2)
@@ -261,11 +262,10 @@ def test_estimators_pass_the_builder_on():
     ],
 )
 def test_verify_checks_the_builders_own_problem(cli, tmp_path, command, variable, options):
-    import json
-
     pd.DataFrame(LAGGED[:120], columns=list("abc")).to_csv("in.csv", index=False)
     (tmp_path / "mine.py").write_text(
-        f"import cvxpy as cp\nfrom tvopt.problems.{command.replace('-', '_')} import build as stock\n"
+        "import cvxpy as cp\n"
+        f"from tvopt.problems.{command.replace('-', '_')} import build as stock\n"
         "def mine(*arguments, **keywords):\n    problem = stock(*arguments, **keywords)\n"
         f"    rule = problem.var_dict[{variable!r}] <= 0.05\n"
         "    return cp.Problem(problem.objective, [*problem.constraints, rule])\n"

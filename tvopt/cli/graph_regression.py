@@ -108,7 +108,7 @@ def graph_regression_command(
     rows = slice(max(training.stop - VERIFIED_STEPS, 0), training.stop)
     kept = np.sort(np.argsort(-y[rows].count().to_numpy(), kind="stable")[:VERIFIED_NODES])
     if (build := run.solve_options.get("build")) is not None:  # It may speak of particular nodes.
-        rows, kept = slice(0, training.stop), np.arange(y.shape[1])
+        rows, kept = slice(0, len(y) if share is None else training.stop), np.arange(y.shape[1])
 
     def problem() -> Any:
         whole = graph if fit.decay is None else graph.at(fit.decay)

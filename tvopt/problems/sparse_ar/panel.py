@@ -153,10 +153,11 @@ def _has_a_row(x: Array, order: int) -> bool:
 
 def _label(coef: Array, labels: Labels, cuts: Segments, lags: Array | None) -> Any:
     """Values by segment and series, and on a last axis by lag, or else one alone."""
-    last, name = [pd.Index(lags, name="lag")], "coef"
     series_axes = range(1, coef.ndim - 1)
     if lags is None:
         coef, last, name = coef[..., 0], [], "intercept"
+    else:
+        last, name = [pd.Index(lags, name="lag")], "coef"
     if not cuts.given:
         return labels.wrap(coef[0], [*series_axes, *last], name)
     if labels.kind == "pandas" and coef.ndim == 3 and last:

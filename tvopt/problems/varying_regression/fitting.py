@@ -69,13 +69,13 @@ def fit(
         raise InputError('`reweight` needs a number for `lam`: "auto" sets its own weights.')
     solves = Solves.of(data, build, check_number(ridge, "ridge"), options)
 
-    def settled(prune: Pruner, kept: Segmentation, at: float | Array) -> Segmentation:
+    def prune(pruner: Pruner, strict: bool = True) -> Segmentation:
+        kept = search.run(pruner) if search else pruner(estimate.changes, n_changes)
         if n_changes is None:
-            return prune.allow_for_correlation(kept)
-        if len(kept.changes) < n_changes:
-            cause = (
-                f"are all that `lam` = {np.max(at):.3g} and `min_length` = {prune.min_length} leave"
-            )
+            return pruner.allow_for_correlation(kept)
+        if strict and len(kept.changes) < n_changes:
+            at, least = np.max(search.lam if search else lam), pruner.min_length
+            cause = f"are all that `lam` = {at:.3g} and `min_length` = {least} leave"
             raise InputError(
                 f"`n_changes` is {n_changes}, but {len(kept.changes)} changes "
                 + (
@@ -86,22 +86,16 @@ def fit(
             )
         return kept
 
+    search: ChangeSearch | None = None
     if not is_auto(lam):
         estimate = reweighted(solves, lam, reweight)
         if polish or n_changes is not None:
             solves.model.calibrate(lam=float(np.max(lam)) or 1.0)
-            found = estimate.changes
-            estimate = confirmed(
-                solves, lambda p: settled(p, p(found, n_changes), lam), min_length, polish
-            )
+            estimate = confirmed(solves, prune, min_length, polish)
         return VaryingRegressionFit.of(solves, estimate, lam)
-
-    def searched(prune: Pruner) -> Segmentation:
-        return settled(prune, search.run(prune), search.lam)
-
     while True:
         search = ChangeSearch(solves, n_changes)
-        estimate = confirmed(solves, searched, min_length, polish)
+        estimate = confirmed(solves, prune, min_length, polish)
         if search.is_exact or solves.model.builder.is_plain:
             return VaryingRegressionFit.of(solves, estimate, search.lam, search.selection)
 

@@ -11,7 +11,7 @@ from tvopt.problems.varying_regression.influence import Influence
 from tvopt.problems.varying_regression.pruning import Pruner, Segmentation
 from tvopt.problems.varying_regression.solves import Regimes, Solves
 
-MOST_RAISES, MOST_REFITS = 5, 5
+MOST_RAISES, MOST_REFITS, PILOT_LENGTH = 5, 4, 20
 NEGLIGIBLE = 1e-6
 
 
@@ -75,20 +75,24 @@ def _confined(solves: Solves, changes: Array, lam_at_changes: Array) -> Regimes:
 
 
 def confirmed(
-    solves: Solves, prune: Callable[[Pruner], Segmentation], least: int | None, polish: bool
+    solves: Solves, prune: Callable[..., Segmentation], least: int | None, polish: bool
 ) -> Regimes:
     """Refit on the changes that `prune` keeps, judging them by the builder's own loss.
 
     The pruner knows only squares. So it is given the fit plus the loss's own pull at each step,
     which are Huber's pseudo-observations, until those settle. For squares they are y itself.
+    Unless `strict`, `prune` may keep fewer changes than were asked for.
     """
-    data, influence = solves.data, Influence(solves)
-    seen = data if influence.is_linear else influence.observations(solves.tied(np.zeros(0, int)))
-    changes = None
-    for _ in range(MOST_REFITS):
-        kept = prune(pruner := Pruner(seen, least))
-        estimate = polished(solves, kept.changes)
-        if influence.is_linear or np.array_equal(changes, kept.changes):  # type: ignore[arg-type]
-            break
-        seen, changes = influence.observations(estimate), kept.changes
+    seen, influence = solves.data, Influence(solves)
+    if not influence.is_linear:
+        # A brief regime would follow a burst of outliers, and then feel no pull back.
+        long = max(least or 0, min(PILOT_LENGTH, seen.steps // 4), 1)
+        changes = np.zeros(0, int)
+        for _ in range(MOST_REFITS):
+            seen, earlier = influence.observations(polished(solves, changes)), changes
+            changes = prune(Pruner(seen, long), strict=False).changes
+            if np.array_equal(changes, earlier):
+                break
+    kept = prune(pruner := Pruner(seen, least))
+    estimate = polished(solves, kept.changes)
     return estimate if polish else adaptive(solves, estimate, pruner, kept)
