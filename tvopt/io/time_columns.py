@@ -219,7 +219,7 @@ def _clock(table: Cells, name: str) -> pd.TimedeltaIndex:
         np.isnan(seconds) & (codes >= 0),
         "is not a time of day. Mend it, or choose another --time",
     )
-    return pd.to_timedelta(seconds, "s").round("us")
+    return pd.to_timedelta(seconds, "s").round("us").as_unit("us")
 
 
 def _in_zone(table: Cells, times: pd.Index) -> pd.Index:

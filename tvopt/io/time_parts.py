@@ -123,7 +123,7 @@ def add_clock(table: Cells, dates: pd.DatetimeIndex, names: list[str]) -> pd.Dat
             bad = (values < 0) | (values > _RANGES[part][1])
             table.refuse_rows(name, bad, f"is no {part}. Mend it, or choose another --time")
             seconds = _SECONDS[part] * values
-        dates = dates + pd.to_timedelta(seconds, "s").round("us")
+        dates = dates + pd.to_timedelta(seconds, "s").round("us").as_unit("us")
     return dates
 
 
