@@ -128,6 +128,13 @@ def test_another_penalty_gets_a_lam_near_its_best_in_any_unit():
     assert trend.fit(1e5 * Y, build=hodrick_prescott).lam == pytest.approx(fit.lam)
 
 
+def test_a_constraint_that_outlasts_the_penalty_does_not_end_in_no_penalty():
+    truth, rising = np.sqrt(T), with_rule(trend, "trend", lambda x: cp.diff(x) >= 0)
+    y = truth + 2 * (Y - LINE)
+    least = min(rms(fit.trend - truth) for fit in trend.path(y, build=rising))
+    assert rms(trend.fit(y, build=rising).trend - truth) < 1.4 * least
+
+
 @pytest.mark.parametrize("build", [squares, expanded])
 def test_gaps_are_left_out_whatever_the_builder_does_with_them(build):
     y = np.where((T % 17 == 3) | (abs(T - 200) < 4), np.nan, Y)

@@ -10,7 +10,6 @@ from tvopt.arrays import Array
 from tvopt.errors import AccuracyWarning, warn
 
 MOST_ROUNDS, MEMORY = 100, 8
-SETTLED = 1e-4  # Of the data's spread.
 
 Result = TypeVar("Result")
 
@@ -26,10 +25,11 @@ def bridged(values: Any) -> Array:
     return lines.fillna(np.nanmean(array)).to_numpy().reshape(array.shape)
 
 
-def refill(values: Any, solve: Callable[[Array], tuple[Array, Result]]) -> Result:
+def refill(values: Any, solve: Callable[[Array], tuple[Array, Result]], tol: float) -> Result:
     """Find the filling that its own fit predicts, by Anderson's acceleration.
 
-    `solve` takes complete data, and returns its fit's predictions and its result.
+    `solve` takes complete data, and returns its fit's predictions and its result. A gap of
+    `tol` in it leaves errors of about the root of that, which is as far as the filling can settle.
     """
     absent, filled = np.isnan(np.asarray(values)), bridged(values).copy()
     spread, guesses, errors = np.nanstd(np.asarray(values)), list[Array](), list[Array]()
@@ -38,7 +38,7 @@ def refill(values: Any, solve: Callable[[Array], tuple[Array, Result]]) -> Resul
         guesses, errors = guesses[-MEMORY:], errors[-MEMORY:]
         guesses.append(predicted[absent])
         errors.append(predicted[absent] - filled[absent])
-        if np.abs(errors[-1]).max() <= SETTLED * spread:
+        if np.abs(errors[-1]).max() <= tol**0.5 / 3 * spread:
             return result
         if len(errors) > 1 and np.linalg.norm(errors[-1]) > 2 * np.linalg.norm(errors[-2]):
             guesses, errors = guesses[-1:], errors[-1:]  # Past a kink the old steps mislead.

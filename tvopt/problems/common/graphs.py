@@ -13,7 +13,7 @@ from tvopt.problems.common.inputs import check_number, read_array
 from tvopt.problems.common.labels import or_numbered
 from tvopt.problems.common.names import aligned, positions, real_names
 
-ROUNDING = 1e-12
+ROUNDING, MOST_DENSE = 1e-12, 2_000
 FARTHEST = 200  # In the exponent, so that no edge underflows and the graph stays connected.
 
 
@@ -56,6 +56,12 @@ class GraphFamily:
     def at(self, decay: float) -> Graph:
         weights = np.exp(-np.minimum(check_number(decay, "decay") * self.dissimilarity, FARTHEST))
         return Graph.of(sp.csr_array(weights), self.nodes)
+
+
+def as_given(matrix: sp.csr_array, given: Any) -> Any:
+    """For a user's builder: sparse if the user's own matrix was, or if it is large."""
+    first = given[0] if isinstance(given, list | tuple) else given
+    return matrix if sp.issparse(first) or matrix.shape[0] > MOST_DENSE else matrix.toarray()
 
 
 def read_fixed_graph(value: Any, nodes: pd.Index) -> Graph:

@@ -226,7 +226,7 @@ class Model:
             answer = next(self._solve([{**setting, self.data: filled}], options, run))
             return predict(answer), answer._replace(setting=setting)
 
-        return refill({**self.arguments, **setting}[self.data], solved)
+        return refill({**self.arguments, **setting}[self.data], solved, options.get("tol") or 1e-7)
 
     def _refusal(self) -> InputError:
         return InputError(

@@ -123,7 +123,8 @@ class Path:
             return True
         if last.is_white and last.turns > 8 and last.size > 1.1 * self._each("size")[-2:][0]:
             return True
-        if last.size < 1e-5 * largest and last.continues:
+        dies_away = last.continues and last.size < self._each("size")[-2:][0] / 2
+        if dies_away and last.size < max(1e-5 * largest, STILL * last.residual):
             return True
         return last.turns > self._slow_turns and self._end(self._eligible()) < len(self.moves)
 

@@ -7,14 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from tvopt.arrays import Array
 from tvopt.compiler.templates import nodes_of
 from tvopt.errors import AccuracyWarning, InputError, warn
 from tvopt.forms.solution import Solution
 from tvopt.problems.common.builders import Builder
-from tvopt.problems.common.graphs import Graph, GraphFamily
+from tvopt.problems.common.graphs import Graph, GraphFamily, as_given
 from tvopt.problems.common.model import Answer, Model, NoAnswerError, Setting
 from tvopt.problems.common.options import seconds_left
 from tvopt.problems.graph_regression.adjacency import read_graph
@@ -35,6 +34,8 @@ class Network:
     intercept: bool
     differences: bool
     on_mean: bool
+    given: Any = None
+    """The adjacency as the user gave it."""
 
     def graph(self, decay: float | None) -> Graph:
         if isinstance(self.graphs, Graph):
@@ -75,24 +76,30 @@ class Network:
 
     def predictor(self, covariates: Covariates, variables: Mapping[str, Array]) -> Array:
         """At any steps, with the offset: the builder's own, if it labels one."""
-        if not self.builder.adds_only_constraints:
-            y = np.minimum(np.ones(covariates.known.shape), covariates.multiplier)
-            data = replace(self.data, y=y, covariates=covariates, covariance=None)
-            alone = Graph.of(sp.csr_array((y.shape[1],) * 2), data.nodes)
-            problem = (
-                replace(self, data=data, graphs=alone, differences=False).model(None).problem()
+        if not self._labels_a_predictor:
+            return covariates.predictor(variables["coef"], variables.get("intercept"))
+        y = np.minimum(np.ones(covariates.known.shape), covariates.multiplier)
+        data = replace(self.data, y=y, covariates=covariates, covariance=None)
+        graph = self.graph(0.0)
+        graph = replace(graph, weights=np.atleast_2d(graph.weights).mean(axis=0))
+        node = replace(self, data=data, graphs=graph, differences=False)._labelled()
+        for variable in node.variables():
+            variable.save_value(variables.get(variable.name()))
+        if node.value is None:
+            raise InputError(
+                'Name each variable in the builder\'s "predictor", so that it can be evaluated at '
+                "other steps."
             )
-            for node in nodes_of(problem):
-                if getattr(node, "label", None) == "predictor":
-                    for variable in node.variables():
-                        variable.save_value(variables.get(variable.name()))
-                    if node.value is None:
-                        raise InputError(
-                            'Name each variable in the builder\'s "predictor", so that it '
-                            "can be evaluated at other steps."
-                        )
-                    return np.asarray(node.value)
-        return covariates.predictor(variables["coef"], variables.get("intercept"))
+        return np.asarray(node.value)
+
+    @cached_property
+    def _labels_a_predictor(self) -> bool:
+        return not self.builder.adds_only_constraints and self._labelled() is not None
+
+    def _labelled(self) -> Any:
+        model = next(iter(self._models.values()), None) or self.model(0.0)
+        nodes = nodes_of(model.filled({}))
+        return next((node for node in nodes if getattr(node, "label", None) == "predictor"), None)
 
     @cached_property
     def _models(self) -> dict[float | None, Model]:
@@ -102,9 +109,13 @@ class Network:
         """Only that of the latest decay is kept."""
         if decay not in self._models:
             data, covariates, graph = self.data, self.data.covariates, self.graph(decay)
-            adjacency: Any = graph.to_sparse()
-            if graph.weights.ndim == 2:
-                adjacency = [replace(graph, weights=row).to_sparse() for row in graph.weights]
+            adjacency: Any = graph
+            if self.builder.name is not None:
+                rows = np.atleast_2d(graph.weights)
+                matrices = [
+                    as_given(replace(graph, weights=w).to_sparse(), self.given) for w in rows
+                ]
+                adjacency = matrices if graph.weights.ndim == 2 else matrices[0]
             arguments = {
                 "features": covariates.shared,
                 "y": data.y,

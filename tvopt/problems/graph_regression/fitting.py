@@ -167,12 +167,11 @@ def read_network(
     covariance: Any = None,
 ) -> Network:
     data = NodePanel.read(features, y, family, node_features, offset, trials, covariance)
+    graphs = adjacency
     if not isinstance(adjacency, GraphFamily):
-        adjacency = read_graph(adjacency, data, differences)
-    stated = Builder(build, builder.build, stock)
-    return Network(
-        stated, data, adjacency, intercept, differences, on_mean and family != "gaussian"
-    )
+        graphs = read_graph(adjacency, data, differences)
+    stated, on_mean = Builder(build, builder.build, stock), on_mean and family != "gaussian"
+    return Network(stated, data, graphs, intercept, differences, on_mean, adjacency)
 
 
 def steps_before_validation(steps: int, train: float | None) -> int:

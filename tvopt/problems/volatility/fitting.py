@@ -8,6 +8,7 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.errors import InputError, warn
 from tvopt.problems.common.builders import Build, Builder
+from tvopt.problems.common.graphs import as_given
 from tvopt.problems.common.inputs import (
     check_choice,
     check_count,
@@ -115,7 +116,10 @@ def fit(
 def model_of(field: Field, build: Build | None, lam_year: float, period: int) -> Model:
     space, stated = field.space, Builder(build, builder.build, stock)
     arguments = {"y": field.values, "lam_time": 1.0, "lam_space": 0.0, "lam_year": lam_year}
-    arguments["adjacency"] = space.adjacency
+    if space.adjacency is not None:
+        arguments["adjacency"] = (
+            as_given(space.adjacency, space.given) if build else space.adjacency
+        )
     if lam_year or stated.takes("period"):
         arguments["period"] = period
     if space.ring or stated.takes("wrap"):

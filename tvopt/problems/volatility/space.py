@@ -27,6 +27,8 @@ class Space:
     """The data's axis whose two ends are neighbours."""
 
     adjacency: sp.csr_array | None = None
+    given: Any = None
+    """The adjacency as the user gave it."""
 
     @classmethod
     def read(cls, shape: Shape, labels: Labels, wrap: Any, adjacency: Any) -> "Space":
@@ -41,7 +43,9 @@ class Space:
                 raise InputError(
                     "`adjacency` needs `y` of shape (T, stations). Reshape or drop it."
                 )
-            return cls(shape, None, _read_adjacency(adjacency, shape[0], labels.index(1)))
+            return cls(
+                shape, None, _read_adjacency(adjacency, shape[0], labels.index(1)), adjacency
+            )
         if len(shape) != 2:
             return cls(shape)
         axis = longitude_axis(labels)
