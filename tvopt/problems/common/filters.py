@@ -1,10 +1,12 @@
 """What the two trend filters share: their model of one series, and its knots."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.forms.solution import Solution, worst
 from tvopt.problems.common.builders import Builder
 from tvopt.problems.common.model import Answer, Model
 from tvopt.problems.common.observations import Observations
@@ -43,3 +45,15 @@ def at_first_rows(data: Observations, marks: Array | None) -> Array | None:
     rows = np.zeros((len(data.values), *marks.shape[1:]), bool)
     rows[data.timeline.first_rows] = marks
     return rows
+
+
+def total_of(solutions: list[Solution]) -> Solution:
+    """The sum of separate problems: optimal only if each is, and with the largest of their gaps."""
+    bounds = [solution.bound for solution in solutions if solution.bound is not None]
+    return replace(
+        worst(solutions),
+        objective=sum(solution.objective for solution in solutions),
+        bound=sum(bounds) if len(bounds) == len(solutions) else None,
+        certified=all(solution.certified for solution in solutions),
+        iterations=max(solution.iterations for solution in solutions),
+    )

@@ -17,7 +17,7 @@ from tvopt.problems.common.inputs import (
     read_weight,
 )
 from tvopt.problems.common.labels import Labels
-from tvopt.times import Timeline, index_times
+from tvopt.times import Timeline, as_times, index_times
 
 HIGHEST_DEGREE = 3
 NEARLY_EVEN = 1.2  # The longest step over the shortest, as among months.
@@ -44,6 +44,9 @@ class Observations:
     asked: frozenset[str] = frozenset()
     """Which of `times` and `weights` the caller gave."""
 
+    clock: pd.Index | None = None
+    """The time of each row, if the timeline came from any."""
+
     @classmethod
     def read(cls, y: Any, times: Any, weights: Any, *, many: bool = False) -> "Observations":
         """Check the arguments. With `many`, further axes of `y` hold separate series."""
@@ -59,10 +62,12 @@ class Observations:
                 f"`y` has shape {values.shape}, which is a single time. Time is the first axis, "
                 "so transpose it."
             )
-        if not isinstance(times, Timeline):
-            times = Timeline.of(
-                index_times(labels, "y") if times is None else times, values.shape[0]
-            )
+        if isinstance(times, Timeline):  # It stands for the numbers in the index, if any.
+            index = labels.index(0)
+            clock = index if index is not None and index.dtype.kind in "iuf" else None
+        else:
+            clock = index_times(labels, "y") if times is None else times
+            times = Timeline.of(clock, values.shape[0])
         weights = _read_weights(weights, values.shape, labels)
         given = values
         if isinstance(values, np.ndarray) and (absent := np.isnan(values)).any():
@@ -73,7 +78,9 @@ class Observations:
             raise InputError(
                 "`weights` is zero wherever `y` has a value, so nothing can be fitted."
             )
-        return cls(values, weights, times, labels, given)
+        return cls(
+            values, weights, times, labels, given, clock=None if clock is None else as_times(clock)
+        )
 
     @classmethod
     def read_numbers(
@@ -151,6 +158,12 @@ class Observations:
     def seen(self) -> Array:
         """Whether each distinct time has a value that counts."""
         return self.timeline.totals(self.weights) > 0
+
+    @property
+    def rows_in_order(self) -> Array:
+        """The rows of one series that count, by time."""
+        rows, slots = np.flatnonzero(self.weights), self.timeline.slots
+        return rows if slots is None else rows[np.argsort(slots[rows], kind="stable")]
 
     def supported_degree(self, degree: int) -> int:
         """Too few points leave a polynomial open. Of all that fit, take the lowest degree."""

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -18,29 +19,33 @@ class TrendRegressor(RegressorMixin, BaseEstimator):
     Between and beyond the times it has seen, it follows the polynomial through the nearest ones.
     """
 
-    def __init__(self, lam: Any = "auto", *, degree: int = 1, build: Any = None) -> None:
+    def __init__(
+        self,
+        lam: Any = "auto",
+        *,
+        degree: int = 1,
+        period: Any = None,
+        loss: str = "squared",
+        build: Any = None,
+    ) -> None:
         self.lam, self.degree, self.build = lam, degree, build
+        self.period, self.loss = period, loss
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y = validate_data(self, X, y, dtype=float, y_numeric=True)
-        # As a Timeline, even times are no demand on a builder that does not take them.
-        times = X[:, 0] if self.build is None else Timeline.of(X[:, 0], len(X))
-        self.result_ = trend.fit(y, self.lam, degree=self.degree, times=times, build=self.build)
+        times: Any = X[:, 0]
+        if self.build is not None:  # As a Timeline, even times are no demand on the builder.
+            y, times = pd.Series(y, times), Timeline.of(times, len(X))
+        settings = {"degree": self.degree, "period": self.period, "loss": self.loss}
+        self.result_ = trend.fit(y, self.lam, times=times, build=self.build, **settings)
         self.times_, first = np.unique(X[:, 0], return_index=True)
-        self.levels_ = self.result_.trend[first]
+        self.levels_ = np.asarray(self.result_.trend)[first]
         return self
 
     def predict(self, X: Any) -> Array:
         check_is_fitted(self)
         at = validate_data(self, X, reset=False, dtype=float)[:, 0]
-        count = min(self.degree + 1, len(self.times_))
-        before = np.searchsorted(self.times_, at, "right") - (count + 1) // 2
-        nearest = np.clip(before, 0, len(self.times_) - count)[:, None] + np.arange(count)
-        times, table = self.times_[nearest], self.levels_[nearest]
-        for k in range(1, count):  # Neville's scheme, on every point at once.
-            left, right = at[:, None] - times[:, :-k], times[:, k:] - at[:, None]
-            table = table[:, :-1] + np.diff(table) * left / (left + right)
-        return table[:, 0]
+        return np.asarray(self.result_.predict(at))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

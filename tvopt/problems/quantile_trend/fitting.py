@@ -1,12 +1,15 @@
 """The everyday call."""
 
+import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tvopt.problems.common.builders import Build, Builder
-from tvopt.problems.common.filters import at_first_rows, knots_of, series_model
+from tvopt.errors import InputError
+from tvopt.problems.common.builders import Build
+from tvopt.problems.common.filters import at_first_rows, knots_of, total_of
 from tvopt.problems.common.inputs import check_choice, check_count, check_number, is_auto
 from tvopt.problems.common.model import Model
 from tvopt.problems.common.observations import (
@@ -17,13 +20,14 @@ from tvopt.problems.common.observations import (
 )
 from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.common.search import read_grid
-from tvopt.problems.common.steady_search import STEADINESS
-from tvopt.problems.quantile_trend import builder
-from tvopt.problems.quantile_trend.builder import build as stock
+from tvopt.problems.common.selection import Selection
+from tvopt.problems.common.steady_search import STEADINESS, summed_up
 from tvopt.problems.quantile_trend.builder import read_quantiles
 from tvopt.problems.quantile_trend.choosing import BaselineChooser
 from tvopt.problems.quantile_trend.criteria import CRITERIA
-from tvopt.problems.quantile_trend.result import QuantileTrendFit
+from tvopt.problems.quantile_trend.parts import model_of
+from tvopt.problems.quantile_trend.result import QuantileTrendFit, by_quantile
+from tvopt.runtime.progress import counted
 
 
 def fit(
@@ -45,8 +49,10 @@ def fit(
 
     Parameters
     ----------
+    y
+        One series, or many along further axes. Each gets its own fit and its own lam.
     lam
-        `"auto"`, one number, or one for each quantile.
+        `"auto"`, one number, one for each quantile, or one for each series and quantile.
     criterion
         What chooses lam: `"steadiness"`, or the paper's `"ebic"`, `"bic"`, `"sic"` or
         `"validation"` on every fifth point. By default the first, or eBIC with `scale` or `grid`.
@@ -63,53 +69,86 @@ def fit(
     options
         Passed to `tvopt.solve` for the final fit.
     """
+    began = time.perf_counter()
     check_solve_options(options)
     if criterion is None:
         criterion = STEADINESS if scale is None and grid is None else "ebic"
-    data, model = read_model(y, quantiles, degree, times, weights, build)
-    tau, selection = model.arguments["quantiles"], None
-    chooser = BaselineChooser(
-        model,
-        data,
-        degree,
+    tau, degree = read_quantiles(quantiles), check_count(degree, "degree", 0, HIGHEST_DEGREE)
+    data = Observations.read_numbers(y, times, weights, many=True)
+    search = (
         check_choice(criterion, "criterion", (STEADINESS, *CRITERIA)),
         None if scale is None else check_number(scale, "scale", positive=True),
         None if grid is None else read_grid(grid),
         exhaustive,
-        options.get("progress"),
     )
-    if is_auto(lam):
-        answer, selection = chooser.choose_and_solve(options)
-    else:
+    shape, indices = (*data.values.shape[1:], len(tau)), data.observed_series()
+    lams = np.full((data.count, len(tau)), np.nan)
+    if not is_auto(lam):
         require_numbers(lam, "lam")
-        answer = model.solve({"lam": read_lam(lam, tau.shape)}, **options)
+        # A column with no values has no lam, and `fit.lam` can be given back as it is.
+        if np.shape(lam) == shape and len(indices) < data.count:
+            lam = np.where(data.weights.any(axis=0)[..., None], lam, 0.0)
+        lam = read_lam(lam, shape)
+    if len(shape) > 1 and options.get("checkpoint") is not None:
+        raise InputError("A `checkpoint` belongs to one solve. Fit one series at a time with it.")
+    progress = options.get("progress")
+    inner, outer = (progress, None) if len(indices) == 1 else (None, progress)
 
-    lam = np.full(tau.shape, answer.setting["lam"])
-    trend, knots = answer.value, knots_of(answer, data.supported_degree(degree))
-    if not lam.any() and model.builder.is_plain:
-        trend = np.column_stack([data.bridged(column) for column in trend.T])
+    trend = np.full((data.timeline.size, *lams.shape), np.nan)
+    is_knot, counts_knots, solutions, selections = np.zeros(trend.shape, bool), True, [], {}
+    for k in counted(indices, len(indices), "fitting", outer):
+        series = data.series(k)
+        model = model_of(series, tau, degree, build)
+        chooser = BaselineChooser(model, series, degree, *search, inner)
+        if is_auto(lam):
+            answer, selection = chooser.choose_and_solve(options)
+            selections |= {} if selection is None else {k: selection}
+        else:
+            own = np.broadcast_to(lam, shape).reshape(lams.shape)[k] if np.ndim(lam) else lam
+            is_shared = np.ndim(lam) > 1 and not np.ptp(own)
+            answer = model.solve({"lam": float(own[0]) if is_shared else own}, **options)
+        lams[k], trend[:, k] = answer.setting["lam"], answer.value
+        if not lams[k].any() and model.builder.is_plain:
+            trend[:, k] = np.column_stack([series.bridged(column) for column in answer.value.T])
+        knots = knots_of(answer, series.supported_degree(degree))
+        is_knot[:, k] = False if knots is None else knots
+        counts_knots &= knots is not None
+        solutions.append(replace(answer.solution, terms={}) if shape[1:] else answer.solution)
+
+    solution, selection = solutions[0], selections.get(0)
+    if shape[1:]:
+        solution = replace(total_of(solutions), seconds=time.perf_counter() - began)
+        selection = _joined(selections) if selections else None
+    trend, is_knot = trend.reshape(-1, *shape), is_knot.reshape(-1, *shape)
     return QuantileTrendFit(
-        trend=data.labels.wrap(data.timeline.at_rows(trend), (0, pd.Index(tau, name="quantile"))),
+        trend=by_quantile(data.labels, data.timeline.at_rows(trend), tau),
         quantiles=tau,
-        lam=lam,
-        df=None if knots is None else knots.sum(axis=0),
+        lam=lams.reshape(shape),
+        df=is_knot.sum(axis=0) if counts_knots else None,
         degree=degree,
-        y=data.labels.like(data.given.copy()),
         selection=selection,
-        solution=answer.solution,
+        solution=solution,
         builder=model.builder.name,
-        _labels=data.labels,
-        _times=data.times,
-        _is_knot=at_first_rows(data, knots),
-    )
+        _is_knot=at_first_rows(data, is_knot) if counts_knots else None,
+        **QuantileTrendFit._kept(data),
+    ).remembering(build)
 
 
 def read_model(
     y: Any, quantiles: Any, degree: int, times: Any, weights: Any, build: Build | None
 ) -> tuple[Observations, Model]:
     tau, degree = read_quantiles(quantiles), check_count(degree, "degree", 0, HIGHEST_DEGREE)
-    data, stated = (
-        Observations.read_numbers(y, times, weights),
-        Builder(build, builder.build, stock),
-    )
-    return data, series_model(stated, data, degree, tau.shape, quantiles=tau)
+    data = Observations.read_numbers(y, times, weights)
+    return data, model_of(data, tau, degree, build)
+
+
+def _joined(selections: dict[int, Selection]) -> Selection:
+    """One table for the searches of many series."""
+    tables = {k: pd.DataFrame(each) for k, each in selections.items()}
+    table = pd.concat(tables, names=["series", "row"])
+    taken = [(k, row) for k, each in selections.items() for row in each.chosen]
+    chosen, searches = table.index.get_indexer(taken), list(selections.values())
+    note = summed_up([each.note for each in searches], "series")
+    details = {name: [each.details[name] for each in searches] for name in ("scale", "thinning")}
+    table = table.reset_index("series").reset_index(drop=True)
+    return Selection.of(table, searches[0].criterion, ["lam"], chosen, note, details)

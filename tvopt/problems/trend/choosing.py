@@ -1,7 +1,7 @@
 """Choose a lam for each series: where its trend is steadiest, or by cross-validation."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,12 +21,16 @@ from tvopt.problems.common.search import (
 from tvopt.problems.common.selection import Selection
 from tvopt.problems.common.steadiness import Path
 from tvopt.problems.common.steady_search import STEADINESS, summed_up, unit_of, walk
-from tvopt.problems.trend.polynomial import JUST_ABOVE, largest_multiplier, residuals
+from tvopt.problems.trend import losses
+from tvopt.problems.trend.parts import mean_of, parts_of
+from tvopt.problems.trend.polynomial import JUST_ABOVE, residuals, stiff_lam
 from tvopt.runtime.progress import counted
 
 RULES = ("min", "1se")
 GRID_SIZE, STRIDE = 33, 4
 TRIAL_TOL = 1e-5  # Moves a score by about as much; neighbours on the grid differ by 1e-4 or more.
+PILOT_STEPS = 3  # Of the walk, from the top to the fit whose season the walk leaves out.
+EXPLAINED = 1e-6  # Of the variation: what is left is then the solver's tolerance.
 AT_BOTTOM = (
     "Cross-validation chose the smallest lam, at the end of the grid, so the trend may follow the "
     "noise. If the noise is correlated in time, raise `fold_length` to several times its memory; "
@@ -45,6 +49,14 @@ class Curve(NamedTuple):
     measures: dict[str, Array]
     chosen: int
     note: str
+
+
+def top_lam(model: Model, merged: Observations, residual: Array, degree: int) -> float:
+    """The builder's lam from which the stock trend would be one polynomial."""
+    loss = model.arguments["loss"]
+    largest = stiff_lam(merged, residual, degree, loss)
+    size = 1.0 if loss == "poisson" else float(residual.std())
+    return largest * unit_of(model, size, lam=largest) if largest else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +112,8 @@ class TrendChooser:
         shaped = {name: a.reshape(length, *data.values.shape[1:]) for name, a in arrays.items()}
         criterion = "cross-validation" if self.folds else STEADINESS
         rule: dict[str, Any] = {"folds": self.folds, "rule": self.rule}
+        if self.folds and self._loss != "squared":
+            rule["measure"] = f"held-out {'deviance' if self._loss == 'poisson' else 'distance'}"
         return Selection.of_curves(shaped.pop("lams"), shaped, rows, criterion, note, **rule)
 
     def _solve(
@@ -108,21 +122,35 @@ class TrendChooser:
         own = series.arguments(self.model.builder, self.degree)
         return self.model.solve_each(({**own, **setting} for setting in settings), **options)
 
-    def _top(self, merged: Observations, residual: Array) -> float:
-        """The builder's lam from which the stock trend would be one polynomial."""
-        largest = largest_multiplier(merged, residual, self.degree)
-        return largest * unit_of(self.model, float(residual.std()), lam=largest)
+    @property
+    def _loss(self) -> str:
+        return self.model.arguments["loss"]
 
     def _walk(
         self, series: Observations, merged: Observations, residual: Array, progress: Any
     ) -> Curve:
-        found = walk(
-            partial(self._solve, series),
-            [Path(merged.given, seasons=self.seasons)],
-            JUST_ABOVE * self._top(merged, residual),
-            2.0 ** (self.degree + 1),
-            progress=progress,
+        """The walk sees the trend alone, against data without their season and outliers."""
+        loss, ratio = self._loss, 2.0 ** (self.degree + 1)
+
+        def shown(values: Array) -> Array:
+            return losses.stabilised(loss, losses.on_data_scale(loss, values))
+
+        def trend(answer: Answer) -> Array:
+            return shown(parts_of(self.model, series.timeline, answer).trend)
+
+        y, top = (
+            losses.stabilised(loss, merged.given),
+            top_lam(self.model, merged, residual, self.degree),
         )
+        if self.model.arguments["period"] is not None:
+            (answer,) = self._solve(series, [{"lam": top / ratio**PILOT_STEPS}], quiet=True)
+            pilot = parts_of(self.model, series.timeline, answer)
+            y = y - shown(pilot.trend + pilot.season) + shown(pilot.trend)
+            left = residuals(replace(merged, values=np.nan_to_num(y)), self.degree)
+            if np.abs(left).max() <= EXPLAINED * np.abs(residual).max() and loss != "poisson":
+                return Curve(np.array([top]), {"score": np.zeros(1)}, 0, "")
+        path = Path(losses.without_outliers(loss, y), seasons=self.seasons)
+        found = walk(partial(self._solve, series), [path], JUST_ABOVE * top, ratio, trend, progress)
         measures = {name: values[:, 0] for name, values in found.curves.items()}
         return Curve(found.lams, measures, found.chosen[0], found.notes[0])
 
@@ -136,8 +164,8 @@ class TrendChooser:
         trainings = [np.where(timeline.at_rows(held), np.nan, series.given) for held in held_out]
 
         def error(trend: Array, at: Array) -> float:
-            squares = merged.weights[at] @ (merged.values[at] - trend[at]) ** 2
-            return squares / (merged.weights[at].sum() or 1.0)
+            total = merged.weights[at] @ losses.error(self._loss, merged.values[at], trend[at])
+            return total / (merged.weights[at].sum() or 1.0)
 
         def judge(settings: Iterable[Setting]) -> Iterator[Measures]:
             solve = partial(self._solve, series, ahead=len(held_out), tol=TRIAL_TOL, quiet=True)
@@ -145,7 +173,7 @@ class TrendChooser:
                 settings, lambda setting: [{**setting, "y": y} for y in trainings], solve
             ):
                 self._gaps.extend(answer.solution.gap for answer in answers)
-                pairs = [(answer.value, held) for answer, held in zip(answers, held_out)]
+                pairs = [(mean_of(self.model, timeline, a), at) for a, at in zip(answers, held_out)]
                 errors = [error(trend, held) for trend, held in pairs]
                 yield {
                     "score": np.mean(errors),
@@ -163,7 +191,7 @@ class TrendChooser:
             slack = search.trials[best]["standard_error"] if self.rule == "1se" else 0
             return [best, (int(np.flatnonzero(score <= score[best] + slack)[-1]),)]
 
-        top, lams = self._top(merged, residual), self.grid
+        top, lams = top_lam(self.model, merged, residual, self.degree), self.grid
         search = Search({"lam": self._grid(merged, residual, top)}, judge, progress)
         if lams is None:
             search.scan([(k,) for k in range(0, GRID_SIZE, STRIDE)], is_past_the_best)
@@ -181,5 +209,6 @@ class TrendChooser:
             return self.grid
         bends = np.abs(np.diff(residual[merged.seen], self.degree + 1))
         noise = max(np.median(bends), bends.mean() / 100) / 2**self.degree
+        noise = 0.5 if self._loss == "absolute" else noise  # Its lam has no unit.
         least = merged.weights[merged.seen].mean() * noise * self.model.builder.units["lam"]
         return np.geomspace(np.clip(least, 1e-30 * top, 1e-2 * top), JUST_ABOVE * top, GRID_SIZE)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.forms.solution import Solution, worst
-from tvopt.problems.common.builders import Build, Builder
-from tvopt.problems.common.filters import at_first_rows, knots_of, series_model
+from tvopt.forms.solution import Solution
+from tvopt.problems.common.builders import Build
+from tvopt.problems.common.filters import knots_of, total_of
 from tvopt.problems.common.inputs import check_choice, check_count, is_auto
 from tvopt.problems.common.model import Answer, Model
 from tvopt.problems.common.observations import (
@@ -20,12 +20,11 @@ from tvopt.problems.common.observations import (
 )
 from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.common.search import read_grid
-from tvopt.problems.common.steady_search import unit_of
-from tvopt.problems.trend import builder
-from tvopt.problems.trend.builder import build as stock
-from tvopt.problems.trend.choosing import RULES, TrendChooser
-from tvopt.problems.trend.polynomial import JUST_ABOVE, largest_multiplier, residuals
+from tvopt.problems.trend.choosing import RULES, TrendChooser, top_lam
+from tvopt.problems.trend.parts import Parts, model_of, parts_of
+from tvopt.problems.trend.polynomial import JUST_ABOVE, residuals
 from tvopt.problems.trend.result import TrendFit
+from tvopt.problems.trend.seasons import Seasons, read_periods
 from tvopt.runtime.progress import counted
 
 PATH_LENGTH, PATH_RANGE = 15, 1e-5
@@ -38,6 +37,8 @@ def fit(
     degree: int = 1,
     times: Any = None,
     weights: Any = None,
+    period: Any = None,
+    loss: str = "squared",
     folds: int | None = None,
     fold_length: int | None = None,
     rule: str | None = None,
@@ -54,6 +55,10 @@ def fit(
     lam
         `"auto"` for the value at which the trend is steadiest, or a number. For one series it may
         hold a value for each row of D; for many, a value for each series.
+    period
+        The steps in a season, such as 7 or 365.25 for daily data, or a list for several.
+    loss
+        `"squared"`; `"huber"` or `"absolute"` against outliers; `"poisson"` for counts.
     folds, fold_length, rule, grid
         Any of these asks for cross-validation instead. Runs of `fold_length` times (1) are dealt
         to the `folds` (5) in turn. `rule="min"` takes the lam with the least error, and `"1se"`
@@ -73,7 +78,7 @@ def fit(
             "rule": "min" if rule is None else check_choice(rule, "rule", RULES),
             "grid": None if grid is None else read_grid(grid),
         }
-    data, model = read_model(y, degree, times, weights, build, many=True)
+    data, model = read_model(y, degree, times, weights, build, True, period, loss)
     shape, selection = data.values.shape[1:], None
     if is_auto(lam):
         chosen, selection = TrendChooser(model, degree, **validation).choose(
@@ -86,15 +91,18 @@ def fit(
 
     if shape:
         lams = np.broadcast_to(lam, shape).ravel()
-        trend, is_knot, solution = _solve_many(model, data, lams, degree, options)
+        trend, phases, is_knot, solution = _solve_many(model, data, lams, degree, options)
         solution = replace(solution, seconds=time.perf_counter() - began)
         lam = data.per_series(lams.copy(), "lam")
     else:
         interpolates = isinstance(lam, np.ndarray) and data.supported_degree(degree) < degree
         answer = model.solve({"lam": lam.max() if interpolates else lam}, **options)
-        (trend, is_knot), solution = _read(answer, data, degree, model), answer.solution
-    origin = {"solution": solution, "selection": selection, "builder": model.builder.name}
-    return TrendFit.of(data, lam, degree, trend, at_first_rows(data, is_knot), **origin)
+        ((trend, _, phases), is_knot), solution = (
+            _read(answer, data, degree, model),
+            answer.solution,
+        )
+    origin = {"solution": solution, "selection": selection}
+    return TrendFit.of(data, model, lam, degree, trend, phases, is_knot, **origin)
 
 
 def path(
@@ -104,6 +112,8 @@ def path(
     degree: int = 1,
     times: Any = None,
     weights: Any = None,
+    period: Any = None,
+    loss: str = "squared",
     build: Build | None = None,
     **options: Any,
 ) -> list[TrendFit]:
@@ -113,44 +123,53 @@ def path(
     the scale of the builder's own lam.
     """
     check_solve_options(options)
-    data, model = read_model(y, degree, times, weights, build)
+    data, model = read_model(y, degree, times, weights, build, False, period, loss)
     if lams is None:
-        residual = residuals(merged := data.merged(), degree)
-        largest = largest_multiplier(merged, residual, degree)
-        unit = unit_of(model, float(residual.std()), lam=largest) if largest else 0.0
-        lams = unit * largest * np.geomspace(JUST_ABOVE, PATH_RANGE, PATH_LENGTH)
+        merged = data.merged()
+        lams = top_lam(model, merged, residuals(merged, degree), degree) * np.geomspace(
+            JUST_ABOVE, PATH_RANGE, PATH_LENGTH
+        )
     else:
         read_grid(lams, "lams")
     values, fits = np.asarray(lams, float).ravel().tolist(), []
     answers = model.solve_each(({"lam": value} for value in values), **options)
     for answer in counted(answers, len(values), "fitting", options.get("progress")):
-        trend, is_knot = _read(answer, data, degree, model)
-        origin = {"solution": answer.solution, "builder": model.builder.name}
-        marks = at_first_rows(data, is_knot)
-        fits.append(TrendFit.of(data, answer.setting["lam"], degree, trend, marks, **origin))
+        (trend, _, phases), is_knot = _read(answer, data, degree, model)
+        lam, solution = answer.setting["lam"], answer.solution
+        fits.append(
+            TrendFit.of(data, model, lam, degree, trend, phases, is_knot, solution=solution)
+        )
     return fits
 
 
 def read_model(
-    y: Any, degree: int, times: Any, weights: Any, build: Build | None, many: bool = False
+    y: Any,
+    degree: int,
+    times: Any,
+    weights: Any,
+    build: Build | None,
+    many: bool = False,
+    period: Any = None,
+    loss: str = "squared",
 ) -> tuple[Observations, Model]:
     degree = check_count(degree, "degree", 0, HIGHEST_DEGREE)
     data = Observations.read_numbers(y, times, weights, many=many)
-    return data, series_model(Builder(build, builder.build, stock), data, degree)
+    return data, model_of(data, degree, build, period, loss)
 
 
 def _read(
     answer: Answer, series: Observations, degree: int, model: Model
-) -> tuple[Array, Array | None]:
-    """The trend at each distinct time, and whether it has a knot there."""
-    is_open = not np.any(answer.setting["lam"]) and model.builder.is_plain
-    trend = series.bridged(answer.value) if is_open else answer.value
-    return trend, knots_of(answer, series.supported_degree(degree))
+) -> tuple[Parts, Array | None]:
+    """The answer's parts, and whether the trend has a knot at each distinct time."""
+    parts = parts_of(model, series.timeline, answer)
+    if not np.any(answer.setting["lam"]) and model.builder.is_plain:
+        parts = parts._replace(trend=series.bridged(parts.trend))
+    return parts, knots_of(answer, series.supported_degree(degree))
 
 
 def _solve_many(
     model: Model, data: Observations, lams: Array, degree: int, options: dict[str, Any]
-) -> tuple[Array, Array | None, Solution]:
+) -> tuple[Array, Array, Array | None, Solution]:
     """Solve each series by itself, so that each has its own proof. One without values stays NaN."""
     indices = data.observed_series()
     settings = (
@@ -158,23 +177,15 @@ def _solve_many(
     )
     results = zip(indices, model.solve_each(settings, **options))
     trend = np.full((data.timeline.size, data.count), np.nan)
+    size = sum(Seasons(read_periods(model.arguments["period"]), data.timeline).sizes)
+    phases = np.full((size, data.count), np.nan)
     is_knot, counts_knots, solutions = np.zeros(trend.shape, bool), True, []
     for k, answer in counted(results, len(indices), "fitting", options.get("progress")):
-        trend[:, k], knots = _read(answer, data.series(k), degree, model)
+        (trend[:, k], _, phases[:, k]), knots = _read(answer, data.series(k), degree, model)
         is_knot[:, k] = False if knots is None else knots
         counts_knots &= knots is not None
         solutions.append(replace(answer.solution, terms={}))
-    shape = (-1, *data.values.shape[1:])
-    return trend.reshape(shape), is_knot.reshape(shape) if counts_knots else None, _total(solutions)
-
-
-def _total(solutions: list[Solution]) -> Solution:
-    """The sum of separate problems: optimal only if each is, and with the largest of their gaps."""
-    bounds = [solution.bound for solution in solutions if solution.bound is not None]
-    return replace(
-        worst(solutions),
-        objective=sum(solution.objective for solution in solutions),
-        bound=sum(bounds) if len(bounds) == len(solutions) else None,
-        certified=all(solution.certified for solution in solutions),
-        iterations=max(solution.iterations for solution in solutions),
+    trend, phases, is_knot = (
+        a.reshape(len(a), *data.values.shape[1:]) for a in (trend, phases, is_knot)
     )
+    return trend, phases, is_knot if counts_knots else None, total_of(solutions)

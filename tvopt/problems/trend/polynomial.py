@@ -1,5 +1,6 @@
 """The end of the path, where the trend is one polynomial."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.problems.common.inputs import check_count
 from tvopt.problems.common.observations import HIGHEST_DEGREE, Observations
+from tvopt.problems.trend.losses import noise_scale, pull
 
 ROUNDING = 64 * np.finfo(float).eps
 JUST_ABOVE = 1.02  # At the largest lam itself, one row is on the verge of being a knot.
@@ -36,6 +38,15 @@ def residuals(series: Observations, degree: int) -> Array:
     if np.abs(left).max() > ROUNDING * np.abs(y).max():
         out[seen] = left
     return out
+
+
+def stiff_lam(series: Observations, residual: Array, degree: int, loss: str) -> float:
+    """The lam from which the trend is one polynomial: exactly for squares, and else roughly."""
+    if loss in ("huber", "absolute") and residual.any():
+        pulls = pull(loss, residual, noise_scale(residual[series.seen]))
+        left = residuals(replace(series, values=pulls), degree)
+        residual = left if left.any() else pulls
+    return largest_multiplier(series, residual, degree)
 
 
 def largest_multiplier(series: Observations, residual: Array, degree: int) -> float:

@@ -7,14 +7,15 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common import plots
+from tvopt.problems.common.filter_result import band_to_draw
 from tvopt.problems.common.labels import Labels
 from tvopt.problems.volatility.space import fullest, longitude_axis
 
 MOST_YEARS_DRAWN = 100
 
 
-def overview(fit: Any, ax: Any, at: Any) -> Any:
-    h = fit._h
+def overview(fit: Any, ax: Any, at: Any, band: Any) -> Any:
+    h, ends = fit._h, band_to_draw(fit, band)
     place = _place(fit._counts, at)
     if ax is None and at is None and h.ndim == 3:
         import matplotlib.pyplot as plt
@@ -32,6 +33,8 @@ def overview(fit: Any, ax: Any, at: Any) -> Any:
         plots.draw_data(ax, x, fit._labels.unwrap(fit.y)[column])
     ax.fill_between(x, -2 * sd, 2 * sd, color="C0", alpha=0.15, lw=0, label="two sd")
     ax.plot(x, sd, color="C0", lw=1.4, label="sd")
+    if ends is not None:
+        ax.fill_between(x, *(end[column] for end in ends), fc="C0", alpha=0.45, label="band of sd")
     if 2 <= (years := len(h) // fit.period) <= MOST_YEARS_DRAWN:
         means = sd[: years * fit.period].reshape(years, -1).mean(axis=1)
         ax.plot(x[fit.period // 2 :: fit.period][:years], means, "C3.-", label="yearly mean sd")
@@ -51,7 +54,8 @@ def draw_map(fit: Any, what: str, ax: Any) -> Any:
     if what == "mean":
         values, title, colours = fit._means(slice(None)), "mean sd", {}
     else:
-        values, title = fit._labels.unwrap(fit.change()), "change in sd since the first year"
+        values = fit._labels.unwrap(fit.slope() if what == "slope" else fit.change())
+        title = "change in sd " + ("per year" if what == "slope" else "since the first year")
         limit = float(np.nanmax(np.abs(values))) or 1.0
         colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     ax = plots.axes(ax)
@@ -66,6 +70,18 @@ def draw_map(fit: Any, what: str, ax: Any) -> Any:
     mesh = ax.pcolormesh(_monotonic(x), _monotonic(y), values.T if up == 2 else values, **colours)
     ax.figure.colorbar(mesh, ax=ax)
     ax.set(xlabel=x_name, ylabel=y_name, title=title, facecolor="0.85")
+    return ax
+
+
+def draw_changes(fit: Any, ax: Any) -> Any:
+    if fit._h.ndim == 1:
+        raise InputError("A histogram needs a grid or stations, and this fit is of one series.")
+    changes, ax = fit._labels.unwrap(fit.change())[fit._counts > 0], plots.axes(ax)
+    ax.hist(changes, "sqrt", color="C0", ec="w", label=f"{np.mean(changes > 0):.0%} of places rose")
+    ax.axvline(0, color="k", lw=0.8)
+    ax.axvline(changes.mean(), color="C3", ls="--", label=f"mean {changes.mean():.3g}")
+    ax.set(xlabel="change in sd since the first year", ylabel="places")
+    plots.legend(ax)
     return ax
 
 

@@ -8,16 +8,20 @@ import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
+from tvopt.problems.common.bands import REPLICATES, Bootstrap, Refittable
+from tvopt.problems.common.builders import Build, Builder
 from tvopt.problems.common.inputs import check_choice
 from tvopt.problems.common.labels import Labels
+from tvopt.problems.common.model import Model
 from tvopt.problems.common.results import Fit
-from tvopt.problems.volatility import plots
+from tvopt.problems.volatility import builder, plots
+from tvopt.problems.volatility.band import half_width
 
 EXPONENTS = {"sd": 0.5, "variance": 1.0}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class VolatilityFit(Fit, stored_as="volatility.fit"):
+class VolatilityFit(Refittable, Fit, stored_as="volatility.fit"):
     """What `volatility.fit` returns. Arrays have the input's shape and labels."""
 
     log_variance: Any
@@ -35,6 +39,8 @@ class VolatilityFit(Fit, stored_as="volatility.fit"):
 
     _counts: Array
     _labels: Labels
+    _arguments: dict[str, Any] | None = None
+    """The builder's, without `y`."""
 
     @property
     def sd(self) -> Any:
@@ -62,6 +68,39 @@ class VolatilityFit(Fit, stored_as="volatility.fit"):
         means = self._yearly(of, least=2)
         return self._by_place(means[1:].mean(axis=0) - means[0], f"{of}_change")
 
+    def slope(self) -> Any:
+        """At each place, the change of the sd per year: a line through the means of whole years."""
+        means = self._yearly("sd", least=2)
+        years = np.arange(len(means)) - (len(means) - 1) / 2
+        return self._by_place(np.tensordot(years, means, 1) / (years @ years), "sd_slope")
+
+    def band(
+        self,
+        level: float = 0.95,
+        seed: int = 0,
+        *,
+        replicates: int = REPLICATES,
+        build: Build | None = None,
+    ) -> tuple[Any, Any]:
+        """The lower and upper ends of a pointwise confidence band for `sd`.
+
+        It takes `replicates` fits to resampled data. A fit of your own builder that was loaded
+        from a file needs that `build` again.
+        """
+        bootstrap, h = Bootstrap(level, seed, replicates), self._h
+        if self.y is None:
+            raise InputError("A band resamples `y`, which stayed on disk. Fit it from memory.")
+        stated = Builder(self._builder_again(build, self._arguments is not None), builder.build)
+        arguments = {**(self._arguments or {}), "y": self._labels.unwrap(self.y)}
+        model = Model(
+            stated, arguments, "log_variance", h.shape, predict=lambda a: np.exp(a.value / 2)
+        )
+        width = half_width(
+            bootstrap, model, {"lam_time": self.lam_time, "lam_space": self.lam_space}, h
+        )
+        like = self._labels.like
+        return like(np.exp((h - width) / 2), "lower"), like(np.exp((h + width) / 2), "upper")
+
     def facts(self) -> dict[str, Any]:
         h = self._h
         facts: dict[str, Any] = {
@@ -76,17 +115,22 @@ class VolatilityFit(Fit, stored_as="volatility.fit"):
         facts |= self._origin()
         return facts | {"sd_range": np.exp(np.array([np.nanmin(h), np.nanmax(h)]) / 2).tolist()}
 
-    def plot(self, ax: Any = None, *, at: Any = None) -> Any:
+    def plot(self, ax: Any = None, *, at: Any = None, band: Any = None) -> Any:
         """Draw one place's data within two standard deviations, and the yearly means.
 
         `at` is the place's position, such as (row, column). By default it is the fullest near the
-        middle, and a new figure for a grid has the two maps below.
+        middle, and a new figure for a grid has the two maps below. `band` is a level, or what
+        `band()` returned.
         """
-        return plots.overview(self, ax, at)
+        return plots.overview(self, ax, at, band)
 
     def plot_map(self, what: str = "change", ax: Any = None) -> Any:
-        """Map the `"mean"` standard deviation, or its `"change"` since the first year."""
-        return plots.draw_map(self, check_choice(what, "what", ("mean", "change")), ax)
+        """Map the `"mean"` sd, its `"change"` since the first year or its `"slope"`."""
+        return plots.draw_map(self, check_choice(what, "what", ("mean", "change", "slope")), ax)
+
+    def plot_changes(self, ax: Any = None) -> Any:
+        """Draw the histogram of `change()` over the places."""
+        return plots.draw_changes(self, ax)
 
     @property
     def _h(self) -> Array:
