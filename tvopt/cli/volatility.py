@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from tvopt.cli.analysis import Band, by_column, check_band
 from tvopt.cli.commands import subcommand
 from tvopt.cli.terminal import number_or_auto
 from tvopt.errors import InputError
@@ -66,12 +67,17 @@ def volatility_command(
     criterion: Annotated[
         str, typer.Option(metavar="NAME", help="What auto goes by: held_out or paper.")
     ] = "held_out",
+    band: Band = None,
+    slope: Annotated[
+        bool, typer.Option("--slope", help="Add each place's change of the sd per year.")
+    ] = False,
 ) -> None:
     """Estimate a variance that changes over time, on a grid or at stations."""
     from tvopt.problems import volatility
     from tvopt.problems.volatility.field import Field
     from tvopt.problems.volatility.fitting import model_of
 
+    check_band(band)
     if run.is_cube:
         y = run.cube(column)
     elif column is None and edges is None and nodes is None:
@@ -105,7 +111,15 @@ def volatility_command(
         return model.problem(lam_time=fit.lam_time, lam_space=fit.lam_space)
 
     scope = f"the first {' x '.join(str(part.stop) for part in box)} values"
-    run.finish(fit, _results(fit, run.is_cube), problem=problem, scope=scope)
+    ends = None if band is None else fit.band(band)
+    results, facts = _results(fit, run.is_cube, ends), {}
+    if slope and run.is_cube and y.ndim > 1:
+        results["slope"] = fit.slope()
+    elif slope:
+        facts["sd_per_year"] = fit.slope() if fit._h.ndim == 1 else dict(fit.slope())
+    run.finish(
+        fit, results, problem=problem, scope=scope, facts=facts, draw=lambda: fit.plot(band=ends)
+    )
 
 
 def _graph(run: "Run", y: Any, edges: Path | None, nodes: Path | None, neighbours: int) -> Any:
@@ -123,20 +137,17 @@ def _graph(run: "Run", y: Any, edges: Path | None, nodes: Path | None, neighbour
     return nearest_graph(read_coordinates(run, nodes, y.columns), neighbours)
 
 
-def _results(fit: Any, is_cube: bool) -> dict[str, Any]:
+def _results(fit: Any, is_cube: bool, ends: Any) -> dict[str, Any]:
     results = {"sd": fit.sd, "log_variance": fit.log_variance}
     if fit.trend is not None:
         results["trend"] = fit.trend
+    results |= dict(zip(("lower", "upper"), ends or ()))
     if is_cube:
         results = {name: values.where(fit.observed) for name, values in results.items()}
         if len(fit._h) >= 2 * fit.period:
             results |= {"yearly_sd": fit.yearly(), "sd_change": fit.change()}
     elif fit.log_variance.ndim > 1:
-        results = {
-            f"{name}_{station}": values
-            for name, frame in results.items()
-            for station, values in frame.items()
-        }
+        results = by_column(results)
     return results
 
 

@@ -78,13 +78,6 @@ class Timeline:
         np.add.at(sums, self.slots, values)
         return sums
 
-    def repeated(self, count: int) -> "Timeline":
-        """The distinct times `count` times over, each copy starting a step after the last."""
-        if self.uneven is None:
-            return Timeline(count * self.size)
-        starts = (self.uneven[-1] + 1) * np.arange(count)
-        return Timeline(count * self.size, np.add.outer(starts, self.uneven).ravel())
-
     def spans(self, order: int) -> Array:
         """The mean length of each run of `order` steps."""
         positions = self.positions

@@ -3,6 +3,7 @@
 A more flexible fit stands in for the truth, so that the smoothing's bias counts as error. Runs of
 the residuals, each from near its own place, are added to it, and the model is fitted to that. The
 band is the estimate, plus and minus a normal quantile times the root mean square of those errors.
+The constants were set on the simulations of `benchmarks/signals.py`.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,9 +22,10 @@ from tvopt.problems.common.model import Answer, Model, Setting
 from tvopt.problems.common.search import warn_of_rough_trials
 
 REPLICATES = 40
-FREER = 4.0  # The stand-in for the truth has the penalties divided by this.
+FREER = 6.0  # The stand-in for the truth has the penalties divided by this.
 RUN = 4  # The length of a run, for each step of the noise's memory.
 NEAR = 0.1  # Of the record: how far a run may move, since the noise may change along it.
+SHARED = 0.25  # Of the mean squared error, added everywhere: a bend that was missed shows nowhere.
 MOST_WIDENING = 3.0
 
 
@@ -102,6 +104,7 @@ class Bootstrap:
         # it a second time, which shows how much.
         lost = self.replicates * _slow_power(pulls, run) / power if power else 1.0
         widening = np.clip(lost**0.5, 1, MOST_WIDENING)
+        squares = squares + SHARED * squares.mean(axis=0)
         return ndtri((1 + self.level) / 2) * widening * np.sqrt(squares / self.replicates)
 
 

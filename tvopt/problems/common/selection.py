@@ -125,10 +125,11 @@ class Selection(pd.DataFrame):
         return ax
 
     def _draw_against(self, ax: Any, table: pd.DataFrame, name: str, joined: bool) -> None:
-        owner = next((column for column in GROUPS if column in table), None)
-        groups = list(table.groupby(owner))[:MOST_CURVES] if owner else [(None, table)]
-        for key, trials in groups:
-            trials, label = trials.sort_values(name), f"{owner} {key:g}" if owner else "tried"
+        owners = [column for column in GROUPS if column in table]
+        groups = list(table.groupby(owners))[:MOST_CURVES] if owners else [((), table)]
+        for keys, trials in groups:
+            trials = trials.sort_values(name)
+            label = ", ".join(f"{owner} {key:g}" for owner, key in zip(owners, keys)) or "tried"
             (line,) = ax.plot(trials[name], trials["score"], ".-" if joined else ".", label=label)
             if "change" in trials:  # What was passed over has no score.
                 shown = trials[trials["change"] > 0]

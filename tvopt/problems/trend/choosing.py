@@ -29,6 +29,7 @@ from tvopt.runtime.progress import counted
 RULES = ("min", "1se")
 GRID_SIZE, STRIDE = 33, 4
 TRIAL_TOL = 1e-5  # Moves a score by about as much; neighbours on the grid differ by 1e-4 or more.
+MOST_STACKED = 20_000  # Values, up to which the folds are cheaper as the columns of one problem.
 PILOT_STEPS = 3  # Of the walk, from the top to the fit whose season the walk leaves out.
 EXPLAINED = 1e-6  # Of the variation: what is left is then the solver's tolerance.
 AT_BOTTOM = (
@@ -168,12 +169,8 @@ class TrendChooser:
             return total / (merged.weights[at].sum() or 1.0)
 
         def judge(settings: Iterable[Setting]) -> Iterator[Measures]:
-            solve = partial(self._solve, series, ahead=len(held_out), tol=TRIAL_TOL, quiet=True)
-            for answers in judged_together(
-                settings, lambda setting: [{**setting, "y": y} for y in trainings], solve
-            ):
-                self._gaps.extend(answer.solution.gap for answer in answers)
-                pairs = [(mean_of(self.model, timeline, a), at) for a, at in zip(answers, held_out)]
+            for means in self._fit_folds(series, trainings, settings):
+                pairs = list(zip(means, held_out))
                 errors = [error(trend, held) for trend, held in pairs]
                 yield {
                     "score": np.mean(errors),
@@ -202,6 +199,28 @@ class TrendChooser:
         note = AT_BOTTOM if pick == 0 else AT_TOP * bool(pick == len(lams) - 1 and lams[pick] < top)
         measures = {name: search.along(name) for name in ("score", "standard_error")}
         return Curve(lams, measures, pick, note)
+
+    def _fit_folds(
+        self, series: Observations, trainings: list[Array], settings: Iterable[Setting]
+    ) -> Iterator[list[Array]]:
+        """For each setting, what the fit to each training set expects at the distinct times."""
+        model, timeline, count = self.model, series.timeline, len(trainings)
+        is_stock = model.builder.name is None and model.arguments["period"] is None
+        if is_stock and 1 < count <= MOST_STACKED / len(series.values):
+            own = {**series.arguments(model.builder, self.degree), "y": np.column_stack(trainings)}
+            stacked = replace(
+                model, arguments={**model.arguments, **own}, shape=(timeline.size, count)
+            )
+            for answer in stacked.solve_each(settings, ahead=2, tol=TRIAL_TOL, quiet=True):
+                self._gaps.append(answer.solution.gap)
+                yield list(losses.on_data_scale(self._loss, answer.value.T))
+            return
+        solve = partial(self._solve, series, ahead=count, tol=TRIAL_TOL, quiet=True)
+        for answers in judged_together(
+            settings, lambda setting: [{**setting, "y": y} for y in trainings], solve
+        ):
+            self._gaps.extend(answer.solution.gap for answer in answers)
+            yield [mean_of(model, timeline, answer) for answer in answers]
 
     def _grid(self, merged: Observations, residual: Array, top: float) -> Array:
         """From the size of the noise, at which about every other point is a knot, to the top."""

@@ -110,7 +110,8 @@ def fit(
         solution=replace(solution, terms={}),  # The multipliers are several times the data's size.
         _counts=field.counts,
         _labels=field.labels,
-    )
+        _arguments={name: value for name, value in model.arguments.items() if name != "y"},
+    ).remembering(build)
 
 
 def model_of(field: Field, build: Build | None, lam_year: float, period: int) -> Model:
