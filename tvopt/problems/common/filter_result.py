@@ -93,8 +93,9 @@ class FilterFit(Refittable, Fit):
 
     def _series_names(self) -> list[str]:
         count, names = self._labels.unwrap(self.y)[0].size, self._labels.index(1)
-        is_named = names is not None and len(names) == count
-        return list(map(str, names if is_named else (f"series {k}" for k in range(count))))
+        if names is None or len(names) != count:
+            return [f"series {k}" for k in range(count)]
+        return list(map(str, names))
 
 
 def draw_prediction(ax: Any, x: Array, values: Array, colour: Any, label: str) -> None:

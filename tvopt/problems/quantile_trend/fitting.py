@@ -95,7 +95,8 @@ def fit(
     inner, outer = (progress, None) if len(indices) == 1 else (None, progress)
 
     trend = np.full((data.timeline.size, *lams.shape), np.nan)
-    is_knot, counts_knots, solutions, selections = np.zeros(trend.shape, bool), True, [], {}
+    is_knot, counts_knots, solutions = np.zeros(trend.shape, bool), True, []
+    selections: dict[int, Selection] = {}
     for k in counted(indices, len(indices), "fitting", outer):
         series = data.series(k)
         model = model_of(series, tau, degree, build)

@@ -101,10 +101,11 @@ class QuantileTrendFit(FilterFit, stored_as="quantile_trend.fit"):
         """
         check_cutoff(threshold, percentile)
         excess = self._excess(quantile)
-        if threshold is None:
-            filled = np.where(np.isnan(excess).all(axis=0), 0.0, excess)
-            threshold = np.nanpercentile(filled, 95 if percentile is None else percentile, axis=0)
-        return self._labels.like(excess > threshold)
+        if threshold is not None:
+            return self._labels.like(excess > threshold)
+        filled = np.where(np.isnan(excess).all(axis=0), 0.0, excess)
+        cutoffs = np.nanpercentile(filled, 95 if percentile is None else percentile, axis=0)
+        return self._labels.like(excess > cutoffs)
 
     def facts(self) -> dict[str, Any]:
         y = self._labels.unwrap(self.y)
