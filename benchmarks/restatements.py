@@ -192,7 +192,7 @@ class Truth:
         """Solve, and name the false claim if there is one. None if the method refuses."""
         assert self.optimum is not None
         problem, violation = statement.build()
-        options = {"blocks": 2} if method == "consensus" else {}
+        options = {"blocks": 2, "time_limit": 5} if method == "consensus" else {}
         try:
             with warnings.catch_warnings(action="ignore", category=tvopt.TvoptWarning):
                 found = tvopt.solve(problem, method, max_iter=LIMITS.get(method), **options)
