@@ -15,7 +15,7 @@ NODES = ("--nodes", "nodes.csv", "--decay", 20)
 def run(cli):
     """The subcommand, in a folder with one panel as a wide and as a shuffled long table."""
     S.y.join(S.features).to_csv("wide.csv")
-    long = S.y.stack().rename("cases").reset_index().merge(S.features, on="date")
+    long = S.y.stack(future_stack=True).rename("cases").reset_index().merge(S.features, on="date")
     long.assign(rain=np.sin(long.index)).sample(frac=1, random_state=0).to_csv(
         "long.csv", index=False
     )
@@ -52,7 +52,7 @@ def test_a_long_table_keeps_its_rows_and_tells_shared_features_from_a_nodes_own(
     written = pd.read_csv("out.csv", parse_dates=["date"])
     assert written.node.equals(pd.read_csv("long.csv").node)
     np.testing.assert_allclose(
-        written.fitted, fitted.stack()[list(zip(written.date, written.node))]
+        written.fitted, fitted.stack(future_stack=True)[list(zip(written.date, written.node))]
     )
 
 

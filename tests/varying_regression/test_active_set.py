@@ -180,3 +180,11 @@ def test_nearly_collinear_features_are_named():
     with pytest.warns(tvopt.AccuracyWarning, match="nearly collinear"):
         fit = vr.fit(np.column_stack([FEATURES, twin]), Y, 2)
     assert fit.solution.status == "inaccurate"
+
+
+def test_a_chain_that_fits_exactly_does_not_cost_the_others_their_proof():
+    features, y, *_ = vr.simulate(61, 2, 1, seed=4)
+    lam = np.append(0.0, np.full(59, 3.0))  # The first step is alone, with two coefficients.
+    whole, rest = vr.fit(features, y, lam).solution, vr.fit(features[1:], y[1:], 3).solution
+    assert whole.status == "optimal" and whole.certified
+    assert whole.objective == pytest.approx(rest.objective)

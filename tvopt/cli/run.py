@@ -92,8 +92,7 @@ class Run(Source):
         """
         given, facts = self._given, {**fit.facts(), **(facts or {})}
         if given["plot_selection"] is not None:  # First, since without a search it is refused.
-            name = "plot_selection" if hasattr(fit, "plot_selection") else "plot_scores"
-            save_picture(getattr(fit, name), given["plot_selection"])
+            save_picture(fit.plot_selection, given["plot_selection"])
         if given["output"] is not None:
             evidence = ("status", "method", "gap", "certified")
             self._write(results, facts | {name: getattr(fit.solution, name) for name in evidence})

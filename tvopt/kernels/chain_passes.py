@@ -79,11 +79,14 @@ def certify(
 def running_sums(spans: Array, u: Array) -> None:
     """Add up each chain's rows in place. What is left at its end is spread over all its steps."""
     d = u.shape[1]
-    whole, part = np.empty(d), np.empty(d)
+    whole, part, last = np.empty(d), np.empty(d), np.empty(d, np.int64)
     for chain in range(len(spans)):
         start, stop = spans[chain, 0], spans[chain, 1]
         for a in range(d):
             whole[a], part[a] = abs(u[start, a]) + 1e-300, 0.0
+            last[a] = stop - 1
+            while last[a] > start and not u[last[a], a]:
+                last[a] -= 1
         for t in range(start + 1, stop):
             for a in range(d):
                 u[t, a] += u[t - 1, a]
@@ -93,7 +96,8 @@ def running_sums(spans: Array, u: Array) -> None:
         for t in range(start, stop):
             for a in range(d):
                 part[a] += abs(u[t, a])
-                u[t, a] -= whole[a] * part[a]
+                # From the last pull on the sum is zero: there, rounding has nothing to hide in.
+                u[t, a] = u[t, a] - whole[a] * part[a] if t < last[a] else 0.0
 
 
 @kernel

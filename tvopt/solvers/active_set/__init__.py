@@ -65,7 +65,7 @@ def _outcome(
     chain = ChainMultipliers(composite, links, rows, result.spans)
     verdict = judge_sums(composite.constant + result.objective, result.gap, result.imbalance, tol)
     if verdict is None:
-        found = judge(composite, x, chain.at(x), tol, correct=chain.correction, movable=False)
+        found = judge(composite, x, chain.feasible(x, result.exact), tol, movable=False)
         verdict, duals = found.verdict, found.duals
         if not verdict.trusted:  # Multipliers of zero always prove something.
             verdict = judge(composite, x, [None] * len(terms), tol, movable=False).verdict

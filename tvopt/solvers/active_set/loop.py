@@ -25,6 +25,9 @@ class Result:
     spans: Array
     """Where each chain starts and stops."""
 
+    exact: Array
+    """Whether each chain's objective is too small to need any bound but zero."""
+
     objective: float
     gap: float
     imbalance: float
@@ -83,5 +86,8 @@ def run(rows: chain_passes.Rows, lam: Array, x: Array, tol: float, options: Opti
         chain_passes.fill_segments(segments, levels, x)
         rounds += 1
 
+    # A chain that fits exactly has only rounding for multipliers, which nothing can balance.
+    exact = objective <= MARGIN**2 * tol * objective.mean()
+    gap[exact], imbalance[exact] = objective[exact], 0
     sums = objective.sum(), gap.sum(), imbalance.max()
-    return Result(best_x, best_u, spans, *sums, rounds, shortfall)
+    return Result(best_x, best_u, spans, exact, *sums, rounds, shortfall)

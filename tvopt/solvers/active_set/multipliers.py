@@ -3,10 +3,13 @@
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.certificate.terms import absolute
 from tvopt.forms.composite import Composite
 from tvopt.functions import Piecewise
 from tvopt.kernels import chain_passes
 from tvopt.solvers.active_set.structure import Links
+
+CORRECTIONS = 2
 
 
 class ChainMultipliers:
@@ -25,7 +28,26 @@ class ChainMultipliers:
         slopes = {j: w * self.terms[j].residual(x) for j, w in self.stiffness.items()}
         return self._by_term(slopes, self._sums(slopes, np.zeros(len(x))) if u is None else u)
 
-    def correction(self, residual: Array) -> list[Array]:
+    def feasible(self, x: Array, exact: Array) -> list[Array]:
+        """Balance the multipliers, then shrink each chain's by as much as that chain needs."""
+        duals, lengths = self.at(x), self.spans[:, 1] - self.spans[:, 0]
+        for _ in range(CORRECTIONS):
+            residual = sum(term.operator.adjoint(v) for term, v in zip(self.terms, duals))
+            duals = [v + change for v, change in zip(duals, self._correction(np.asarray(residual)))]
+        tension = np.zeros(len(self.links.columns))
+        for j, (steps, _) in self.links.terms.items():
+            inside = self.terms[j].function.clip_dual(duals[j])
+            sizes = (np.linalg.norm(v.reshape(len(steps), -1), axis=1) for v in (duals[j], inside))
+            tension[steps] = np.divide(next(sizes), next(sizes) + 1e-300)
+        tightest = np.maximum(np.maximum.reduceat(tension, self.spans[:, 0]), 1) * (1 + 1e-14)
+        shares = np.empty(len(x))
+        shares[self.links.columns] = np.repeat(~exact / tightest, lengths)[:, None]
+        for j, term in enumerate(self.terms):
+            reads = absolute(term.operator)
+            duals[j] = duals[j] * reads.apply(shares) / (reads.apply(np.ones(len(x))) + 1e-300)
+        return duals
+
+    def _correction(self, residual: Array) -> list[Array]:
         """The running sums must end at zero, so fit the constant that each chain still lacks."""
         columns, spans = self.links.columns, self.spans
         totals = np.add.reduceat(residual[columns], spans[:, 0])[..., None]
