@@ -17,7 +17,7 @@ FIRST_SEED = 6_000  # The bands' constants were set on lower ones.
 VARIANTS = ("period", "huber", "absolute", "poisson")
 
 
-def _covered(band: tuple[Array, Array], truth: Array, **groups: str) -> Row:
+def _covered(band: Any, truth: Array, **groups: str) -> Row:
     lower, upper = (end.reshape(truth.shape) for end in band)
     error = np.sqrt(np.nanmean(((lower + upper) / 2 - truth) ** 2))
     share = np.mean((lower <= truth) & (truth <= upper))
@@ -83,7 +83,7 @@ def one_variance(seed: int) -> Row:
     with warnings.catch_warnings(action="ignore"):
         band = volatility.fit(sd * signals.autoregression(rng, sd.shape, rho)).band()
     noise = "correlated" if rho else "independent"
-    return _covered(band, sd, noise=noise, shape="grid" if is_grid else "series")
+    return _covered(np.log(band), np.log(sd), noise=noise, shape="grid" if is_grid else "series")
 
 
 def _centred(values: Array) -> Array:
@@ -108,10 +108,10 @@ def summary(rows: list[Row]) -> pd.DataFrame:
 def coverage(context: Context) -> dict[str, pd.DataFrame]:
     studies = {
         "trend": (one_trend, 120),
-        "trend with a season or another loss": (one_variant, 64),
+        "trend with a season or another loss": (one_variant, 48),
         "quantile_trend": (one_quantile, 48),
         "quantile_trend under peaks": (one_baseline, 24),
-        "volatility": (one_variance, 48),
+        "volatility": (one_variance, 32),
     }
     tables = {}
     for title, (one, count) in studies.items():

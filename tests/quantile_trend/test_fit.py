@@ -155,7 +155,7 @@ def test_xarray_comes_back_with_a_quantile_dimension():
     ("arguments", "message"),
     [
         ({"y": []}, "`y`.*at least 1"),
-        ({"y": np.ones((9, 2))}, "`y` must have 1 axis"),
+        ({"y": np.ones((1, 9))}, "transpose it"),
         ({"y": np.full(9, np.nan)}, "`y` has no values"),
         ({"y": [1, 3, 2, 5], "criterion": "validation"}, "needs 5 values"),
         ({"quantiles": []}, "`quantiles`"),

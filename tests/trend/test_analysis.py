@@ -65,6 +65,13 @@ def test_robust_losses_ignore_outliers_in_any_unit(loss):
     np.testing.assert_allclose(small.trend * 1e7, fit.trend, atol=0.01)
 
 
+@pytest.mark.parametrize("loss", ["huber", "absolute"])
+@pytest.mark.parametrize("line", [BENT, 1.0 + T, 0.0 * T])
+def test_outliers_are_ignored_without_any_noise_too(loss, line):
+    fit = trend.fit(line + 100 * (T % 90 == 50), loss=loss)
+    np.testing.assert_allclose(fit.trend, line, atol=0.02)
+
+
 def test_counts_meet_the_likelihood_equations_with_a_day_that_is_always_zero():
     y = np.random.default_rng(3).poisson(np.exp(1 + T / 200) * (T % 7 < 6))
     fit = trend.fit(y, 1e6, period=7, loss="poisson")

@@ -1,4 +1,4 @@
-"""The options that ask more of a fit: its band, its slope and its predictions."""
+"""The options that ask more of a fit: several series, a band, a slope and predictions."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -7,6 +7,10 @@ import typer
 
 from tvopt.errors import InputError
 
+Columns = Annotated[
+    str | None,
+    typer.Option("--column", "-c", metavar="NAME", help="The values; a,b,c for several series."),
+]
 Band = Annotated[
     float | None,
     typer.Option(metavar="LEVEL", help="Add a pointwise band, such as 0.95, by 40 more fits."),

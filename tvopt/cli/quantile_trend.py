@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tvopt.cli.analysis import Band, Predict, Slope, check_band, predicted, read_predict
+from tvopt.cli.analysis import Band, Columns, Predict, Slope, check_band, predicted, read_predict
 from tvopt.cli.commands import subcommand
 from tvopt.cli.series import VERIFIED_ROWS, Degree, Weights, read_weights, times_of, verified_part
 from tvopt.cli.terminal import number_or_auto, numbers
@@ -21,12 +21,7 @@ if TYPE_CHECKING:
 )
 def quantile_trend_command(
     run: "Run",
-    column: Annotated[
-        str | None,
-        typer.Option(
-            "--column", "-c", metavar="NAME", help="The values; a,b,c for several series."
-        ),
-    ] = None,
+    column: Columns = None,
     quantiles: Annotated[
         str, typer.Option("--quantiles", "-q", metavar="LEVELS", help="Between 0 and 1.")
     ] = "0.01,0.05,0.1",

@@ -4,7 +4,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tvopt.cli.analysis import Band, Predict, Slope, by_column, check_band, predicted, read_predict
+from tvopt.cli.analysis import (
+    Band,
+    Columns,
+    Predict,
+    Slope,
+    by_column,
+    check_band,
+    predicted,
+    read_predict,
+)
 from tvopt.cli.commands import subcommand
 from tvopt.cli.series import VERIFIED_ROWS, Degree, Weights, read_weights, times_of, verified_part
 from tvopt.cli.terminal import number_or_auto, numbers
@@ -17,12 +26,7 @@ if TYPE_CHECKING:
 @subcommand("trend", example="tvopt trend prices.csv --column close --plot trend.png", splits=True)
 def trend_command(
     run: "Run",
-    column: Annotated[
-        str | None,
-        typer.Option(
-            "--column", "-c", metavar="NAME", help="The values; a,b,c for several series."
-        ),
-    ] = None,
+    column: Columns = None,
     lam: Annotated[
         str, typer.Option(metavar="NUMBER", help="Larger is smoother; auto takes the steadiest.")
     ] = "auto",

@@ -24,6 +24,7 @@ from tvopt.problems.common.steady_search import STEADINESS, summed_up, unit_of, 
 from tvopt.problems.trend import losses
 from tvopt.problems.trend.parts import mean_of, parts_of
 from tvopt.problems.trend.polynomial import JUST_ABOVE, residuals, stiff_lam
+from tvopt.problems.trend.seasons import read_periods
 from tvopt.runtime.progress import counted
 
 RULES = ("min", "1se")
@@ -153,7 +154,10 @@ class TrendChooser:
         path = Path(losses.without_outliers(loss, y), seasons=self.seasons)
         found = walk(partial(self._solve, series), [path], JUST_ABOVE * top, ratio, trend, progress)
         measures = {name: values[:, 0] for name, values in found.curves.items()}
-        return Curve(found.lams, measures, found.chosen[0], found.notes[0])
+        # Data without noise lead the walk on to where a robust fit would follow single outliers.
+        least = losses.least_lam(loss, merged, read_periods(self.model.arguments["period"]))
+        floor = found.lams[:-1].searchsorted(least * self.model.builder.units["lam"])
+        return Curve(found.lams, measures, max(found.chosen[0], int(floor)), found.notes[0])
 
     def _validate(
         self, series: Observations, merged: Observations, residual: Array, progress: Any

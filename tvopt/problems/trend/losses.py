@@ -80,6 +80,14 @@ def pull(loss: str, residual: Array, scale: float) -> Array:
     return np.sign(residual) if loss == "absolute" else residual
 
 
+def least_lam(loss: str, series: Observations, periods: tuple[float, ...]) -> float:
+    """The most that one value can pull: at this lam, no outlier bends the trend by itself."""
+    if loss not in ("huber", "absolute"):
+        return 0.0
+    limit = HUBER * noise_scale(series.given, periods) if loss == "huber" else 1.0
+    return limit * float(series.weights[series.seen].mean())
+
+
 def error(loss: str, y: Array, mean: Array) -> Array:
     """What cross-validation scores: the square, the distance for robust losses, or the deviance."""
     if loss == "poisson":

@@ -18,10 +18,7 @@ def plot_fit(fit: Any, ax: Any) -> Any:
     y, fitted, coef = (
         labels.unwrap(v).reshape(len(rows), -1) for v in (fit.y, fit.fitted, fit.coef)
     )
-    outputs = _names(labels.index(1), y.shape[1], "output")
-    names = _names(fit.feature_names, coef.shape[1] // y.shape[1], "feature")
-    if len(outputs) > 1:
-        names = [f"{output}: {name}" for output in outputs for name in names]
+    outputs, names = _names(labels.index(1), y.shape[1], "output"), _coefficient_names(fit)
     # Coefficients differ in their units, so a few get a panel each.
     count = len(names) if len(names) <= MOST_PANELS else 1
     heights = [3, *[max(3 / count, 1.3)] * count]
@@ -58,6 +55,31 @@ def _draw_coefficients(ax: Any, x: Array, coef: Array, names: list[str]) -> None
     ax.set_ylabel(label)
     if 1 < len(names) <= MOST_NAMED:
         legend(ax)
+
+
+def plot_heat_map(fit: Any, ax: Any) -> Any:
+    """A row for each coefficient, through time."""
+    ax, rows, names = axes(ax), fit.rows, _coefficient_names(fit)
+    coef = fit.labels.unwrap(fit.coef).reshape(len(rows), -1)[rows]
+    x = time_axis(ax, fit.labels, len(rows))[rows]
+    # Only the rows at which something changes need a cell.
+    starts = np.flatnonzero(np.append(True, np.diff(coef, axis=0).any(axis=1)))
+    limit = np.quantile(np.abs(coef), 0.995) or np.abs(coef).max() or 1.0
+    edges = np.append(x[starts], x[-1:]), np.arange(len(names) + 1) - 0.5
+    mesh = ax.pcolormesh(*edges, coef[starts].T, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    extend = "both" if np.abs(coef).max() > limit else "neither"
+    ax.figure.colorbar(mesh, ax=ax, label="coefficient", extend=extend)
+    shown = range(0, len(names), len(names) // (2 * MOST_NAMED) + 1)
+    ax.set_yticks(shown, [names[k] for k in shown])
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    return ax
+
+
+def _coefficient_names(fit: Any) -> list[str]:
+    count, total = (fit.labels.unwrap(values)[0].size for values in (fit.y, fit.coef))
+    names = _names(fit.feature_names, total // count, "feature")
+    outputs = _names(fit.labels.index(1), count, "output")
+    return [f"{output}: {name}" for output in outputs for name in names] if count > 1 else names
 
 
 def plot_errors(rmse: pd.DataFrame, ax: Any) -> Any:

@@ -12,7 +12,7 @@ from tvopt.problems.common.labels import Labels, or_numbered
 from tvopt.problems.common.results import Fit
 from tvopt.problems.common.selection import Selection
 from tvopt.problems.varying_regression.data import read_features
-from tvopt.problems.varying_regression.plots import plot_fit
+from tvopt.problems.varying_regression.plots import plot_fit, plot_heat_map
 from tvopt.problems.varying_regression.solves import Regimes, Solves
 
 
@@ -119,3 +119,7 @@ class VaryingRegressionFit(Fit, stored_as="varying_regression.fit"):
     def plot(self, ax: Any = None) -> Any:
         """Draw the fit above its coefficients. `ax` is one axes for the fit alone, or several."""
         return plot_fit(self, ax)
+
+    def plot_coefficients(self, ax: Any = None) -> Any:
+        """Draw the coefficients through time as a heat map, which suits many on one scale."""
+        return plot_heat_map(self, ax)
