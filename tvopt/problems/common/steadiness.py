@@ -25,6 +25,7 @@ SLOW_TURNS = 22  # What turns less often than this over the whole record is not 
 FEWEST_CYCLES, SEASON_SHARE = 12, 0.3
 CLEAR = 1.6  # How much larger the moves between two rests must be, to tell them apart.
 CLOSER = 0.8  # What the later rest must leave of the residual, to be the better one.
+DRIFT = 20.0  # The fall in the moves after which a baseline has clearly taken up its drift.
 TOO_FAR, TOO_FAR_BELOW = 1.3, 2.5  # Times the residual of a fit that has taken up all that is slow.
 LIFT = 1.5  # Times that residual again.
 LOCAL = 11.0  # A move's root mean square over its median size, when it is only a few peaks.
@@ -144,7 +145,10 @@ class Path:
         for k in range(best + 2, min(end, len(sizes) - 1)):
             rests = sizes[k] <= min(sizes[k - 1], sizes[k + 1], sizes[best:k].max() / CLEAR)
             closer = residuals[k] < CLOSER * residuals[best] and not self.moves[best].seasonal
-            if rests and closer and np.isfinite(scores[k]):
+            # For a baseline, what follows a clear drift is peaks, and a true rest stays put.
+            is_peaks = sizes[: best + 1].max() > DRIFT * sizes[best]
+            is_peaks |= residuals[k + 1] < CLOSER * residuals[k]
+            if rests and closer and not (self._side and is_peaks) and np.isfinite(scores[k]):
                 best = k
         scores[end:], scores[scores < scores[best]] = np.inf, np.inf
         is_clear = sizes[best:].max() > 1.1 * sizes[best] or sizes[-1] > 0.7 * sizes[best]
