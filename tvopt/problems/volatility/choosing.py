@@ -22,6 +22,7 @@ GRIDS = {
     "lam_space": np.append(0, 2.0 ** np.arange(-5, 6, 2)),
 }
 FIRST_TIME, STRIDE = 4, 4  # The position of lam_time = 8, and the step of the scan from there.
+POOLED = 3  # The position of lam_space = 0.5.
 
 MOST_CELLS, LEAST_SIDE = 20_000, 6  # A larger grid is judged on a box of it.
 MAP_CELLS = 250_000  # The box in which the choice must keep the differences between places.
@@ -84,6 +85,8 @@ def _descend(search: Search, chance: float) -> None:
     search.limit("lam_time", max(search.trials)[0] + 1)
     ((time, _),) = search.best()
     search.scan([(time, k) for k in range(spaces)], lambda latest: is_past_the_best(latest, 0))
+    # A season that no place shows alone may stand out once they are pooled.
+    search.scan([(min(FIRST_TIME, time), min(POOLED, spaces - 1))])
     search.refine()
 
 
