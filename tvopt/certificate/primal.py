@@ -158,7 +158,14 @@ class PrimalPoint:
             reach = self.reach(term)
             shift = LAST_DIGITS * size + SOLVING * np.minimum(size, reach)
             values = function.value(r)
+            if values.shape == size.shape and values.size > 1 and (values > 0).any():
+                # Data that should be zero, such as sin(pi), have the rounding of their neighbours.
+                typical = np.quantile(np.minimum(size, reach)[values > 0], 0.75)
+                shift = np.where(size <= SOLVING * typical, size, shift)
             cancelling = SOLVING * float(np.abs(values).sum())
+            is_exp = isinstance(function, Smooth) and isinstance(function.atom, Exp)
+            if is_exp and verdict.lower <= 0:
+                cancelling += float(values[r <= np.log(EPS)].sum())  # As near zero as exp gets.
             change = np.abs(v) * shift
             resolution += cancelling + float(change.sum())
             if (

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvopt.certificate.terms import EPS
 from tvopt.forms.solution import relative_gap
 
 SPILLED = 0.1  # A solve spreads one row's rounding to rows that have less of their own.
@@ -59,7 +60,8 @@ class Verdict:
 
     @property
     def is_zero(self) -> bool:
-        return abs(self.objective) <= (1 + SPILLED) * self.noise
+        """Whether it is all rounding, or too small to change even the rounding of other rows."""
+        return abs(self.objective) <= max((1 + SPILLED) * self.noise, EPS * self.resolution)
 
     @property
     def floor(self) -> float:
