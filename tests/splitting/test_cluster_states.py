@@ -23,7 +23,7 @@ cluster = pytest.importorskip("tvopt.splitting.cluster")
 
 CUBE = np.random.default_rng(0).standard_normal((20, 6, 2))
 BOTH = {0: (), 1: ()}
-PAUSED, HELPED = threading.Event(), threading.Event()
+PAUSED, BOTH_BEGUN = threading.Event(), threading.Barrier(2)
 
 
 @pytest.fixture(autouse=True)
@@ -81,10 +81,8 @@ def slowly(block):
     return whereabouts(block)
 
 
-def together(block, is_first):
-    if is_first:
-        assert HELPED.wait(30)
-    HELPED.set()
+def together(block):
+    BOTH_BEGUN.wait(30)
     return whereabouts(block)
 
 
@@ -159,7 +157,7 @@ def test_a_worker_that_joins_takes_blocks_that_have_not_begun():
     with local(1) as client:
         pool = pool_on(client)
         (joining := threading.Timer(0.5, client.cluster.scale, [2])).start()
-        homes = pool.call(together, {0: (True,), 1: (False,)})
+        homes = pool.call(together, BOTH)
         assert len(set(homes)) == 2 and pool.call(whereabouts, BOTH) == homes
         joining.join()
         pool.close()

@@ -134,7 +134,10 @@ class ClusterPool(Pool):
         # As a string, the lease's key would be taken for a task to wait for.
         lease = self._leases[home].key.encode()
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
-            return self._client.submit(_serve, lease, k, message, workers=[home], pure=False)
+            # In the order of the blocks, so that the last ones are those that have not begun.
+            return self._client.submit(
+                _serve, lease, k, message, workers=[home], priority=-k, pure=False
+            )
 
     def _reply(self, future: Any, k: int) -> bytes | None:
         """The reply, or None if its worker has gone: Dask would wait for that worker forever."""
