@@ -10,6 +10,7 @@ from tvopt.kernels import chain_passes
 from tvopt.solvers.active_set.structure import Links
 
 CORRECTIONS = 2
+DUST = 1e-24  # What the corrections leave of a multiplier that should be zero, as a share.
 
 
 class ChainMultipliers:
@@ -34,6 +35,7 @@ class ChainMultipliers:
         for _ in range(CORRECTIONS):
             residual = sum(term.operator.adjoint(v) for term, v in zip(self.terms, duals))
             duals = [v + change for v, change in zip(duals, self._correction(np.asarray(residual)))]
+        duals = [v * (np.abs(v) > DUST * np.abs(v).max(initial=0)) for v in duals]
         tension = np.zeros(len(self.links.columns))
         for j, (steps, _) in self.links.terms.items():
             inside = self.terms[j].function.clip_dual(duals[j])
