@@ -11,6 +11,7 @@ from tvopt.kernels.gram import bound_additions, solve_boxed, toeplitz_moments
 from tvopt.problems import sparse_ar
 
 
+@pytest.mark.filterwarnings("ignore:The model has no intercept")
 @pytest.mark.parametrize("seed", range(60))
 def test_search_agrees_with_enumeration(seed):
     random = np.random.default_rng(seed)

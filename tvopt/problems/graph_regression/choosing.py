@@ -80,7 +80,7 @@ def choose(
             "decay": [decay],
         }
         search = Search(axes, lambda settings: map(measure, settings), options.get("progress"))
-        if exhaustive or how != "grid":
+        if exhaustive or how != "grid" or not axes["smooth"]:
             search.exhaust()
         else:  # A list that was given is tried in full.
             search.exhaust([1 if given.get(name) else 3 for name in axes])

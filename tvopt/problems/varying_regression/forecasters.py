@@ -36,7 +36,9 @@ def choose_bandwidths(states: Array, y: Array, horizons: Array) -> tuple[Array, 
 
 
 def guarded(forecasts: Array, y: Array, last: Array, origins: Array, horizons: Array) -> Array:
-    """The forecasts, but the last value wherever they have of late been far worse than that."""
+    """The forecasts, but the last value wherever they have of late been far worse than that,
+    or would be a larger change than any so far.
+    """
     truth, persistence = outcomes(y, origins, horizons), last[origins, None]
     records = []
     for made in (forecasts, persistence):
@@ -47,7 +49,12 @@ def guarded(forecasts: Array, y: Array, last: Array, origins: Array, horizons: A
             np.append(np.zeros(h), column)[: len(origins)] for h, column in zip(horizons, recent.T)
         ]
         records.append(np.column_stack(known))
-    return np.where(records[0] > FAR_WORSE**2 * records[1], persistence, forecasts)
+    changes = (np.abs(np.append(np.zeros(h), y[h:] - y[:-h])) for h in horizons)
+    largest = np.column_stack([np.fmax.accumulate(change)[origins] for change in changes])
+    is_unheard_of = np.abs(forecasts - persistence) > largest
+    return np.where(
+        (records[0] > FAR_WORSE**2 * records[1]) | is_unheard_of, persistence, forecasts
+    )
 
 
 def by_kernel(states: Array, y: Array, origins: Array, horizons: Array, widths: Array) -> Array:
