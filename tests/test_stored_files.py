@@ -71,9 +71,11 @@ def states(monkeypatch):
     return states
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("method", CHECKPOINTS)
-def test_a_checkpoint_resumes(method, tmp_path, states):
-    path, problem = shutil.copy(STORED / f"{method}-1.checkpoint", tmp_path), checkpointed_problem()
+def test_a_checkpoint_resumes(method, version, tmp_path, states):
+    path = shutil.copy(STORED / f"{method}-{version}.checkpoint", tmp_path)
+    problem = checkpointed_problem()
     resumed = tvopt.solve(problem, method, checkpoint=path, **CHECKPOINTS[method])
     assert states[0] is not None
     assert resumed.objective == pytest.approx(tvopt.solve(problem).objective, rel=1e-4)
