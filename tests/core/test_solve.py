@@ -18,6 +18,8 @@ from tvopt.solvers.interior_point import ordering
 
 PATHS = ["interior_point", "reference"]
 
+BARRIER = "interior_point"
+
 
 def vee(n=200, seed=0):
     return np.abs(np.arange(n) - 0.4 * n) / (0.2 * n) + 0.1 * np.random.default_rng(seed).normal(
@@ -194,9 +196,10 @@ def test_parameters_change_without_a_new_structure(monkeypatch):
     objectives = []
     for seed, lam.value in enumerate((5.0, 50.0)):
         data.value = vee(100_000, seed)
-        objectives.append(tvopt.solve(problem).objective)
+        objectives.append(tvopt.solve(problem, BARRIER).objective)
     assert len(built) == 1
-    assert objectives[1] == tvopt.solve(filtering(data.value, 50.0)[0]).objective != objectives[0]
+    fresh = tvopt.solve(filtering(data.value, 50.0)[0], BARRIER)
+    assert objectives[1] == fresh.objective != objectives[0]
 
 
 def test_a_parameter_inside_a_linear_map_or_at_zero_is_followed():
@@ -219,16 +222,19 @@ def test_separate_problems_share_a_structure_only_where_it_fits(monkeypatch):
     y = vee()
     gappy = np.where(np.arange(len(y)) % 5, y, np.nan)
     series = [y, 3 * y[::-1], gappy, gappy + 1, y[1:]]
-    serial = [tvopt.solve(trend.build(each, 2.0)).objective for each in series]
+    serial = [tvopt.solve(trend.build(each, 2.0), BARRIER).objective for each in series]
     built, place = [], ordering.order
     monkeypatch.setattr(ordering, "order", lambda *given: built.append(1) or place(*given))
-    assert [s.objective for s in solve_each(trend.build(each, 2.0) for each in series)] == serial
+    shared = solve_each((trend.build(each, 2.0) for each in series), BARRIER)
+    assert [solution.objective for solution in shared] == serial
     assert len(built) == 3
 
 
 def test_progress_is_reported():
     seen = []
-    solution = tvopt.solve(filtering(vee())[0], progress=lambda *report: seen.append(report))
+    solution = tvopt.solve(
+        filtering(vee())[0], BARRIER, progress=lambda *report: seen.append(report)
+    )
     assert [iteration for iteration, _ in seen] == list(range(1, solution.iterations + 1))
     assert seen[-1][1] <= 1e-7
 

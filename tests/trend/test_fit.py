@@ -24,7 +24,7 @@ def divided_differences(t, order):
 def test_the_published_sp500_example(data_file):
     y = pd.read_csv(data_file("sp500_1999-2007.csv"))["log_cvxpy"].to_numpy()[-1999:]
     solution = trend.fit(y, 50).solution
-    assert (solution.status, solution.method) == ("optimal", "interior_point")
+    assert (solution.status, solution.method) == ("optimal", "knots")
     assert solution.objective == pytest.approx(1.401430, rel=1e-6)
 
 
@@ -39,7 +39,7 @@ def test_agrees_with_the_model_written_out_for_clarabel(degree, uneven):
     x, seen, d = cp.Variable(200), ~np.isnan(y), divided_differences(t, degree + 1)
     objective = weights[seen] @ cp.square(x[seen] - y[seen]) / 2 + 2 * cp.norm1(d @ x)
     expected = cp.Problem(cp.Minimize(objective)).solve(solver="CLARABEL")
-    assert fit.solution.method == ("interior_point" if degree else "dynamic_programming")
+    assert fit.solution.method == ("knots" if degree else "dynamic_programming")
     assert fit.solution.objective == pytest.approx(expected, rel=1e-6)
     assert fit.solution.bound <= expected * (1 + 1e-8)
     np.testing.assert_allclose(fit.trend[seen], x.value[seen], atol=2e-4)

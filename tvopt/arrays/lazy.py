@@ -8,7 +8,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import is_dataclass, replace
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -150,6 +150,8 @@ def elementwise(function: Callable[..., Any], *args: Any) -> Lazy:
 
 def load(value: Any) -> Any:
     """Read every lazy array inside nested tuples and dataclasses. The rest is shared."""
+    if type(value) in (np.ndarray, int, float, str, bool):
+        return value
     if isinstance(value, Lazy):
         return value._read()
     if isinstance(value, tuple | list):
@@ -158,7 +160,7 @@ def load(value: Any) -> Any:
             return value
         return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
     if is_dataclass(value) and not isinstance(value, type):
-        loaded = {field.name: load(getattr(value, field.name)) for field in fields(value)}
+        loaded = {name: load(getattr(value, name)) for name in value.__dataclass_fields__}
         changed = {name: new for name, new in loaded.items() if new is not getattr(value, name)}
         return replace(value, **changed) if changed else value
     return value

@@ -9,8 +9,8 @@ rounding of the sum that formed it. `duals` and `projection` make it so, `primal
 `judging` puts the two together, and `rays` checks that there is no optimum at all.
 """
 
-from tvopt.certificate.judging import judge, judge_search, judge_sums
+from tvopt.certificate.judging import gaps_of_sums, judge, judge_search, judge_sums
 from tvopt.certificate.trial import Effort, Judgement
 from tvopt.certificate.verdict import Verdict
 
-__all__ = ["Effort", "Judgement", "Verdict", "judge", "judge_search", "judge_sums"]
+__all__ = ["Effort", "Judgement", "Verdict", "gaps_of_sums", "judge", "judge_search", "judge_sums"]

@@ -63,3 +63,11 @@ def judge_sums(objective: float, gap: float, imbalance: float, tol: float) -> Ve
     """
     verdict = Verdict(tol, objective, objective - gap - LAST_DIGITS * abs(objective))
     return verdict if imbalance <= BALANCED and verdict.error <= MARGIN * tol else None
+
+
+@np.errstate(all="ignore")
+def gaps_of_sums(objective: Array, gap: Array, imbalance: Array, tol: float) -> Array:
+    """As `judge_sums`, for many problems: each one's gap, or infinity if it is not accepted."""
+    gap = gap + LAST_DIGITS * np.abs(objective)
+    is_closed = (imbalance <= BALANCED) & (gap <= MARGIN * tol * np.abs(objective))
+    return np.where(is_closed & np.isfinite(objective), gap, np.inf)

@@ -13,7 +13,7 @@ import cvxpy as cp
 
 from tvopt.forms.solution import Solution
 from tvopt.frontend.solving import Job, prepare
-from tvopt.runtime.machine import available_memory, cores
+from tvopt.runtime.machine import available_memory, cores, exceeds_memory
 from tvopt.runtime.threads import parallel_map
 from tvopt.solvers.base import Memory, Options, Outcome
 from tvopt.solvers.choice import SHARING
@@ -62,8 +62,10 @@ def _solve_in_batches(
     for task in tasks:
         first = start(*task)
         alone = first.compiled is None or (first.plan.warm_starts and task[1])
-        room = int(available_memory() / 4 / max(first.plan.memory, 1))
-        batch = [task, *islice(tasks, 0 if alone else min(room, 8 * cores() - 1))]
+        room = 0 if alone else 8 * cores() - 1
+        if exceeds_memory(4 * room * first.plan.memory):
+            room = int(available_memory() / 4 / first.plan.memory)
+        batch = [task, *islice(tasks, room)]
         jobs = [first, *(start(*other) for other in batch[1:])]
         results = parallel_map(lambda job: run(job) if job.compiled else None, jobs)
         for (_, setting), job, result in zip(batch, jobs, results):

@@ -129,7 +129,9 @@ class Job:
         if self.compiled is None or self.compiled.is_delicate:
             return self.compiled is not None
         is_far = (solution.gap or 0.0) > FAR_GAP
-        return is_far and self.method == "interior_point" and self.compiled.composite.size <= SMALL
+        return (
+            is_far and solution.method == "interior_point" and self.compiled.composite.size <= SMALL
+        )
 
     def _second_opinion(self, first: Outcome) -> Solution:
         answers.set_values(self.problem, None)
@@ -148,7 +150,7 @@ class Job:
             answers.set_values(problem, None)
             objective = {"infeasible": np.inf, "unbounded": -np.inf}.get(status, np.nan)
         else:
-            self._publish(outcome)
+            self.publish(outcome)
             objective = sign * answers.objective_value(problem)
             excess, feasible = answers.violation(problem, tol, outcome.unit)
             lower = outcome.estimate if bound is None else bound
@@ -169,16 +171,16 @@ class Job:
             sign * objective,
             None if bound is None else sign * float(bound),
             None if gap is None else float(gap),
-            self.method,
+            outcome.method or self.method,
             int(outcome.iterations),
             time.perf_counter() - self.options.began,
             excess,
             "" if status == "optimal" else message,
-            self._labelled(outcome),
+            self.labelled(outcome),
             bound is not None,
         )
 
-    def _publish(self, outcome: Outcome) -> None:
+    def publish(self, outcome: Outcome) -> None:
         assert outcome.x is not None
         if self.compiled is None:
             reference.publish(self.problem, outcome)
@@ -188,7 +190,7 @@ class Job:
         if outcome.duals is not None:
             answers.set_multipliers(self.compiled, outcome.duals)
 
-    def _labelled(self, outcome: Outcome) -> dict[str, TermState]:
+    def labelled(self, outcome: Outcome) -> dict[str, TermState]:
         labels = self.compiled.labels if self.compiled else {}
         duals, off_kink = outcome.duals, outcome.off_kink
         return {

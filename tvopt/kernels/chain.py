@@ -2,63 +2,126 @@
 
     minimise  sum w[i] (x[i] - y[i])^2 / 2 + sum max(lo[i] d[i], hi[i] d[i]),  d[i] = x[i+1] - x[i]
 
-with w > 0 and finite lo <= 0 <= hi. The method is Johnson's (2013) dynamic programme.
+with w >= 0 and lo <= 0 <= hi. The method is Johnson's (2013) dynamic programme.
 """
+
+from typing import Any
 
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.kernels.jit import kernel
+from tvopt.kernels.jit import lean_kernel, lean_part
+from tvopt.kernels.spline_pieces import at
+
+EPS = float(np.finfo(float).eps)
 
 
-@kernel
-def minimise(y: Array, w: Array, lo: Array, hi: Array, resolution: float, x: Array) -> None:
-    """Fill x. A step no larger than `resolution` is rounding, and is not taken.
+def workspace(length: int) -> Array:
+    return np.empty((2 * length + 2, 2))
+
+
+@lean_part
+def _across(data: Any, i: int, stop: int) -> tuple[int, float, float]:
+    """The next point that has weight. The steps up to it act as the cheapest of them."""
+    _, w, lo, hi = data
+    low, high, j = at(lo, i), at(hi, i), i + 1
+    while j < stop and not at(w, j):
+        low, high, j = max(low, at(lo, j)), min(high, at(hi, j)), j + 1
+    return (j, low, high) if j < stop else (j, 0.0, 0.0)
+
+
+@lean_part
+def _forwards(data: Any, start: int, stop: int, scales: Any, deque: Array, out: Any) -> None:
+    """Write the least and the most that each x can be, whatever the next one is.
 
     The least cost of the first i points, as a function of x[i], has an increasing, piecewise
     linear derivative. Its corners stand in a deque, each with the change of slope there. Passing
     a step clips the derivative to [lo, hi], which adds two corners and drops those outside.
     """
-    n = len(y)
-    corner, bend = np.empty(2 * n), np.empty(2 * n)
-    upper = np.empty(n)
-    first, last = n, n - 1
+    y, w, (middle, strongest), (lower, upper), one = data[0], data[1], scales, out, np.uint64(1)
+    first = np.uint64(stop - start + 1)
+    last, i = first - one, start
     floor = ceiling = 0.0  # The clipped derivative left of the first corner and right of the last.
-    for i in range(n):
-        low, high = (lo[i], hi[i]) if i < n - 1 else (0.0, 0.0)
+    while i < stop:
+        after, low, high = _across(data, i, stop)
+        low, high = max(low, -strongest), min(high, strongest)
+        weight, target = at(w, i), y[np.uint64(i)] - middle
 
-        at, value, slope = y[i], floor, w[i]
+        place, value, slope = target, floor, weight
         while first <= last:
-            reached = value + slope * (corner[first] - at)
+            reached = value + slope * (deque[first, 0] - place)
             if reached > low:
                 break
-            at, value, slope = corner[first], reached, max(slope + bend[first], w[i])
-            first += 1
-        x[i], left_slope = at + (low - value) / slope, slope
+            place, value, slope = deque[first, 0], reached, max(slope + deque[first, 1], weight)
+            first += one
+        least, left_slope = place + (low - value) / slope, slope
 
-        at, value, slope = y[i], ceiling, w[i]
+        place, value, slope = target, ceiling, weight
         while first <= last:
-            reached = value + slope * (corner[last] - at)
+            reached = value + slope * (deque[last, 0] - place)
             if reached < high:
                 break
-            at, value, slope = corner[last], reached, max(slope - bend[last], w[i])
-            last -= 1
-        upper[i] = max(at + (high - value) / slope, x[i])
+            place, value, slope = deque[last, 0], reached, max(slope - deque[last, 1], weight)
+            last -= one
+        most = max(place + (high - value) / slope, least)
 
-        first, last = first - 1, last + 1
-        corner[first], bend[first] = x[i], left_slope
-        corner[last], bend[last] = upper[i], -slope
-        floor, ceiling = low, high
+        first, last = first - one, last + one
+        deque[first, 0], deque[first, 1], deque[last, 0], deque[last, 1] = (
+            least,
+            left_slope,
+            most,
+            -slope,
+        )
+        lower[np.uint64(i)], upper[np.uint64(i)] = least, most
+        floor, ceiling, i = low, high, after
 
-    for i in range(n - 2, -1, -1):
-        best = min(max(x[i + 1], x[i]), upper[i])
-        x[i] = best if abs(best - x[i + 1]) > resolution else x[i + 1]
+
+@lean_part
+def _backwards(
+    data: Any, start: int, stop: int, middle: float, resolution: float, out: Any
+) -> None:
+    """Turn the ranges into x. A step no larger than `resolution` is rounding, and is not taken."""
+    (_, w, lo, hi), (x, upper) = data, out
+    level, after = 0.0, stop
+    for i in range(stop - 1, start - 1, -1):
+        if not at(w, i):
+            continue
+        best = min(max(level, x[np.uint64(i)]), upper[np.uint64(i)])
+        best = best if abs(best - level) > resolution or after == stop else level
+        if after > i + 1:  # In a gap, the step is taken at the last place where it is cheapest.
+            _, low, high = _across(data, i, stop)
+            is_past = after == stop
+            for j in range(after - 1, i, -1):
+                is_past |= at(hi, j) == high if level > best else at(lo, j) == low
+                x[j] = middle + (best if is_past else level)
+        x[np.uint64(i)], level, after = middle + best, best, i
+    for i in range(start, after):
+        x[i] = middle + level
 
 
-@kernel
-def multipliers(y: Array, w: Array, lo: Array, hi: Array, x: Array, v: Array) -> None:
-    """Fill v with multipliers in [lo, hi] for the steps of x, each complementary to its step."""
-    before = 0.0
-    for i in range(len(y) - 1):
-        wanted, step = before + w[i] * (x[i] - y[i]), x[i + 1] - x[i]
-        v[i] = before = hi[i] if step > 0 else lo[i] if step < 0 else min(max(wanted, lo[i]), hi[i])
+@lean_kernel
+def solve(data: Any, spans: Array, deque: Array, x: Array, v: Array) -> None:
+    """Fill x, and v with the multiplier of the step after each point. `data` is (y, w, lo, hi)."""
+    y, w, lo, hi = data
+    for span in range(len(spans)):
+        start, stop = spans[span, 0], spans[span, 1]
+        first, bottom, top, total, heaviest, widest = stop, np.inf, -np.inf, 0.0, 0.0, 0.0
+        for i in range(stop - 1, start - 1, -1):
+            weight, widest = at(w, i), max(widest, at(hi, i) - at(lo, i))
+            if weight:
+                first, total, heaviest = i, total + weight, max(heaviest, weight)
+                bottom, top = min(bottom, y[np.uint64(i)]), max(top, y[np.uint64(i)])
+        middle, extent = ((bottom + top) / 2, top - bottom) if total else (0.0, 0.0)
+        strongest = extent * total  # No multiplier is larger, so this stands for infinity.
+        resolution = 8 * EPS * (extent + min(widest, 2 * strongest) / heaviest)
+        _forwards(data, first, stop, (middle, strongest), deque, (x, v))
+        _backwards(data, start, stop, middle, resolution, (x, v))
+
+        pull = 0.0
+        for i in range(start, stop - 1):
+            here = x[np.uint64(i)]
+            step, low, high = x[np.uint64(i + 1)] - here, at(lo, i), at(hi, i)
+            pull += at(w, i) * (here - y[np.uint64(i)])
+            if step or not low <= pull <= high:
+                pull = high if step > 0 else low if step < 0 else min(max(pull, low), high)
+            v[np.uint64(i)] = pull

@@ -56,16 +56,22 @@ class Stencil(Operator):
 
     def viewed(self, view: Callable[[Array], Array]) -> "Stencil | None":
         """Follow this map by `view`, a NumPy call that only changes strides, or return None."""
-        taps, shape = [], view(np.broadcast_to(0.0, self.shape)).shape
         anchor = np.empty(1, np.uint8)  # Never read: NumPy only does the stride arithmetic.
+        moved: dict[tuple[int, ...], Array] = {}
+        taps, shape = [], None
         for offset, strides, weight in self.taps:
-            before = as_strided(anchor, self.shape, strides, writeable=False)
             try:
-                after = view(before)
-                weight = view(np.broadcast_to(weight, self.shape))
+                if strides not in moved:
+                    moved[strides] = view(as_strided(anchor, self.shape, strides, writeable=False))
+                shape = (after := moved[strides]).shape
+                if weight.size == 1 and isinstance(weight, np.ndarray):
+                    weight = weight.reshape((1,) * len(shape))
+                else:
+                    weight = view(np.broadcast_to(weight, self.shape))
             except ValueError:  # A reshape that would have to copy.
                 return None
-            taps.append(Tap(offset + after.ctypes.data - anchor.ctypes.data, after.strides, weight))
+            taps.append(Tap(offset + _address(after) - _address(anchor), after.strides, weight))
+        shape = view(np.broadcast_to(0.0, self.shape)).shape if shape is None else shape
         return Stencil.of(shape, self.columns, taps)
 
     def scaled(self, factor: Array) -> "Stencil":
@@ -79,16 +85,19 @@ class Stencil(Operator):
 
     def apply(self, x: Array) -> Array:
         flat, out = np.ascontiguousarray(x).reshape(-1), np.zeros(self.shape)
-        for tap in self.taps:
-            out += tap.weight * _window(flat, tap.offset, tap.strides, self.shape)
+        for offset, strides, weight in self.taps:
+            _add_product(out, weight, window(flat, offset, strides, self.shape))
         return out
 
     def adjoint(self, v: Array) -> Array:
         out = np.zeros(self.columns)
         for offset, strides, weight in self.taps:
-            repeated = tuple(axis for axis, stride in enumerate(strides) if stride == 0)
-            pull = np.broadcast_to(weight * v, self.shape).sum(repeated, keepdims=True)
-            _window(out, offset, strides, pull.shape)[...] += pull
+            repeated = tuple(k for k, n in enumerate(self.shape) if n != 1 and not strides[k])
+            if repeated:
+                pull = np.broadcast_to(weight * v, self.shape).sum(repeated, keepdims=True)
+                window(out, offset, strides, pull.shape)[...] += pull
+            else:
+                _add_product(window(out, offset, strides, self.shape), weight, v)
         return out
 
     def _table(self, index: type = np.int64) -> tuple[Array, Array]:
@@ -140,5 +149,23 @@ def _times(weight: Array, factor: Array) -> Array:
     return factor if weight.size == 1 and weight.item() == 1 else as_array(weight * factor)
 
 
-def _window(flat: Array, offset: int, strides: tuple[int, ...], shape: Shape) -> Array:
-    return as_strided(flat[offset:], shape, [stride * flat.itemsize for stride in strides])
+def _add_product(out: Array, weight: Array, values: Array) -> None:
+    factor = weight.item() if weight.size == 1 else None
+    if factor == 1:
+        out += values
+    elif factor == -1:
+        out -= values
+    else:
+        out += weight * values
+
+
+def _address(array: Array) -> int:
+    return int(array.__array_interface__["data"][0])
+
+
+def window(flat: Array, offset: int, strides: tuple[int, ...], shape: Shape) -> Array:
+    """The view of a contiguous vector that a tap reads."""
+    if not prod(shape):
+        return np.empty(shape, flat.dtype)
+    width = flat.itemsize
+    return np.ndarray(shape, flat.dtype, flat, offset * width, [step * width for step in strides])

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -94,6 +94,9 @@ class Outcome:
     estimate: float | None = None
     """What stands in for a bound where none was proved."""
 
+    method: str = ""
+    """The one that took over, if the method that was asked handed the problem on."""
+
     @classmethod
     def of(cls, verdict: Verdict, status: Status, x: Array, iterations: int, **more: Any) -> Self:
         """The outcome that the certificate allows. `status` is the one for a gap that is open."""
@@ -102,6 +105,15 @@ class Outcome:
         estimate = verdict.lower if verdict.bound is None and np.isfinite(verdict.lower) else None
         numbers = verdict.objective, verdict.bound, iterations, verdict.floor
         return cls(status, x, *numbers, estimate=estimate, **more)
+
+
+class Apart(NamedTuple):
+    """The outcome of problems that were solved as the columns of one. It claims nothing itself."""
+
+    outcome: Outcome
+    objectives: Array
+    gaps: Array
+    """How far each objective is from a proved bound; infinite if that is beyond the tolerance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +136,9 @@ class Plan:
 
     forecast: tuple[float, float] | None = None
     """The seconds that `run` is predicted to take, and that Clarabel is."""
+
+    apart: Callable[[], Apart] | None = None
+    """If each column of the one variable is a problem of its own, a run that judges each."""
 
 
 def require_continuous(composite: Composite) -> None:

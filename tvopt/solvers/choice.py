@@ -18,6 +18,7 @@ METHODS = {
     "branch_and_bound": "tvopt.solvers.branch_and_bound",
     "subspace_pursuit": "tvopt.solvers.subspace_pursuit",
     "dynamic_programming": "tvopt.solvers.dynamic_programming",
+    "knots": "tvopt.solvers.knots",
     "active_set": "tvopt.solvers.active_set",
     "newton": "tvopt.solvers.newton",
     "interior_point": "tvopt.solvers.interior_point",
@@ -30,7 +31,10 @@ METHODS = {
 SHARING = ("interior_point",)
 
 # These need no stencils, so they are given the problem without the unknowns that equalities define.
-PRESOLVED = ("dynamic_programming", "interior_point")
+PRESOLVED = ("dynamic_programming", "knots", "interior_point")
+
+# These can judge each column of a problem by itself.
+BY_COLUMNS = ("dynamic_programming", "knots")
 
 CLEARLY = 2  # How much faster Clarabel must be predicted to be: the error of the predictions.
 

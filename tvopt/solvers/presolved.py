@@ -27,7 +27,7 @@ def for_whole(plan: Plan, reduction: Reduction, plan_whole: Callable[[], Plan]) 
 
     removed = reduction.substitution.removed
     reason = f"equalities define {removed:,} of the unknowns, and without them {plan.reason}"
-    return replace(plan, run=run, reason=reason)
+    return replace(plan, run=run, reason=reason, apart=None)
 
 
 def _expanded(outcome: Outcome, reduction: Reduction) -> Outcome:

@@ -1,6 +1,7 @@
 """Call a user's builder as the stock one would be called, with the arguments that it takes."""
 
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from inspect import Parameter, signature
 from typing import Any
 
@@ -12,6 +13,7 @@ from tvopt.errors import InputError
 
 Build = Callable[..., cp.Problem]
 _BY_POSITION = Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD
+_stock_signature = lru_cache(16)(signature)
 
 
 class Builder:
@@ -24,10 +26,11 @@ class Builder:
                 f"`build` must be a function that returns a cvxpy problem, not {function!r}. Pass "
                 "the function itself, without calling it."
             )
-        self.function, self.stock, self._like = function or stock, stock, like or stock
+        self.function, self.stock, self.like = function or stock, stock, like or stock
         self.name = name_of(function)
-        self._offered = signature(self._like).parameters
-        self._own = signature(self.function).parameters
+        self._offered = _stock_signature(self.like).parameters
+        is_stock = self.function is self.like
+        self._own = self._offered if is_stock else signature(self.function).parameters
         leading = [name for name, p in self._offered.items() if p.kind in _BY_POSITION]
         kinds = [p.kind for p in self._own.values()]
         room = len(leading) if Parameter.VAR_POSITIONAL in kinds else 0
@@ -92,7 +95,7 @@ class Builder:
         return problem
 
     def stock_builder(self) -> "Builder":
-        return Builder(None, self.stock, self._like)
+        return Builder(None, self.stock, self.like)
 
 
 def name_of(function: Build | None) -> str | None:

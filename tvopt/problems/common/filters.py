@@ -1,6 +1,7 @@
 """What the two trend filters share: their model of one series, and its knots."""
 
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -25,23 +26,24 @@ def series_model(
     return Model(builder, arguments, "trend", (timeline.size, *columns), predict=predict)
 
 
-def knots_of(answer: Answer, degree: int) -> Array | None:
+def knots_of(trend: Array, solution: Solution, degree: int) -> Array | None:
     """Whether a piece begins at each distinct time; None if the solve cannot tell."""
-    rows = len(answer.value) - degree - 1, *answer.value.shape[1:]
-    if rows[0] <= 0:
-        return np.zeros(answer.value.shape, bool)
-    state = answer.solution.terms.get("roughness")
-    if state is None or state.off_kink is None or state.off_kink.size != np.prod(rows):
-        return None
-    # A row of D spans degree + 2 times; its knot is at the middle one, or just after the middle.
-    margins = [(degree // 2 + 1, (degree + 1) // 2), *[(0, 0)] * len(rows[1:])]
-    return np.pad(state.off_kink.reshape(rows), margins)
+    marks, rows = np.zeros(trend.shape, bool), (len(trend) - degree - 1, *trend.shape[1:])
+    if rows[0] > 0:
+        state = solution.terms.get("roughness")
+        if state is None or state.off_kink is None or state.off_kink.size != prod(rows):
+            return None
+        # A row of D spans degree + 2 times; its knot is at the middle one, or just after that.
+        marks[degree // 2 + 1 :][: rows[0]] = state.off_kink.reshape(rows)
+    return marks
 
 
 def at_first_rows(data: Observations, marks: Array | None) -> Array | None:
     """From a mark at each distinct time to one at its first row."""
     if marks is None:
         return None
+    if data.timeline.slots is None:
+        return marks
     rows = np.zeros((len(data.values), *marks.shape[1:]), bool)
     rows[data.timeline.first_rows] = marks
     return rows

@@ -21,12 +21,13 @@ from tvopt.errors import InputError, listed
 from tvopt.forms.solution import Solution
 from tvopt.frontend.alike import AlikeSolver
 from tvopt.frontend.batches import solve_each
+from tvopt.frontend.columns import Columns
 from tvopt.problems.common.builders import Builder, cost_of_a_wave
 from tvopt.problems.common.gaps import bridged, has_gaps, refill
+from tvopt.problems.common.stacks import FEWEST, Setting, Stacker
 from tvopt.runtime.machine import cores
 
-Setting = Mapping[str, Any]
-"""The arguments that change from one solve to the next."""
+SPARE_VALUES = 8000
 
 Run = Callable[..., Iterator[Solution]]
 
@@ -63,6 +64,9 @@ class Model:
     constrain: Callable[[cp.Problem], list[cp.Constraint]] | None = None
     """Constraints of the caller's, added to each problem."""
 
+    stacker: Stacker | None = None
+    """If the builder takes several settings as the columns of one problem."""
+
     _solver: AlikeSolver = field(default_factory=AlikeSolver, init=False)
 
     def problem(self, **setting: Any) -> cp.Problem:
@@ -88,9 +92,42 @@ class Model:
         """
         run = self._solver.each if warm else solve_each
         pending = iter(settings)
-        ahead = ahead or max(2, cores() * int(np.clip(50_000 // prod(self.shape), 1, 8)))
-        while batch := list(islice(pending, ahead)):
-            yield from self._solve(batch, options, run)
+        size = prod(self.shape)
+        usual = max(2, cores() * int(np.clip(50_000 // size, 1, 8)))
+
+        def count() -> int:
+            room = self.room(options)
+            if ahead:  # The caller may stop early, but short columns cost next to nothing.
+                return max(ahead, min(room, SPARE_VALUES // size, 8))
+            return max(usual, min(room, 64))
+
+        while batch := list(islice(pending, count())):
+            yield from self._solve_stacked(batch, options, run)
+
+    def room(self, options: Setting) -> int:
+        """The most settings that can be solved as the columns of one problem."""
+        return self.stacker.room(prod(self.shape), options) if self.stacker else 0
+
+    def solve_columns(self, joint: Setting, tol: float | None) -> Columns | None:
+        """Settings that are already stacked. None if they must be solved one by one."""
+        assert self.stacker is not None
+        return self.stacker.solve(self.builder, self._built, {**self.arguments, **joint}, tol)
+
+    def _solve_stacked(
+        self, settings: list[Setting], options: Setting, run: Run
+    ) -> Iterator[Answer]:
+        found = None
+        if self.stacker and FEWEST <= len(settings) <= self.room(options):
+            joint = self.stacker.stacked([{**self.arguments, **setting} for setting in settings])
+            found = self.solve_columns(joint, options.get("tol")) if joint else None
+        closed = np.isfinite(found.gaps) if found else np.zeros(len(settings), bool)
+        others = self._solve([s for s, done in zip(settings, closed) if not done], options, run)
+        for k, setting in enumerate(settings):
+            if found and closed[k]:
+                value = found.x[:, k].copy()
+                yield Answer(setting, value, found.solution(k), {self.variable: value})
+            else:
+                yield next(others)
 
     def calibrate(self, size: float = 1.0, **weights: float) -> None:
         """Learn the builder's scale of these penalty weights, which are typical stock values.
@@ -139,7 +176,7 @@ class Model:
 
     def as_stock(self) -> "Model":
         """The stock model on the same data, for a shortcut while `builder.is_plain`."""
-        return replace(self, builder=self.builder.stock_builder())
+        return replace(self, builder=self.builder.stock_builder(), stacker=None)
 
     def _built(self, setting: Setting) -> cp.Problem | None:
         """None if there are gaps that the builder cannot take."""

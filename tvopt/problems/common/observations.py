@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, compact
 from tvopt.errors import InputError, warn
 from tvopt.problems.common.builders import Builder
 from tvopt.problems.common.inputs import (
@@ -105,7 +105,7 @@ class Observations:
 
     def observed_series(self) -> list[int]:
         """The series, counted in C order, that have a value that counts."""
-        return np.flatnonzero(self.weights.any(axis=0)).tolist()
+        return np.flatnonzero(self.seen.any(axis=0)).tolist()
 
     def series(self, index: int) -> "Observations":
         at = (slice(None), *np.unravel_index(index, self.values.shape[1:]))
@@ -157,7 +157,8 @@ class Observations:
     @property
     def seen(self) -> Array:
         """Whether each distinct time has a value that counts."""
-        return self.timeline.totals(self.weights) > 0
+        totals = self.timeline.totals(self.weights)
+        return np.array(np.broadcast_to(compact(totals) > 0, totals.shape))
 
     @property
     def rows_in_order(self) -> Array:
@@ -167,7 +168,7 @@ class Observations:
 
     def supported_degree(self, degree: int) -> int:
         """Too few points leave a polynomial open. Of all that fit, take the lowest degree."""
-        return min(degree, int(self.seen.sum()) - 1)
+        return min(degree, int(np.count_nonzero(self.seen)) - 1)
 
     def bridged(self, trend: Array) -> Array:
         """Straight lines across the gaps, where without a penalty any values are optimal."""

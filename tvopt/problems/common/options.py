@@ -10,12 +10,13 @@ from tvopt.problems.common.inputs import check_choice
 from tvopt.solvers.base import Options
 from tvopt.solvers.choice import METHODS, candidates
 
+_KNOWN = list(signature(solve).parameters)[1:]
+
 
 def check_solve_options(options: dict[str, Any]) -> None:
     """Refuse a bad solve option now, and not after a long search for lam."""
-    known = list(signature(solve).parameters)[1:]
-    for name in options.keys() - known:
-        raise unknown_name("option", name, known)
+    for name in options.keys() - _KNOWN:
+        raise unknown_name("option", name, _KNOWN)
     settings = {
         name: value for name, value in options.items() if name not in ("method", "progress")
     }

@@ -180,7 +180,7 @@ class BaselineChooser:
 
     def _knots(self, answer: Answer, residual: Array, criterion: Criterion) -> Array:
         """Of each trend. Any penalty has as much freedom as the points that it passes through."""
-        if (knots := knots_of(answer, self.degree)) is not None:
+        if (knots := knots_of(answer.value, answer.solution, self.degree)) is not None:
             return knots.sum(axis=0)
         touched = np.abs(residual) <= 1e-5 * np.abs(residual).mean(axis=0)
         return np.clip(touched.sum(axis=0) - self.degree - 1, 0, criterion.places)

@@ -111,7 +111,7 @@ def fit(
         lams[k], trend[:, k] = answer.setting["lam"], answer.value
         if not lams[k].any() and model.builder.is_plain:
             trend[:, k] = np.column_stack([series.bridged(column) for column in answer.value.T])
-        knots = knots_of(answer, series.supported_degree(degree))
+        knots = knots_of(answer.value, answer.solution, series.supported_degree(degree))
         is_knot[:, k] = False if knots is None else knots
         counts_knots &= knots is not None
         solutions.append(replace(answer.solution, terms={}) if shape[1:] else answer.solution)

@@ -30,7 +30,6 @@ from tvopt.runtime.progress import counted
 RULES = ("min", "1se")
 GRID_SIZE, STRIDE = 33, 4
 TRIAL_TOL = 1e-5  # Moves a score by about as much; neighbours on the grid differ by 1e-4 or more.
-MOST_STACKED = 20_000  # Values, up to which the folds are cheaper as the columns of one problem.
 PILOT_STEPS = 3  # Of the walk, from the top to the fit whose season the walk leaves out.
 EXPLAINED = 1e-6  # Of the variation: what is left is then the solver's tolerance.
 AT_BOTTOM = (
@@ -209,16 +208,6 @@ class TrendChooser:
     ) -> Iterator[list[Array]]:
         """For each setting, what the fit to each training set expects at the distinct times."""
         model, timeline, count = self.model, series.timeline, len(trainings)
-        is_stock = model.builder.name is None and model.arguments["period"] is None
-        if is_stock and 1 < count <= MOST_STACKED / len(series.values):
-            own = {**series.arguments(model.builder, self.degree), "y": np.column_stack(trainings)}
-            stacked = replace(
-                model, arguments={**model.arguments, **own}, shape=(timeline.size, count)
-            )
-            for answer in stacked.solve_each(settings, ahead=2, tol=TRIAL_TOL, quiet=True):
-                self._gaps.append(answer.solution.gap)
-                yield list(losses.on_data_scale(self._loss, answer.value.T))
-            return
         solve = partial(self._solve, series, ahead=count, tol=TRIAL_TOL, quiet=True)
         for answers in judged_together(
             settings, lambda setting: [{**setting, "y": y} for y in trainings], solve

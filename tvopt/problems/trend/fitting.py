@@ -1,6 +1,7 @@
 """The everyday calls: one fit, many series, or a path over lam."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.forms.solution import Solution
+from tvopt.frontend.columns import Columns
 from tvopt.problems.common.builders import Build
 from tvopt.problems.common.filters import knots_of, total_of
 from tvopt.problems.common.inputs import check_choice, check_count, is_auto
@@ -20,6 +22,7 @@ from tvopt.problems.common.observations import (
 )
 from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.common.search import read_grid
+from tvopt.problems.common.stacks import FEWEST
 from tvopt.problems.trend.choosing import RULES, TrendChooser, top_lam
 from tvopt.problems.trend.parts import Parts, model_of, parts_of
 from tvopt.problems.trend.polynomial import JUST_ABOVE, residuals
@@ -164,23 +167,35 @@ def _read(
     parts = parts_of(model, series.timeline, answer)
     if not np.any(answer.setting["lam"]) and model.builder.is_plain:
         parts = parts._replace(trend=series.bridged(parts.trend))
-    return parts, knots_of(answer, series.supported_degree(degree))
+    return parts, knots_of(answer.value, answer.solution, series.supported_degree(degree))
 
 
 def _solve_many(
     model: Model, data: Observations, lams: Array, degree: int, options: dict[str, Any]
 ) -> tuple[Array, Array, Array | None, Solution]:
-    """Solve each series by itself, so that each has its own proof. One without values stays NaN."""
-    indices = data.observed_series()
-    settings = (
-        {**data.series(k).arguments(model.builder, degree), "lam": float(lams[k])} for k in indices
-    )
-    results = zip(indices, model.solve_each(settings, **options))
+    """Each series has its own proof. One without values stays NaN."""
     trend = np.full((data.timeline.size, data.count), np.nan)
     size = sum(Seasons(read_periods(model.arguments["period"]), data.timeline).sizes)
     phases = np.full((size, data.count), np.nan)
     is_knot, counts_knots, solutions = np.zeros(trend.shape, bool), True, []
-    for k, answer in counted(results, len(indices), "fitting", options.get("progress")):
+    is_left, progress = data.seen.any(axis=0).ravel(), options.get("progress")
+
+    for columns, found in _stacks(model, data, lams, degree, options):
+        if (closed := np.isfinite(found.gaps)).any():
+            knots = knots_of(found.x, found.common, degree)
+            is_run = columns[-1] - columns[0] < len(columns)  # A slice is copied much faster.
+            at = slice(columns[0], columns[-1] + 1) if is_run else columns
+            trend[:, at], is_knot[:, at] = found.x, False if knots is None else knots
+            counts_knots &= knots is not None
+            is_left[columns[closed]] = False
+            solutions.append(found.solution(closed))
+
+    indices = np.flatnonzero(is_left).tolist()
+    settings = (
+        {**data.series(k).arguments(model.builder, degree), "lam": float(lams[k])} for k in indices
+    )
+    results = zip(indices, replace(model, stacker=None).solve_each(settings, **options))
+    for k, answer in counted(results, len(indices), "fitting", progress if indices else None):
         (trend[:, k], _, phases[:, k]), knots = _read(answer, data.series(k), degree, model)
         is_knot[:, k] = False if knots is None else knots
         counts_knots &= knots is not None
@@ -189,3 +204,27 @@ def _solve_many(
         a.reshape(len(a), *data.values.shape[1:]) for a in (trend, phases, is_knot)
     )
     return trend, phases, is_knot if counts_knots else None, total_of(solutions)
+
+
+def _stacks(
+    model: Model, data: Observations, lams: Array, degree: int, options: dict[str, Any]
+) -> Iterator[tuple[Array, Columns]]:
+    """The series that can be solved as the columns of one problem, a stack at a time."""
+    is_usual = (data.seen.sum(axis=0).ravel() > degree) & (lams > 0)
+    usual, room = np.flatnonzero(is_usual), model.room(options)
+    if not room or len(usual) < FEWEST:
+        return
+    arrays = {
+        "y": data.given,
+        "weights": None if model.arguments["weights"] is None else data.weights,
+    }
+    starts = range(0, len(usual), room)
+    for start in counted(starts, len(starts), "fitting", options.get("progress")):
+        columns = usual[start : start + room]
+        at = slice(None) if len(columns) == data.count else columns
+        joint = {k: v if v is None else v.reshape(len(v), -1)[:, at] for k, v in arrays.items()}
+        joint |= {"lam": lams[None, at], "degree": degree}
+        if found := model.solve_columns(joint, options.get("tol")):
+            yield columns, found
+        elif not model.room(options):
+            return

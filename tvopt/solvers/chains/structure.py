@@ -1,0 +1,160 @@
+"""Recognise weighted squares plus one piecewise linear cost on differences along chains."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import comb, factorial
+
+import numpy as np
+
+from tvopt.arrays import Array, collapse, spread
+from tvopt.errors import UnsupportedProblemError
+from tvopt.forms.composite import Composite, Term
+from tvopt.functions import Piecewise
+from tvopt.kernels import chain_checks
+from tvopt.operators import Stencil
+from tvopt.operators.stencil import c_strides
+from tvopt.solvers.base import require_continuous
+from tvopt.solvers.chains.arrangements import AlongAxis, Arrangement, arrange
+
+TAP_ERROR = 1e-9  # How nearly a row must be a divided difference. The certificate reads the row.
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """Arrays are laid out by the arrangement and read-only; one of length one stands for all."""
+
+    composite: Composite
+    term: Term
+    """The one on differences."""
+
+    arrangement: Arrangement
+    y: Array
+    w: Array
+    sign: float
+    """Of x in the squares if they are one term that is exactly w (x - y)^2 / 2, and else zero."""
+
+    lo: Array
+    hi: Array
+    taps: Array
+    steps: Array
+    """In time, from each point to the next."""
+
+    gains: Array
+    """Each row over its bend: the jump of the divided difference of one order less."""
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        """As the kernels take it."""
+        return (0,) * (self.taps.shape[1] - 1)
+
+    @cached_property
+    def spans(self) -> Array:
+        return self.arrangement.spans
+
+    @cached_property
+    def longest(self) -> int:
+        return int((self.spans[:, 1] - self.spans[:, 0]).max())
+
+    @property
+    def are_columns(self) -> bool:
+        """Whether each column of a matrix of unknowns is a chain, which its sums alone judge."""
+        along, variables = self.arrangement, self.composite.variables
+        is_matrix = isinstance(along, AlongAxis) and along.outer == len(variables) == 1
+        return is_matrix and self.longest == variables[0].shape[0] and bool(self.sign)
+
+    @cached_property
+    def limits_of_bends(self) -> tuple[Array, Array]:
+        ends = self.lo * self.gains, self.hi * self.gains
+        return _frozen(np.minimum(*ends)), _frozen(np.maximum(*ends))
+
+
+def read_chains(composite: Composite, orders: range, what: str) -> Chains:
+    """`what` names the differences of these `orders` in a refusal."""
+    require_continuous(composite)
+    if len(others := [t for t in composite.terms if not _is_square(t)]) != 1:
+        raise UnsupportedProblemError(f"it needs squares and exactly one term on {what}")
+    (term,), squares = others, [t for t in composite.terms if t not in others]
+    function = term.function
+    if not (isinstance(function, Piecewise) and squares):
+        raise UnsupportedProblemError(f"it needs squares and a piecewise linear cost on {what}")
+    if function.q.any() or function.lo.max() > 0 or function.hi.min() < 0:
+        raise UnsupportedProblemError(f"the term {term.name} is not like an absolute value")
+    refusal = UnsupportedProblemError(f"the term {term.name} is not on {what} along one axis")
+    if term.offset.any() or (found := arrange(term.operator, orders)) is None:
+        raise refusal
+    arrangement, weights = found
+    y, w, sign = _read_squares(squares, arrangement, composite.size)
+    taps = np.column_stack(np.broadcast_arrays(*map(arrangement.lay_rows, weights)))
+    if (times := _read_times(taps, arrangement, composite.size)) is None:
+        raise refusal
+    limits = map(arrangement.lay_rows, (function.lo, function.hi))
+    rows = map(_frozen, (*limits, taps, *times))
+    return Chains(composite, term, arrangement, _frozen(y), _frozen(w), sign, *rows)
+
+
+def _is_square(term: Term) -> bool:
+    return isinstance(term.function, Piecewise) and term.function.is_quadratic
+
+
+def stiffness(square: Term) -> Array:
+    assert isinstance(square.function, Piecewise)
+    return square.function.stiffness
+
+
+def _read_squares(
+    terms: list[Term], arrangement: Arrangement, size: int
+) -> tuple[Array, Array, float]:
+    """The y and w for which the terms add up to the sum of w (x - y)^2 / 2 and a constant."""
+    if len(terms) == 1 and (sign := _sign_of_identity(terms[0])):
+        shape, w = terms[0].operator.shape, collapse(stiffness(terms[0]))
+        y = arrangement.lay_unknowns(spread(terms[0].offset, shape))
+        w = w.reshape(1) if w.size == 1 else arrangement.lay_unknowns(spread(w, shape))
+        return y if sign > 0 else -y, w, sign
+    weight, moment = np.zeros((2, size))
+    for term in terms:
+        operator = term.operator
+        matrix = operator.to_sparse() if operator.entries <= 2 * operator.rows else None
+        if matrix is None or (lengths := np.diff(matrix.indptr)).max() > 1:
+            raise UnsupportedProblemError(
+                f"the term {term.name} does not square one unknown at a time"
+            )
+        pull = matrix.data * spread(stiffness(term), operator.shape)[lengths > 0]
+        weight += np.bincount(matrix.indices, pull * matrix.data, size)
+        offset = spread(term.offset, operator.shape)[lengths > 0]
+        moment += np.bincount(matrix.indices, pull * offset, size)
+    if not weight.any():
+        raise UnsupportedProblemError("every square has weight zero")
+    np.divide(moment, weight, out=moment, where=weight > 0)
+    return arrangement.lay_unknowns(moment), arrangement.lay_unknowns(weight), 0.0
+
+
+def _sign_of_identity(term: Term) -> float:
+    """1 if the term reads all of x as it is, -1 if it reads -x, and else 0."""
+    operator = term.operator
+    if not isinstance(operator, Stencil) or len(operator.taps) > 1:
+        return 0.0
+    offset, strides, weight = operator.taps[0]
+    is_all = operator.rows == operator.columns and not offset
+    is_plain = is_all and strides == c_strides(operator.shape) and weight.size == 1
+    return float(weight.item()) if is_plain and abs(weight.item()) == 1 else 0.0
+
+
+def _read_times(taps: Array, arrangement: Arrangement, size: int) -> tuple[Array, Array] | None:
+    """The steps and the gains, if there are times at which the rows are divided differences."""
+    order = taps.shape[1] - 1
+    even = [(-1) ** (order - a) * comb(order, a) for a in range(order + 1)]
+    if np.all(np.abs(taps / taps[:, -1:] - even) <= 1e-15 * order * np.abs(even)):
+        return np.ones(1), taps[:, -1] * factorial(order - 1)
+    if order == 1:
+        return None
+    steps, gains = np.ones((2, size))
+    taps = _frozen(np.broadcast_to(taps, (size, order + 1)))
+    error = chain_checks.find_steps(taps, arrangement.spans, steps, gains)
+    return (steps, gains) if error <= TAP_ERROR and steps.min() / steps.max() > 1e-30 else None
+
+
+def _frozen(values: Array) -> Array:
+    """Contiguous and read-only whatever it came as, so that a kernel is compiled once."""
+    view = np.ascontiguousarray(values, float).view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,138 @@
+"""Trend filters of degree 1 to 3, solved over their knots alone.
+
+The answer is a spline, so a round costs two passes over the points that are near a change, where
+a barrier method factorises every row. Nearly every point is a knot at the smallest lams; there,
+and where rounding keeps the gap open, the interior point method takes over.
+"""
+
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.errors import UnsupportedProblemError
+from tvopt.forms.composite import Composite
+from tvopt.forms.solution import Status, relative_gap
+from tvopt.kernels import knots
+from tvopt.runtime.machine import exceeds_memory
+from tvopt.solvers.base import SECOND_ORDER_TOL, Apart, Memory, Options, Outcome, Plan
+from tvopt.solvers.chains import ChainAnswer, Chains, in_groups, read_chains
+from tvopt.solvers.chains.gaps import centre_gaps
+
+BYTES_PER_UNKNOWN = 150
+MOST_ROUNDS = 500
+WINDOW, MARGIN = 2048, 256
+LONG_COLD, LONG_WARM = 4 * WINDOW, 32 * WINDOW  # The lengths from which windows go first.
+
+
+def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
+    chains = read_chains(composite, range(2, 5), "differences of order 2 to 4")
+    tol = options.tol or SECOND_ORDER_TOL
+
+    def apart() -> Apart:
+        answer, bends, rounds = _solve(chains, options, memory)
+        return answer.apart(bends != 0, tol, int(np.abs(rounds).max()))
+
+    return Plan(
+        partial(_run, chains, options, memory, tol),
+        tol,
+        "the terms are squares of single unknowns and a cost on the bends of a spline of degree "
+        f"{len(chains.order) - 1}",
+        BYTES_PER_UNKNOWN * composite.size,
+        warm_starts=True,
+        apart=apart if chains.are_columns else None,
+    )
+
+
+def _run(chains: Chains, options: Options, memory: Memory, tol: float) -> Outcome:
+    is_crowded = chains.longest >= LONG_COLD and not options.max_iter and _is_crowded(chains)
+    if is_crowded and (other := _handed_over(chains, options, memory)):
+        return other
+    answer, bends, rounds = _solve(chains, options, memory)
+    status: Status = "inaccurate"
+    if rounds.min() < 0 and not options.seconds_left:
+        status = "time_limit"
+    elif -rounds.min() == options.max_iter:
+        status = "iteration_limit"
+    own = answer.outcome(bends != 0, tol, int(np.abs(rounds).max()), status)
+    options.report(own.iterations, _gap(own))
+    if own.status == "inaccurate" and (other := _handed_over(chains, options, memory)):
+        return other if other.status == "optimal" or _gap(other) < _gap(own) else own
+    return own
+
+
+def _gap(outcome: Outcome) -> float:
+    lower = outcome.estimate if outcome.bound is None else outcome.bound
+    return np.inf if lower is None else relative_gap(outcome.objective, lower, outcome.floor)
+
+
+def _handed_over(chains: Chains, options: Options, memory: Memory) -> Outcome | None:
+    general = import_module("tvopt.solvers.interior_point")
+    try:
+        offer: Plan = general.plan(chains.composite, options, memory.setdefault("general", {}))
+    except UnsupportedProblemError:
+        return None
+    return None if exceeds_memory(offer.memory) else replace(offer.run(), method="interior_point")
+
+
+def _is_crowded(chains: Chains) -> bool:
+    """Whether the search runs out of its budget on a window in the middle."""
+    windows = _windows(chains.spans)
+    middle = windows[len(windows) // 2 :][:1] * [1, 1, 0, 0]
+    return bool(_sketch(chains, middle, np.empty(0), np.empty(0), MOST_ROUNDS)[0] < 0)
+
+
+def _solve(chains: Chains, options: Options, memory: Memory) -> tuple[ChainAnswer, Array, Array]:
+    """The answer, its bends, and each chain's rounds."""
+    spans, size = chains.spans, chains.composite.size
+    most = (options.max_iter or MOST_ROUNDS) if options.seconds_left else 1
+    start = memory.get("bends", np.empty(0))
+    start = start if len(start) == size else np.empty(0)
+    if chains.longest >= (LONG_WARM if len(start) else LONG_COLD):
+        # A knot's influence dies away within a few others, so windows find nearly all of them.
+        earlier, start = start, np.zeros(size)
+        _sketch(chains, _windows(spans), earlier, start, most)
+        most = most if options.seconds_left else 1
+
+    answer, bends, rounds = ChainAnswer.empty(chains), np.zeros(size), np.empty(len(spans), int)
+    whole, data, has_gaps = np.hstack([spans, spans]), _data(chains), not chains.w.all()
+
+    def run(group: slice) -> None:
+        work, out = knots.workspace(chains.order, chains.longest), (answer.x, answer.v, bends)
+        knots.solve(chains.order, data, whole[group], most, start, work, (*out, rounds[group]))
+        if has_gaps:
+            centre_gaps(chains, slice(spans[group][0, 0], spans[group][-1, 1]), *out)
+        answer.certify(group)
+
+    in_groups(run, spans)
+    if np.isfinite(answer.sums[:, 1]).all():
+        memory["bends"] = bends
+    return answer, bends, rounds
+
+
+def _data(chains: Chains) -> tuple[Array, ...]:
+    return chains.y, chains.w, *chains.limits_of_bends, chains.steps
+
+
+def _windows(spans: Array) -> Array:
+    """Each window's start and stop, and those of its core."""
+    counts = -((spans[:, 0] - spans[:, 1]) // WINDOW)
+    start, stop = np.repeat(spans, counts, axis=0).T
+    first = start + WINDOW * (np.arange(len(start)) - np.repeat(counts.cumsum() - counts, counts))
+    last = np.minimum(first + WINDOW, stop)
+    ends = np.maximum(first - MARGIN, start), np.minimum(last + MARGIN, stop)
+    return np.column_stack([*ends, first, last])
+
+
+def _sketch(chains: Chains, windows: Array, start: Array, bends: Array, most: int) -> Array:
+    """Write the bends in the windows' cores, and return each window's rounds."""
+    rounds, data, length = np.empty(len(windows), int), _data(chains), WINDOW + 2 * MARGIN
+
+    def run(group: slice) -> None:
+        work, out = knots.workspace(chains.order, length), (np.empty(0), np.empty(length), bends)
+        knots.solve(chains.order, data, windows[group], most, start, work, (*out, rounds[group]))
+
+    in_groups(run, windows)
+    return rounds
