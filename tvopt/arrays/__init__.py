@@ -56,3 +56,8 @@ def flat(values: Array, shape: Shape) -> Array:
 def same(first: Array, second: Array) -> bool:
     """Whether two arrays are equal after broadcasting."""
     return first is second or bool(np.all(first == second))
+
+
+def inner(first: Array, second: Array) -> float:
+    """The inner product of two vectors. BLAS would leave its threads spinning on our cores."""
+    return np.float64(np.einsum("i,i", first, second))

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, inner
 
 Map = Callable[[Array], Array]
 
@@ -92,10 +92,10 @@ class _System:
         """Craig's method: it updates u itself, so its accuracy is not that of B'B."""
         u, residual = np.zeros(self.matrix.shape[0]), self.rhs.copy()
         direction = precondition(residual)
-        energy, best, least = residual @ direction, u, np.inf
+        energy, best, least = inner(residual, direction), u, np.inf
         for _ in range(steps):
             move = self.squeeze(self.matrix @ direction)
-            length = energy / (move @ move)
+            length = energy / inner(move, move)
             if not np.isfinite(length):
                 break
             u = u + length * move
@@ -103,9 +103,9 @@ class _System:
             excess = np.abs(residual) / self.allowed
             if excess.max() <= 1:
                 return u, True
-            if (error := float(excess @ excess)) < least:
+            if (error := inner(excess, excess)) < least:
                 best, least = u, error
             turned = precondition(residual)
-            energy, before = residual @ turned, energy
+            energy, before = inner(residual, turned), energy
             direction = turned + energy / before * direction
         return best, False

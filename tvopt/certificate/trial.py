@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, inner
 from tvopt.certificate.duals import DualPoint
 from tvopt.certificate.primal import PrimalPoint
 from tvopt.certificate.projection import Projection
@@ -182,7 +182,7 @@ class Trial:
         point = self.given if self.absorbed.is_balanced else self.absorbed
         found = self.hope if point is self.given else self._weigh(point)
         left, size = np.abs(point.residual), point.size
-        lower = found.verdict.lower - float(left @ self.primal.spread) / 2
+        lower = found.verdict.lower - inner(left, self.primal.spread) / 2
         if not is_final or found.verdict.forecast > self.tol:
             trusted = False
         elif self.is_decisive and not relaxed:

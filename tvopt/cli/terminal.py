@@ -35,7 +35,7 @@ def numbers(text: str, flag: str, kind: Callable[[str], Any] = float) -> list[An
 @contextmanager
 def plain_messages() -> Iterator[None]:
     """Show warnings and errors as one line each, and say when kernels are being compiled."""
-    from tvopt.kernels.jit import on_first_compile
+    from tvopt.kernels.jit import NOTICE, on_first_compile
 
     def say(text: object) -> None:
         print(printable(" ".join(str(text).split())), file=sys.stderr, flush=True)
@@ -43,9 +43,8 @@ def plain_messages() -> Iterator[None]:
     for stream in (sys.stdout, sys.stderr):  # A console may lack a letter of a column's name.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    notice = "Compiling kernels. This happens once; later runs start at once."
     try:
-        with warnings.catch_warnings(), on_first_compile(lambda: say(notice)):
+        with warnings.catch_warnings(), on_first_compile(lambda: say(NOTICE)):
             warnings.simplefilter("default", TvoptWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
             yield

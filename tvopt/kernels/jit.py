@@ -1,5 +1,7 @@
 """The decorators that every kernel is compiled with."""
 
+import gc
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +13,7 @@ from numba.np.arrayobj import populate_array
 
 Kernel = Callable[..., Any]
 
+NOTICE = "Compiling kernels. This happens once; later runs start at once."
 _VECTOR = {"contract", "reassoc", "nsz", "nnan", "arcp"}
 _LEAN_PART = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
 
@@ -61,27 +64,56 @@ def small_zeros(_: Any, order: Any) -> Any:
     return kind(order), build
 
 
-def _compile(function: Kernel, liberties: set[str], **more: bool) -> Kernel:
+def _compile(function: Kernel, liberties: set[str], **more: Any) -> Kernel:
     settings = {"nogil": True, "error_model": "numpy", "fastmath": liberties, **more}
     settings["no_cfunc_wrapper"] = True  # No kernel is passed as a value, and it costs time.
+    vars(function)["is_kernel"] = True
     try:
-        return njit(cache=True, **settings)(function)
+        compiled = njit(cache=True, **settings)(function)
     except RuntimeError:  # No folder is writable, so each process compiles for itself.
-        return njit(**settings)(function)
+        compiled = njit(**settings)(function)
+    if resolve := getattr(compiled, "get_call_template", None):
+        # A counter that starts at a constant would have its callees compiled for that constant too.
+        compiled.get_call_template = lambda args, kws: resolve([*map(types.unliteral, args)], kws)
+    return compiled
+
+
+class _Announcer(event.Listener):
+    """Tells a terminal, once, what the wait is. Loading a kernel from the cache does not count."""
+
+    def __init__(self) -> None:
+        self.pending: list[Callable[[], None]] = [self._tell_terminal]
+        self._paused_for: Any = None
+
+    def on_start(self, started: Any) -> None:
+        if not getattr(started.data["dispatcher"].py_func, "is_kernel", False):
+            return
+        if self.pending:
+            self.pending.pop()()
+        if gc.isenabled():  # Collecting numba's own objects would be a tenth of the wait.
+            self._paused_for = started.data["dispatcher"]
+            gc.disable()
+
+    def on_end(self, ended: Any) -> None:
+        if ended.data["dispatcher"] is self._paused_for:
+            self._paused_for = None
+            gc.enable()
+
+    @staticmethod
+    def _tell_terminal() -> None:
+        if sys.stderr is not None and sys.stderr.isatty():
+            print(f"tvopt: {NOTICE}", file=sys.stderr, flush=True)
+
+
+_announcer = _Announcer()
+event.register("numba:compile", _announcer)
 
 
 @contextmanager
 def on_first_compile(callback: Callable[[], None]) -> Iterator[None]:
-    """Call back when a kernel is first compiled. Loading one from the cache does not count."""
-    pending = [callback]
-
-    class Listener(event.Listener):
-        def on_start(self, _: Any) -> None:
-            if pending:
-                pending.pop()()
-
-        def on_end(self, _: Any) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Listener()):
+    """Call back, in place of the notice, when a kernel is first compiled."""
+    before, _announcer.pending = _announcer.pending, [callback]
+    try:
         yield
+    finally:
+        _announcer.pending = before

@@ -12,7 +12,7 @@ from tvopt.forms.solution import relative_gap
 from tvopt.frontend.columns import Columns, plan_columns, solve_columns
 from tvopt.problems.common.builders import Builder
 
-FEWEST, LONGEST, MOST_VALUES = 3, 50_000, 2_000_000  # Longer series keep the cores busy alone.
+FEWEST, LONGEST, MOST_VALUES = 2, 50_000, 2_000_000  # Longer series keep the cores busy alone.
 SAME = 1e-9
 
 Setting = Mapping[str, Any]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import next_fast_len, rfft
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, inner
 
 STILL = 1e-3  # Of the residual: a smaller move is the solver's tolerance.
 SAME_SHAPE = 0.9  # The cosine between two moves of which one only continues the other.
@@ -100,17 +100,17 @@ class Path:
             step = np.zeros(len(step))
         size, typical = _rms(step), float(np.median(np.abs(step)))
         turns = np.count_nonzero(np.diff(np.sign(step[np.abs(step) > typical / 5 + STILL * size])))
-        direction = step / (np.linalg.norm(step) or 1.0)
+        direction = step / (inner(step, step) ** 0.5 or 1.0)
         # A rise at either end of the record is as likely drift as half a peak.
         is_inside = 0.02 < np.argmax(self._side * step) / len(step) < 0.98
         move = Move(
             size,
             max(int(turns), self.moves[-1].turns if self.moves else 0),
-            direction @ self._direction > SAME_SHAPE,
+            inner(direction, self._direction) > SAME_SHAPE,
             bool(self._side * step.sum() > 0 and size > LOCAL * typical and is_inside),
             self._distance(residual),
             _lift(self._side * residual),
-            self._level is None and residual[1:] @ residual[:-1] < 0,
+            self._level is None and inner(residual[1:], residual[:-1]) < 0,
             not self._seasons and _is_seasonal(residual, self._seen),
         )
         self.moves.append(move)

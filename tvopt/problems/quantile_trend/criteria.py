@@ -12,7 +12,7 @@ CRITERIA = ("ebic", "bic", "sic", "validation")
 
 def check_loss(residual: Array, weights: Array, tau: Array) -> Array:
     """The weighted sum of the check function, for a column of residuals a quantile."""
-    return weights @ np.maximum(tau * residual, (tau - 1) * residual)
+    return np.einsum("t,t...", weights, np.maximum(tau * residual, (tau - 1) * residual))
 
 
 @dataclass(frozen=True, eq=False)

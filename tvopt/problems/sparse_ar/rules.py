@@ -78,16 +78,15 @@ class Rules:
 
     def _derived_limit(self, sample: Array) -> float:
         """Weights that fit no worse than zero have |A w| <= 2 |y|, which limits each of them."""
-        design, reach = sample[:, 1:][:, self.columns], 2 * np.linalg.norm(sample[:, 0])
+        design, reach = sample[:, 1:][:, self.columns], 2 * np.sqrt(np.sum(sample[:, 0] ** 2))
         norms = np.sqrt(np.einsum("tk,tk->k", design, design))
         if not norms.all():
             design, norms = design[:, norms > 0], norms[norms > 0]
         if not norms.size:
             return 0.0
-        if self.nonnegative and design.min() >= 0:  # No lag can cancel another.
-            return float(reach / norms.min())
-        unit = design / norms
-        cosines = unit.T @ unit
+        if self.nonnegative and all(rows.min() >= 0 for rows in (design[:8], design)):
+            return float(reach / norms.min())  # No lag can cancel another.
+        cosines = design.T @ design / norms / norms[:, None]
         if self.nonnegative and cosines.min() >= 0:
             return float(reach / norms.min())
         identity = np.eye(len(norms))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, inner
 from tvopt.errors import InputError, warn
 from tvopt.problems.common.model import Answer, Model, Setting
 from tvopt.problems.common.observations import Observations
@@ -168,8 +168,8 @@ class TrendChooser:
         trainings = [np.where(timeline.at_rows(held), np.nan, series.given) for held in held_out]
 
         def error(trend: Array, at: Array) -> float:
-            total = merged.weights[at] @ losses.error(self._loss, merged.values[at], trend[at])
-            return total / (merged.weights[at].sum() or 1.0)
+            errors = losses.error(self._loss, merged.values[at], trend[at])
+            return inner(merged.weights[at], errors) / (merged.weights[at].sum() or 1.0)
 
         def judge(settings: Iterable[Setting]) -> Iterator[Measures]:
             for means in self._fit_folds(series, trainings, settings):

@@ -6,6 +6,7 @@ about two. They need only tell apart costs that grow at different rates.
 
 import numpy as np
 
+from tvopt.arrays import inner
 from tvopt.solvers.interior_point.structure import Structure
 
 # Clarabel orders by minimum degree, which on grids and seasons fills in far more than dissection.
@@ -28,7 +29,7 @@ def clarabel_seconds(structure: Structure) -> float:
     matrix, fronts = structure.matrix, structure.fronts
     lengths = np.diff(matrix.indptr)
     meeting = np.bincount(matrix.indices[np.repeat(lengths > 1, lengths)]).astype(float)
-    by_rows = meeting @ meeting / 2 + float(np.count_nonzero(lengths > 1)) ** 3 / 6
+    by_rows = inner(meeting, meeting) / 2 + float(np.count_nonzero(lengths > 1)) ** 3 / 6
     by_columns = structure.ordering.operations / 2
     if fronts:
         is_dense = fronts.width >= MUCH * matrix.shape[1]

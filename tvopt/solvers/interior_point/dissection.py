@@ -7,7 +7,7 @@ parts before their separator costs n^1.5 on an image or a map, where a band cost
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, inner
 from tvopt.solvers.interior_point.front_layout import Fronts
 from tvopt.solvers.interior_point.ordering import (
     Ordering,
@@ -30,8 +30,8 @@ def find_fronts(
     counts = np.diff(band.matrix.indptr).astype(float)
     # If the rows fill the band, or only many chains widen it, no order does much better.
     chains = len(np.unique(band.links))
-    filled = band.operations <= 3 * counts @ counts or band.spans.max() <= 4 * chains
-    if filled or counts @ counts > MOST_PAIRS:
+    filled = band.operations <= 3 * inner(counts, counts) or band.spans.max() <= 4 * chains
+    if filled or inner(counts, counts) > MOST_PAIRS:
         ordering, order = band, np.argsort(band.place)
     else:
         ordering = _dissected(matrix, first, real_columns)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, inner
 from tvopt.kernels import elimination_tree
 from tvopt.kernels.elimination_tree import Pattern
 from tvopt.kernels.front_givens import Storage, Tree
@@ -72,7 +72,7 @@ class Fronts:
         self._costs = elimination_tree.front_cost.py_func(widths, hosted, handed)  # type: ignore[attr-defined]
         self.cost, self.width = float(self._costs.sum()), int(widths.max())
         rotated = hosted + np.maximum(handed - widths, 0) + 2
-        self.memory = float(widths @ (20.0 * rotated + 8.0 * self._pivots + 80))
+        self.memory = inner(widths, 20.0 * rotated + 8.0 * self._pivots + 80)
 
     def lay_out(self) -> FrontLayout:
         matrix, above, pivots, widths = self.matrix, self._above, self._pivots, self._widths
