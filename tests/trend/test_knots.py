@@ -92,7 +92,7 @@ def test_a_turn_inside_a_gap_is_gradual_from_any_start(degree):
 
 
 def test_with_knots_nearly_everywhere_the_interior_point_method_takes_over():
-    solution = tvopt.solve(trend.build(lines(10_000), 1.0, degree=3))
+    solution = tvopt.solve(trend.build(lines(15_000), 1.0, degree=3))
     assert (solution.method, solution.status) == ("interior_point", "optimal")
 
 

@@ -67,6 +67,58 @@ def find_steps(taps: Array, spans: Array, steps: Array, gains: Array) -> float:
     return worst
 
 
+@lean_part
+def _sums(order: Order, data: Any, start: int, stop: int, out: Any, varies: bool) -> Any:
+    """One chain's objective, gap, squared rounding of its rows, and imbalance.
+
+    Unless the rows' numbers vary, they are read once.
+    """
+    m, (y, w, lo, hi, taps, gains), (x, v, forces) = len(order), data, out
+    low, high, share, kept = lo[0], hi[0], 1 / gains[0], 1.0
+    for j in range(start, stop - m):
+        if varies:
+            low, high, share = at(lo, j), at(hi, j), 1 / at(gains, j)
+        pull = v[np.uint64(j)] = v[np.uint64(j)] * share
+        if pull < low or pull > high:
+            inside = (high if pull > 0 else low) / pull
+            kept = min(kept, inside) if inside > 1 - SLIGHT else kept
+
+    rows = small_zeros(order)  # The shares of D'v and of |D|'|v| in the next points, and the taps.
+    for a in range(m + 1):
+        rows[2, a] = taps[0, a]
+    loss = penalty = gap = noise = imbalance = 0.0
+    for i in range(start, stop):
+        if i < stop - m:
+            if varies:
+                low, high = at(lo, i), at(hi, i)
+                for a in range(m + 1):
+                    rows[2, a] = taps[np.uint64(min(i, len(taps) - 1)), a]
+            pull = kept * v[np.uint64(i)]
+            pull = v[np.uint64(i)] = low if pull < low else high if pull > high else pull
+            value = size = 0.0
+            for a in range(m + 1):
+                tap, entry = rows[2, a], x[np.uint64(i + a)]
+                value, size = value + tap * entry, size + abs(tap * entry)
+                rows[0, a] += tap * pull
+                rows[1, a] += abs(tap * pull)
+            noise += (pull * size) * (pull * size)
+            if value:
+                cost = value * (high if value > 0 else low)
+                penalty, gap = penalty + cost, gap + (cost - pull * value)
+        weight, force = at(w, i), -rows[0, 0]
+        if weight:
+            miss = x[np.uint64(i)] - y[np.uint64(i)]
+            loss += weight * miss * miss
+            off = abs(weight * miss - force) + EPS * rows[1, 0]
+            gap += off / weight * off / 2
+        elif force:
+            imbalance, force = max(imbalance, abs(force) / rows[1, 0]), 0.0
+        forces[np.uint64(i)] = force
+        for a in range(m + 1):
+            rows[0, a], rows[1, a] = rows[0, a + 1], rows[1, a + 1]
+    return loss / 2 + penalty, gap, noise, imbalance
+
+
 @lean_kernel
 def certify(order: Order, data: Any, is_exact: bool, spans: Array, out: Any, sums: Array) -> None:
     """Write each chain's objective, gap and imbalance to `sums`.
@@ -75,45 +127,11 @@ def certify(order: Order, data: Any, is_exact: bool, spans: Array, out: Any, sum
     of the bends, and leaves as those of the rows, within their limits. The squares' multipliers,
     `forces`, balance them; where a square has no weight, they must balance by themselves.
     """
-    m, (y, w, lo, hi, taps, gains), (x, v, forces) = len(order), data, out
+    varies = len(data[2]) + len(data[3]) + len(data[4]) + len(data[5]) > 4
     for span in range(len(spans)):
-        start, stop, kept = spans[span, 0], spans[span, 1], 1.0
-        for j in range(start, stop - m):
-            pull = v[np.uint64(j)] = v[np.uint64(j)] / at(gains, j)
-            if not at(lo, j) <= pull <= at(hi, j):
-                share = (at(hi, j) if pull > 0 else at(lo, j)) / pull
-                kept = min(kept, share) if share > 1 - SLIGHT else kept
-
-        coming = small_zeros(order)  # The shares of D'v and |D|'|v| in the next points.
-        loss = penalty = gap = noise = imbalance = 0.0
-        for i in range(start, stop):
-            if i < stop - m:
-                row, low, high = np.uint64(min(i, len(taps) - 1)), at(lo, i), at(hi, i)
-                pull = v[np.uint64(i)] = min(max(kept * v[np.uint64(i)], low), high)
-                value = size = 0.0
-                for a in range(m + 1):
-                    tap, entry = taps[row, a], x[np.uint64(i + a)]
-                    value, size = value + tap * entry, size + abs(tap * entry)
-                    coming[0, a] += tap * pull
-                    coming[1, a] += abs(tap * pull)
-                noise += (pull * size) ** 2
-                if value:
-                    cost = value * (high if value > 0 else low)
-                    penalty, gap = penalty + cost, gap + (cost - pull * value)
-            weight, force = at(w, i), -coming[0, 0]
-            if weight:
-                miss = x[np.uint64(i)] - y[np.uint64(i)]
-                loss += weight * miss * miss
-                off = abs(weight * miss - force) + EPS * coming[1, 0]
-                gap += off / weight * off / 2
-            elif force:
-                imbalance, force = max(imbalance, abs(force) / coming[1, 0]), 0.0
-            forces[np.uint64(i)] = force
-            for a in range(m + 1):
-                coming[0, a], coming[1, a] = coming[0, a + 1], coming[1, a + 1]
-
+        start, stop = spans[span, 0], spans[span, 1]
+        objective, gap, noise, imbalance = _sums(order, data, start, stop, out, varies)
         # Rounding adds up at random: in the sums, and in rows whose taps are not whole numbers.
-        objective = loss / 2 + penalty
         gap += 4 * EPS * (8 + np.sqrt(stop - start)) * objective
         gap += 0.0 if is_exact else EPS / 2 * np.sqrt(noise)
         sums[span, 0], sums[span, 1], sums[span, 2] = objective, min(gap, objective), imbalance

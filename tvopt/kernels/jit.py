@@ -4,7 +4,10 @@ import gc
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
 from typing import Any
+from zlib import crc32
 
 from numba import njit, types
 from numba.core import cgutils, event
@@ -34,8 +37,18 @@ def inlined(function: Kernel) -> Kernel:
 
 
 def lean_kernel(function: Kernel) -> Kernel:
-    """As `kernel`, for one that allocates nothing, so that passing an array counts no reference."""
+    """As `kernel`, for one that allocates nothing, so that passing an array counts no reference.
+
+    Its parts may be in other files, which numba's cache does not watch. So its name there changes
+    with any of them.
+    """
+    function.__qualname__ += f"_{_digest_of_kernels():08x}"
     return _compile(function, {"contract"}, _nrt=False)
+
+
+@cache
+def _digest_of_kernels() -> int:
+    return crc32(b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py"))))
 
 
 def lean_part(function: Kernel) -> Kernel:
@@ -68,8 +81,8 @@ def _compile(function: Kernel, liberties: set[str], **more: Any) -> Kernel:
     settings = {"nogil": True, "error_model": "numpy", "fastmath": liberties, **more}
     settings["no_cfunc_wrapper"] = True  # No kernel is passed as a value, and it costs time.
     vars(function)["is_kernel"] = True
-    try:
-        compiled = njit(cache=True, **settings)(function)
+    try:  # A part is stored within its callers.
+        compiled = njit(cache="no_cpython_wrapper" not in more, **settings)(function)
     except RuntimeError:  # No folder is writable, so each process compiles for itself.
         compiled = njit(**settings)(function)
     if resolve := getattr(compiled, "get_call_template", None):

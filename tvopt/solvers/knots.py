@@ -23,8 +23,8 @@ from tvopt.solvers.chains.gaps import centre_gaps
 
 BYTES_PER_UNKNOWN = 150
 MOST_ROUNDS = 500
-WINDOW, MARGIN = 2048, 256
-LONG_COLD, LONG_WARM = 4 * WINDOW, 32 * WINDOW  # The lengths from which windows go first.
+WINDOW, MARGIN = 4096, 512
+LONG_COLD, LONG_WARM = 3 * WINDOW, 16 * WINDOW  # The lengths from which windows go first.
 
 
 def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
