@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import tvopt
-from tvopt.certificate import judge, rays
+from tvopt.certificate import judge, least_norm, rays
 from tvopt.compiler import compile_problem
 from tvopt.frontend.solving import prepare
 from tvopt.problems import (
@@ -158,3 +158,16 @@ def test_an_exact_polynomial_on_uneven_times_is_optimal(degree, seed):
     times = np.sort(np.random.default_rng(seed).uniform(0, 10, 60))
     solution = tvopt.solve(trend.build((times - 3 * seed) ** degree, 1, degree=degree, times=times))
     assert solution.status == "optimal" and solution.objective < 1e-6
+
+
+def test_a_gap_too_large_to_balance_ends_on_an_estimate_that_says_so(monkeypatch):
+    y = volatility.simulate((40, 12, 30), seed=0).y
+    y[:, :, 8:22] = np.nan
+    proved = tvopt.solve(volatility.build(y, 1, 1), "admm")
+    monkeypatch.setattr(least_norm, "MOST_OPERATIONS", 0)
+    monkeypatch.setattr(least_norm, "PLAIN_STEPS", 3)
+    estimated = tvopt.solve(volatility.build(y, 1, 1), "admm")
+    assert (proved.certified, estimated.certified) == (True, False)
+    assert (estimated.status, estimated.bound) == ("optimal", None)
+    assert estimated.objective - proved.bound <= 1e-4 * y.size
+    assert estimated.iterations <= 3 * proved.iterations

@@ -34,6 +34,9 @@ class Projection:
         self.is_decisive = False
         """Whether a failure shows that no balanced point is near, and not just a lack of means."""
 
+        self.is_beyond_means = False
+        """Whether a system was too large to factorise, and too hard to solve without."""
+
     @property
     def is_affordable(self) -> bool:
         entries = sum(term.operator.entries for term in self.terms)
@@ -67,7 +70,7 @@ class Projection:
         records = [np.inf, np.inf, point.imbalance]
         for _ in range(ROUNDS):
             held |= point.failing
-            v = self._step(point, held, stuck)
+            v, solved = self._step(point, held, stuck)
             parts = list(point.v)
             for j, term, part in zip(self.moving, self.terms, np.split(v, self.starts[1:-1])):
                 parts[j] = part.reshape(term.operator.shape)
@@ -76,13 +79,14 @@ class Projection:
             point = point.absorbed() if local else point
             yield DualPoint(self.composite, parts), point
             records.append(min(point.imbalance, records[-1]))
-            if point.is_balanced or not records[-1] < records[-4] / 10:
+            self.is_beyond_means = not solved and records[-1] > records[-2] / 100
+            if self.is_beyond_means or point.is_balanced or not records[-1] < records[-4] / 10:
                 return
 
     def _joined(self, point: DualPoint) -> Array:
         return np.concatenate([point.v[j].ravel() for j in self.moving])
 
-    def _step(self, point: DualPoint, held: Array, stuck: Array) -> Array:
+    def _step(self, point: DualPoint, held: Array, stuck: Array) -> tuple[Array, bool]:
         v, size = self._joined(point), point.size
         # No multiplier should move by more than all that its columns hold. That makes the
         # accuracy relative in every column, whatever the units of the rows and the columns.
@@ -129,7 +133,7 @@ class Projection:
         collapsed = self.sizes.T @ (np.abs(v) - COLLAPSED * before) < 0
         if collapsed.any():
             v[self.sizes @ collapsed.astype(float) > 0] = 0
-        return v
+        return v, solved
 
 
 def _room(

@@ -38,6 +38,9 @@ class Judgement:
     duals: list[Array]
     """The multipliers behind the verdict."""
 
+    is_beyond_proof: bool = False
+    """Whether the system that would balance them is out of reach, so that trying again is idle."""
+
     @property
     def is_optimal(self) -> bool:
         return self.verdict.error <= MARGIN * self.verdict.tol
@@ -55,7 +58,7 @@ class Trial:
         if any(v is not inside for v, inside in zip(raw, self.given.v)):
             self.raw = DualPoint(self.composite, raw)
         self.best: Judgement | None = None
-        self.is_decisive = False
+        self.is_decisive = self.is_beyond_means = False
 
     @cached_property
     def anchor(self) -> DualPoint:
@@ -109,6 +112,7 @@ class Trial:
         energy = max(hope.size, abs(hope.objective - self.composite.constant))
         projection = Projection(self.composite, self.primal.x, energy, self.tol)
         if not (np.isfinite(energy) and projection.is_affordable):
+            self.is_beyond_means = self.composite.size > LARGE
             return
         few_fail = 0 < absorbed.failing.mean() < 0.5 and (absorbed is not self.given or not whole)
         for local in [True] * bool(few_fail) + [False] * whole:
@@ -117,6 +121,9 @@ class Trial:
                     yield inside
                 elif not local or self._is_near(inside):
                     yield self._shrunk(stepped, slight)
+            if projection.is_beyond_means:
+                self.is_beyond_means = True
+                return
             # A method can iterate for less than a large system costs.
             if self.best and self.effort == "usual" and self.composite.size > LARGE:
                 break
@@ -189,9 +196,11 @@ class Trial:
             trusted = bool(np.all(left <= NEARLY_BALANCED * size))
         else:
             typical = np.where(self.anchor.size > 0, 0.0, np.median(size))
-            trusted = bool(np.all(left <= 0.1 * self.tol * (size + typical)))
+            # Iterating until every column passed would take many times the solve itself.
+            share = np.sqrt(self.tol) if self.is_beyond_means else 0.1 * self.tol
+            trusted = bool(np.all(left <= share * (size + typical)))
         verdict = replace(found.verdict, lower=lower, certified=False, trusted=trusted)
-        guess = replace(found, verdict=verdict)
+        guess = replace(found, verdict=verdict, is_beyond_proof=self.is_beyond_means)
         if self.best is None and is_final and not guess.is_optimal:
             poor = self._shrunk(self.raw, 1.0)
             if poor is not None and poor.is_balanced:

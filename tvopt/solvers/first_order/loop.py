@@ -2,12 +2,14 @@
 
 from copy import copy
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.certificate import Judgement, judge
+from tvopt.certificate.trial import MARGIN
 from tvopt.forms.composite import Composite
 from tvopt.forms.solution import Status
 from tvopt.functions import Piecewise
@@ -76,6 +78,7 @@ class _AdmmSearch:
 
     next_look: int = 0
     last_look: penalties.Look = field(default_factory=list)
+    is_beyond_proof: bool = False
 
     def run(self, memory: Memory) -> Outcome:
         point = self.point
@@ -150,7 +153,12 @@ class _AdmmSearch:
 
     def _judge(self) -> Judgement:
         given = self.point.composite, self.point.x, self._duals, self.tol
-        return judge(*given, unit=self.scales.length, per_observation=True)
+        ask = partial(judge, *given, unit=self.scales.length, per_observation=True)
+        if self.is_beyond_proof and (found := ask("quick")).verdict.forecast > MARGIN * self.tol:
+            return found
+        found = ask()
+        self.is_beyond_proof = found.is_beyond_proof
+        return found
 
     def _step(self, relax: float) -> None:
         self.point.step(self.metric, relax)
