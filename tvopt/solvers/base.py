@@ -42,7 +42,7 @@ class Options:
     """Of the problem as the user stated it, to which a checkpoint is tied."""
 
     rough: bool = False
-    """The caller judges the answer itself, so a first-order method stops on its own forecast."""
+    """The caller needs no proof, so a first-order method stops on its own forecast."""
 
     warm_start: bool | None = None
 

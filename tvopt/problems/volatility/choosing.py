@@ -26,7 +26,7 @@ POOLED = 3  # The position of lam_space = 0.5.
 
 MOST_CELLS, LEAST_SIDE = 20_000, 6  # A larger grid is judged on a box of it.
 MAP_CELLS = 250_000  # The box in which the choice must keep the differences between places.
-TRIAL: dict[str, Any] = {"tol": 1e-3, "max_iter": 1_000, "quiet": True}
+TRIAL: dict[str, Any] = {"tol": 1e-3, "max_iter": 1_000, "quiet": True, "rough": True}
 ROUGH_GAP = 1e-2
 CHANCE = 10.0  # Over the root of the number of cells: a rise in the score that is surely real.
 FLATTENING = 1.2  # Standard errors by which the neighbours may pull the places' mean variances.

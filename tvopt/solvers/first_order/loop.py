@@ -211,7 +211,9 @@ class _AdmmSearch:
             off_kink[rows.index] = rows.off_kink(y)
         more: dict[str, Any] = {"unit": self.scales.length, "duals": duals, "off_kink": off_kink}
         if self.options.rough:
-            return Outcome(status, point.x, np.nan, None, self.count, **more)
+            objective, gap = forecast(point, self.scales)
+            more["estimate"] = objective - gap * abs(objective)
+            return Outcome(status, point.x, objective, None, self.count, **more)
         found = found or self._judge()
         message = _ADVICE.get(status, "")
         return Outcome.of(found.verdict, status, found.x, self.count, message=message, **more)
