@@ -11,7 +11,11 @@ from tvopt.problems.common.observations import Observations
 def half_width(
     bootstrap: Bootstrap, model: Model, series: Observations, lam: Array, trend: Array
 ) -> Array:
-    """Of each row and quantile. A value keeps its place among the trends when it is moved."""
+    """Half the band's width, for each row and quantile.
+
+    A resampled value keeps its position relative to the trends: one that lay a third of the way
+    between two of them does so at its new time too. One set of refits then serves all quantiles.
+    """
     timeline, rows, tau = series.timeline, series.rows_in_order, model.arguments["quantiles"]
     setting, rising = {"lam": lam if np.ptp(lam) else float(lam[0])}, np.argsort(tau)
     truth = bootstrap.freer(model, setting).value

@@ -20,7 +20,7 @@ def build(
     `check(r, tau) = max(tau r, (tau - 1) r)`, D takes differences of order `degree + 1`, and no
     trend crosses that of a higher quantile. theta is the variable `"trend"`, with a row for each
     distinct time in ascending order and a column for each quantile in the order given. The terms
-    are labelled `"loss"` and `"roughness"`.
+    are labelled `"loss"` and `"roughness"`. `y`, `lam` and `weights` may be `cp.Parameter`s.
 
     Parameters
     ----------
@@ -31,14 +31,12 @@ def build(
     lam
         One number, or one for each quantile. A larger one gives fewer knots. It has no unit.
     degree
-        Of the polynomial pieces, from 0 to 3.
+        The degree of the polynomial pieces, from 0 to 3.
     times
         Numbers or datetimes, in any order and with repeats; by default the dates in the index of
         `y`, or else even steps. D then holds divided differences, on times in median steps.
     weights
         One number, or one for each value.
-
-    `y`, `lam` and `weights` may be `cp.Parameter`s.
     """
     order = check_count(degree, "degree", 0, HIGHEST_DEGREE) + 1
     tau = read_quantiles(quantiles)

@@ -19,16 +19,21 @@ from tvopt.problems.quantile_trend.criteria import Criterion, check_loss
 from tvopt.problems.quantile_trend.thinning import Ladder, Sample
 
 PILOT_POINTS = 2_500  # A series of twice this or more is scanned on a copy thinned to about this.
-POINTS_PER_KNOT = 30  # What a thinned copy must keep for the paper's criteria to stand on it.
+POINTS_PER_KNOT = 30  # The paper's criteria trust a thinned copy only if it is this dense.
 SPREADS = 1.5  # The paper's scale of 1 is about this many standard deviations of its simulations.
+# Steadiness compares long trends at about 10,000 times. It keeps a fit to a thinned copy that has
+# 40 points for each turn, and repeats the others on a denser copy.
 JUDGED_POINTS, POINTS_PER_STIFF_TURN = 10_000, 40
 HOLD_OUT_EVERY = 5
-# The last doubtful knot is settled only at a small gap, and an estimate has no use for that.
+# The gaps of trial fits. Counting knots exactly takes a very small one. A thinned copy gives only
+# an estimate of the count, and steadiness needs none, so those stop sooner.
 WHOLE_TOL, THINNED_TOL, WALK_TOL = 1e-9, 1e-7, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class BaselineChooser:
+    """The search for one series' lams. The fields from `degree` on are arguments of `fit`."""
+
     model: Model
     data: Observations
     degree: int
@@ -43,6 +48,11 @@ class BaselineChooser:
             raise InputError("`scale` and `grid` belong to the paper's criteria, such as 'ebic'.")
 
     def choose_and_solve(self, options: dict[str, Any]) -> tuple[Answer, Selection | None]:
+        """Choose the lams, and fit the whole series with them.
+
+        Thinned copies stand for the stock problem only. If the final fit shows that a constraint
+        of the user's builder binds, the search is repeated without thinning.
+        """
         data, model = self.data, self.model
         counts, times = data.weights > 0, int(data.seen.sum())
         weight = float(data.weights[counts].mean())
@@ -61,7 +71,7 @@ class BaselineChooser:
                 return answer, selection
 
     def _for_builder(self, selection: Selection) -> Any:
-        """One number if the builder cannot take one for each quantile: the middle choice."""
+        """The chosen lams, or their median if the builder takes only one number."""
         lams = selection.loc[selection.chosen, "lam"].to_numpy()
         if np.ptp(lams) and self.model.takes_array("lam", lams):
             return lams
@@ -74,8 +84,10 @@ class BaselineChooser:
         return self.model.arguments["quantiles"]
 
     def _walk(self, unit: float, largest: float, thinning: int) -> Selection:
+        """Choose by steadiness, on ever denser copies while one may be too thin for the signal."""
         y, seen = self.data.merged().given, np.flatnonzero(self.data.seen)
-        # Gradients of the loss largely cancel, and more so in the sums that a high degree takes.
+        # `largest` assumes that all residuals have one sign. In fact they largely cancel, and more
+        # so at a high degree, so the search starts well below it.
         top = unit * np.exp(np.ceil(np.log(largest / 10 ** (self.degree + 1))))
         stride = max(min(thinning, len(y) // JUDGED_POINTS), 1)
         ratio, ladder = np.exp(2 * (self.degree + 1) / 3), Ladder(stride)
@@ -99,7 +111,7 @@ class BaselineChooser:
         )
 
     def _score(self, unit: float, largest: float, thinning: int) -> Selection:
-        """The paper's search, on powers of e from 1."""
+        """Choose by one of the paper's criteria, among `grid` or the powers of e from 1."""
         data, tau, times = self.data, self._tau, int(self.data.seen.sum())
         if self.criterion == "validation" and times < HOLD_OUT_EVERY:
             raise InputError(
@@ -127,7 +139,7 @@ class BaselineChooser:
             most = max(max(knots[k, j] for j, (k,) in enumerate(best)), 1)
             if (affordable := max(int(times / (POINTS_PER_KNOT * most)), 1)) >= thinning:
                 break
-            # At least halve, or a few more knots could start a chain of nearly equal searches.
+            # At least double the points, or each few extra knots would cost another search.
             thinning = max(min(affordable, thinning // 2), 1)
             search = self._search(criterion, lams, thinning)
             search.scan(best)
@@ -144,6 +156,7 @@ class BaselineChooser:
         )
 
     def _search(self, criterion: Criterion, lams: Array, m: int) -> Search:
+        """A search that scores each lam by `criterion`, on a copy with one time in `m`."""
         data, kept = self.data, np.flatnonzero(self.data.seen)
         if criterion.name == "validation":
             kept = np.delete(kept, slice(HOLD_OUT_EVERY - 1, None, HOLD_OUT_EVERY))
@@ -179,7 +192,11 @@ class BaselineChooser:
         return Search({"lam": lams}, judge, self.progress)
 
     def _knots(self, answer: Answer, residual: Array, criterion: Criterion) -> Array:
-        """Of each trend. Any penalty has as much freedom as the points that it passes through."""
+        """Each trend's number of knots.
+
+        If the solver cannot count them, as with a penalty of the user's own, the count is the
+        number of points that the trend passes through, less the terms of one polynomial.
+        """
         if (knots := knots_of(answer.value, answer.solution, self.degree)) is not None:
             return knots.sum(axis=0)
         touched = np.abs(residual) <= 1e-5 * np.abs(residual).mean(axis=0)

@@ -11,7 +11,7 @@ CRITERIA = ("ebic", "bic", "sic", "validation")
 
 
 def check_loss(residual: Array, weights: Array, tau: Array) -> Array:
-    """The weighted sum of the check function, for a column of residuals a quantile."""
+    """The weighted sum of the check function, for each quantile's column of residuals."""
     return np.einsum("t,t...", weights, np.maximum(tau * residual, (tau - 1) * residual))
 
 

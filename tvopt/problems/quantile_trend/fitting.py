@@ -51,6 +51,8 @@ def fit(
     ----------
     y
         One series, or many along further axes. Each gets its own fit and its own lam.
+    quantiles
+        The levels, between 0 and 1. A low one, such as 0.05, gives a baseline under peaks.
     lam
         `"auto"`, one number, one for each quantile, or one for each series and quantile.
     criterion

@@ -18,7 +18,7 @@ from tvopt.problems.quantile_trend.band import half_width
 from tvopt.problems.quantile_trend.parts import model_of
 
 MOST_SERIES_DRAWN = 4
-HEADROOM = 4  # The most that a plot's peaks may stand above the rest, in heights of the rest.
+HEADROOM = 4  # A plot cuts off the peaks if they reach this many times the range of the rest.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,9 +30,13 @@ class QuantileTrendFit(FilterFit, stored_as="quantile_trend.fit"):
     """
 
     quantiles: Array
+    """The levels, in the order given."""
+
     lam: Array
+    """Each quantile's penalty, as given or chosen."""
+
     df: Array | None
-    """The knots of each trend. None after a method that counts none, as the reference path."""
+    """Each trend's number of knots. None if the method cannot tell, as on the reference path."""
 
     _is_knot: Array | None = None
 
@@ -185,7 +189,7 @@ def by_quantile(labels: Labels, values: Array, tau: Array) -> Any:
 
 
 def _draw_data(ax: Any, x: Array, y: Array, trend: Array) -> tuple[float, float] | None:
-    """Return the limits that cut the peaks, if they need it."""
+    """Draw the data. Return limits for the y axis if tall peaks must be cut off."""
     low = min(np.nanmin(y), trend.min())
     height = max(np.nanpercentile(y, 95), trend.max()) - low
     is_cut = 0 < HEADROOM * height < np.nanmax(y) - low

@@ -11,7 +11,8 @@ from tvopt.arrays import Array
 from tvopt.problems.common.inputs import check_choice, check_count
 from tvopt.problems.quantile_trend.builder import read_quantiles
 
-# Points for each knot of the baseline; peaks a point and their stretch; the noise's sd.
+# For each design: points between the baseline's knots, the chance of a peak at each point, the
+# factor on the peaks' widths, and the standard deviation of the noise.
 WITH_PEAKS = {"peaks": (100, 0.005, 1.0, 0.25), "sensor": (3000, 0.001, 2.0, 0.04)}
 DESIGNS = (*WITH_PEAKS, "gaussian", "beta", "mixture")
 PEAK_REACH = 10  # Standard deviations, beyond which a peak is below rounding.

@@ -59,7 +59,11 @@ class Sample:
 
 
 class Ladder:
-    """Samples of one series, each for the values of lam below its own limit."""
+    """Ever denser samples of one series, since a smaller lam needs more points.
+
+    Each lam is fitted on the latest sample whose limit is above it. Fits are cached, so a search
+    that starts again after `add` repeats only those below the new limit.
+    """
 
     def __init__(self, stride: int) -> None:
         self._stride, self._rungs = stride, list[tuple[float, Sample]]()

@@ -26,8 +26,10 @@ from tvopt.problems.sparse_ar.support import Selector, squared_errors
 CRITERIA = ("bic", "validation")
 MOST_AUTOMATIC, PATIENCE = 20, 2
 HELD_OUT = 0.2
-COSTLY, BEYOND_CHANCE = 0.03, 30  # Of the squared error: a share, and a multiple of one row's.
-EXACT = 1e-12  # Of the sum of squares. Smaller errors are rounding, and must not choose.
+# A missing intercept warns if one would save 3% of the squared error, and also more than the
+# error of 30 average rows in each segment, which chance does not explain.
+COSTLY, BEYOND_CHANCE = 0.03, 30
+EXACT = 1e-12  # Errors below this share of the sum of squares are rounding, and count as equal.
 
 
 def fit(
@@ -53,6 +55,8 @@ def fit(
     ----------
     x
         Evenly spaced values. A time is left out if it or any of the `order` before it is NaN.
+    order
+        The longest lag to consider, in steps.
     sparsity
         The most lags to use, or `"auto"` to raise it until `criterion` stops improving.
     segments

@@ -99,6 +99,7 @@ def fit_panel(
 def _choose_from_sums(
     panel: SeriesPanel, cuts: Segments, selector: Selector, sparsity: int, form: PlainForm
 ) -> Selected:
+    """Choose the lags on a few rows that have the same Gram matrix as the whole panel."""
     order = selector.rules.order
     rows = streaming.square_root(streaming.pooled_gram(panel, cuts, order))
 
@@ -152,7 +153,7 @@ def _has_a_row(x: Array, order: int) -> bool:
 
 
 def _label(coef: Array, labels: Labels, cuts: Segments, lags: Array | None) -> Any:
-    """Values by segment and series, and on a last axis by lag, or else one alone."""
+    """Label an array of segments by series by lags. Without `lags` it holds the intercepts."""
     series_axes = range(1, coef.ndim - 1)
     if lags is None:
         coef, last, name = coef[..., 0], [], "intercept"

@@ -20,7 +20,10 @@ from tvopt.solvers.branch_and_bound.form import Squares, recognise
 
 
 class PlainForm(NamedTuple):
-    """The same for every series and segment. Arrays have an entry for each lag."""
+    """The limits that a builder puts on least squares, the same for every series and segment.
+
+    `budget` is the most lags. `lower`, `upper`, `required` and `allowed` have one entry per lag.
+    """
 
     lower: Array
     upper: Array
@@ -28,10 +31,10 @@ class PlainForm(NamedTuple):
     allowed: Array
     budget: Array
     weight: Array
-    """Of the squared errors in the objective."""
+    """The factor on the squared errors in the objective."""
 
     def problem(self, sample: Array, rules: Rules) -> cp.Problem:
-        """That problem on rows which stand for all of a panel's."""
+        """The problem with these limits, on a `sample` that stands for all of a panel's rows."""
         include, exclude = (
             tuple((np.flatnonzero(m) + 1).tolist()) for m in (self.required, ~self.allowed)
         )
@@ -47,7 +50,10 @@ class PlainForm(NamedTuple):
 
 
 def plain_form(selector: Selector, sparsity: int, segments: int | None) -> PlainForm | None:
-    """Two made-up series, far apart in size and level, must compile to the same form."""
+    """The builder's limits, or None if it states anything but least squares with fixed limits.
+
+    It is tried on two made-up series, far apart in size and level, which must give the same form.
+    """
     random, order = np.random.default_rng(0), selector.rules.order
     count = segments and min(segments, 3)
     forms = []
@@ -93,7 +99,7 @@ def _read(selector: Selector, series: LaggedSeries, sparsity: int) -> PlainForm 
 
 
 def _gram(part: Squares, places: Array) -> Array:
-    """Of the value to explain and then its lags, whose weights stand at `places`."""
+    """The Gram matrix of the value to explain and its lags, whose weights stand at `places`."""
     rows = np.zeros((len(part.target), len(places) + 1))
     rows[:, 0] = part.target
     design = part.design.toarray() if sp.issparse(part.design) else part.design

@@ -25,12 +25,20 @@ class LagFit(Fit):
     """The weights: an axis of segments if there are any, a panel's own axes, then the lags."""
 
     order: int
+    """The longest lag that was considered."""
+
     sparsity: int
+    """The most lags that were allowed, as given or chosen."""
+
     segments: pd.Index | None
+    """The segments' labels, or None without segments."""
+
     starts: Array
     """The position of each segment's first time."""
 
     step: Step | None
+    """The time between two values, if the input was dated."""
+
     labels: Labels
     intercept: Any = 0.0
     """Zero unless one was asked for. It has the axes of `coef` but for the lags."""
@@ -63,6 +71,8 @@ class SparseARFit(LagFit, stored_as="sparse_ar.fit"):
     """The lags and weights of one series."""
 
     values: Array
+    """The series, as a plain array."""
+
     rows: int
     """How many times entered the objective."""
 
@@ -70,7 +80,7 @@ class SparseARFit(LagFit, stored_as="sparse_ar.fit"):
 
     @property
     def rmse(self) -> float:
-        """Of the one-step errors at those times."""
+        """The root mean square of the one-step errors, over the times in the objective."""
         return float(
             np.sqrt(
                 (self.solution.objective if self._squares is None else self._squares) / self.rows
@@ -149,6 +159,7 @@ class SparsityPath(Fit, stored_as="sparse_ar.path"):
 
     @property
     def best(self) -> SparseARFit:
+        """The fit with the lowest score."""
         return self.fits[self.chosen]
 
     @property

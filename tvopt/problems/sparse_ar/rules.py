@@ -12,7 +12,7 @@ from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.inputs import check_count, check_number
 
-RIDGE = 1e-12  # Of the diagonal, so that dependent lags get a huge limit instead of none.
+RIDGE = 1e-12  # Added to the Gram matrix, so that dependent lags get a huge but finite limit.
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ class Segments:
     """Each segment's own label, or else that of its first time."""
 
     given: bool = True
-    """False for the one segment that stands for none."""
+    """False if none were asked for. The whole series is then the only segment."""
 
     @property
     def spans(self) -> list[slice]:

@@ -17,7 +17,7 @@ from tvopt.problems.sparse_ar.steps import Step, read_step
 from tvopt.runtime.machine import available_memory, exceeds_memory, format_bytes
 
 MOST_ORDER = 10_000
-COPIES = 3  # Of the lagged values: cvxpy's, and room to work.
+COPIES = 3  # Memory for this many copies of the lagged values: cvxpy's, and room to work.
 LARGEST, SMALLEST = 1e100, 1e-100  # Past these, sums of squares leave double precision.
 
 
@@ -60,7 +60,7 @@ class LaggedSeries:
         return cls(values, Labels(), order, None, cuts, [s for s in samples if len(s)], filled)
 
     def for_builder(self) -> dict[str, Any]:
-        """`x` and `segments` as plain numbers. A segment with no sample is NaN, and no segment."""
+        """`x` and `segments` as plain numbers. An empty segment is NaN, inside a neighbour."""
         cuts = self.segments
         lengths = np.diff(cuts.starts, append=cuts.length)
         x = self.values

@@ -23,7 +23,7 @@ from tvopt.problems.sparse_ar.segments import read_segments
 from tvopt.problems.sparse_ar.series import LaggedSeries
 from tvopt.solvers.base import Options
 
-HUGE = 1e3
+HUGE = 1e3  # Only a weight above this can have reached the derived limit.
 NEGLIGIBLE = 1e-7  # A lag that adds less than this share to the fit is a solver's rounding.
 
 
@@ -38,7 +38,7 @@ class Selected(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Selector:
-    """Every solve of one call, on one clock."""
+    """Runs all the solves of one call of `fit`, `path` or `fit_panel`, under one time limit."""
 
     builder: Builder
     rules: Rules
@@ -110,9 +110,9 @@ class Selector:
         return replace(self.rules, exclude=dropped) if kept.any() else self.rules
 
     def _start_from_shared_support(self, model: Model, sparsity: int) -> float:
-        """Have a greedy answer left in the variables, for SCIP to fall back on at a limit.
+        """Start the variables at a greedy answer, for SCIP to fall back on at a limit.
 
-        Return the bound of the search's root, which has every lag and so holds for any supports.
+        Return the error of least squares on all lags, a lower bound whichever lags are chosen.
         """
         if seconds_left(self.options, self.began) is None and self.options.get("max_iter") is None:
             return -np.inf

@@ -18,7 +18,7 @@ from tvopt.runtime.machine import cores
 from tvopt.runtime.threads import parallel_map
 
 TILE_VALUES = 2**20
-RESULT_BYTES = 2**26  # For the results of tiles that wait to be added up.
+RESULT_BYTES = 2**26  # The most memory for tiles' results that are not yet added up.
 
 Place = tuple[slice, ...]
 Value = TypeVar("Value")
@@ -108,7 +108,7 @@ class SeriesPanel:
             if self.mask is not None:
                 np.copyto(values, np.nan, where=~self.mask[place])
         values = values.reshape(self.length, -1)
-        values.flags.writeable = False  # Or a read-only input would be compiled for separately.
+        values.flags.writeable = False  # numba would compile again for a writeable array.
         return Tile(values, begin, begin + prod(s.stop - s.start for s in part), place)
 
 

@@ -15,7 +15,11 @@ from tvopt.problems.trend.parts import mean_of, parts_of
 def half_width(
     bootstrap: Bootstrap, model: Model, series: Observations, lam: Any, mean: Array
 ) -> Array:
-    """At each row, on the model's scale. `mean` is the fit there, with its season."""
+    """Half the band's width at each row, on the model's scale (for counts, the logarithm).
+
+    `mean` is the fitted trend plus season at each row. Residuals are standardised before they are
+    resampled, and scaled back to the weight and the expected count of the row that receives them.
+    """
     timeline, loss, rows = series.timeline, model.arguments["loss"], series.rows_in_order
     truth = parts_of(model, timeline, bootstrap.freer(model, {"lam": lam}))
     expected = timeline.at_rows(on_data_scale(loss, truth.trend + truth.season))[rows]

@@ -25,7 +25,7 @@ def build(
 
     The trend x is a piecewise polynomial, with fewer knots the larger `lam` is. It is the variable
     `"trend"`, with an entry for each distinct time in ascending order. The terms are labelled
-    `"loss"` and `"roughness"`.
+    `"loss"` and `"roughness"`. `y`, `lam` and `weights` may be `cp.Parameter`s.
 
     Parameters
     ----------
@@ -46,8 +46,6 @@ def build(
     loss
         `"squared"`, `"huber"`, `"absolute"` for `sum w |y - x|`, or `"poisson"` for
         `sum w (exp(x) - y x)`, in which x is the logarithm of the rate.
-
-    `y`, `lam` and `weights` may be `cp.Parameter`s.
     """
     order = check_count(degree, "degree", 0, HIGHEST_DEGREE) + 1
     data = Observations.read(y, times, weights, many=True)

@@ -29,9 +29,10 @@ from tvopt.runtime.progress import counted
 
 RULES = ("min", "1se")
 GRID_SIZE, STRIDE = 33, 4
-TRIAL_TOL = 1e-5  # Moves a score by about as much; neighbours on the grid differ by 1e-4 or more.
-PILOT_STEPS = 3  # Of the walk, from the top to the fit whose season the walk leaves out.
-EXPLAINED = 1e-6  # Of the variation: what is left is then the solver's tolerance.
+# A trial's gap moves its score by about as much, and neighbouring scores differ by 1e-4 or more.
+TRIAL_TOL = 1e-5
+PILOT_STEPS = 3  # The season is estimated at a lam this many search steps below the largest.
+EXPLAINED = 1e-6  # A residual below this share of the data's variation is the solver's error.
 AT_BOTTOM = (
     "Cross-validation chose the smallest lam, at the end of the grid, so the trend may follow the "
     "noise. If the noise is correlated in time, raise `fold_length` to several times its memory; "
@@ -44,7 +45,7 @@ AT_TOP = (
 
 
 class Curve(NamedTuple):
-    """One series' search."""
+    """One series' search: the lams, the scores and other measures at each, and the index chosen."""
 
     lams: Array
     measures: dict[str, Array]
@@ -62,7 +63,10 @@ def top_lam(model: Model, merged: Observations, residual: Array, degree: int) ->
 
 @dataclass(frozen=True, eq=False)
 class TrendChooser:
-    """Without `folds` the rule is steadiness, and with `seasons` a season counts as trend."""
+    """Chooses lam by cross-validation if `folds` is given, and otherwise by steadiness.
+
+    With `seasons`, steadiness lets the trend follow a season instead of leaving it in the residual.
+    """
 
     model: Model
     degree: int
@@ -130,7 +134,11 @@ class TrendChooser:
     def _walk(
         self, series: Observations, merged: Observations, residual: Array, progress: Any
     ) -> Curve:
-        """The walk sees the trend alone, against data without their season and outliers."""
+        """Choose by steadiness: lower lam step by step, and take it where the trend moves least.
+
+        The trend is compared with data from which outliers and a first estimate of the season are
+        removed, because neither is signal that a more flexible trend should take up.
+        """
         loss, ratio = self._loss, 2.0 ** (self.degree + 1)
 
         def shown(values: Array) -> Array:
@@ -153,7 +161,8 @@ class TrendChooser:
         path = Path(losses.without_outliers(loss, y), seasons=self.seasons)
         found = walk(partial(self._solve, series), [path], JUST_ABOVE * top, ratio, trend, progress)
         measures = {name: values[:, 0] for name, values in found.curves.items()}
-        # Data without noise lead the walk on to where a robust fit would follow single outliers.
+        # On data without noise the search can reach a lam so small that even a robust fit follows
+        # single outliers. The choice is kept above that.
         least = losses.least_lam(loss, merged, read_periods(self.model.arguments["period"]))
         floor = found.lams[:-1].searchsorted(least * self.model.builder.units["lam"])
         return Curve(found.lams, measures, max(found.chosen[0], int(floor)), found.notes[0])
@@ -161,6 +170,7 @@ class TrendChooser:
     def _validate(
         self, series: Observations, merged: Observations, residual: Array, progress: Any
     ) -> Curve:
+        """Choose by cross-validation. The first and the last time are never held out."""
         seen, timeline = np.flatnonzero(merged.seen), series.timeline
         fold = np.full(timeline.size, -1)
         fold[seen[1:-1]] = np.arange(len(seen) - 2) // self.fold_length % (self.folds or 1)
@@ -182,7 +192,8 @@ class TrendChooser:
                 }
 
         def is_past_the_best(latest: Measures) -> bool:
-            # The error on the fitted points grows with lam, and is below that on the others.
+            # The error on the fitted points grows with lam, and is below the held-out error. So
+            # once it exceeds the best held-out error, no larger lam can win.
             best = np.nanmin(search.along("score") + search.along("standard_error"))
             return len(search.trials) >= 4 and latest["fitted"] > best
 
@@ -216,7 +227,7 @@ class TrendChooser:
             yield [mean_of(model, timeline, answer) for answer in answers]
 
     def _grid(self, merged: Observations, residual: Array, top: float) -> Array:
-        """From the size of the noise, at which about every other point is a knot, to the top."""
+        """The lams to try, from the size of the noise (a knot at every other point) up to `top`."""
         if self.grid is not None:
             return self.grid
         bends = np.abs(np.diff(residual[merged.seen], self.degree + 1))

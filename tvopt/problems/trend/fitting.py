@@ -63,9 +63,9 @@ def fit(
     loss
         `"squared"`; `"huber"` or `"absolute"` against outliers; `"poisson"` for counts.
     folds, fold_length, rule, grid
-        Any of these asks for cross-validation instead. Runs of `fold_length` times (1) are dealt
-        to the `folds` (5) in turn. `rule="min"` takes the lam with the least error, and `"1se"`
-        the largest within one standard error. `grid` lists the values to try.
+        Any of these asks for cross-validation instead. Runs of `fold_length` times (by default 1)
+        are dealt to the `folds` (by default 5) in turn. `rule="min"` takes the lam with the least
+        error, and `"1se"` the largest within one standard error. `grid` lists the values to try.
     build
         Your own builder, in place of `trend.build`.
     options
@@ -123,7 +123,7 @@ def path(
     """Fit one series at each of `lams`, in that order, on all cores.
 
     By default they are 15 values from just above `largest_lam` to a hundred-thousandth of it, on
-    the scale of the builder's own lam.
+    the scale of the builder's own lam. The other arguments are `fit`'s.
     """
     check_solve_options(options)
     data, model = read_model(y, degree, times, weights, build, False, period, loss)
@@ -173,7 +173,11 @@ def _read(
 def _solve_many(
     model: Model, data: Observations, lams: Array, degree: int, options: dict[str, Any]
 ) -> tuple[Array, Array, Array | None, Solution]:
-    """Each series has its own proof. One without values stays NaN."""
+    """Fit every series: together in stacks where possible, and the rest one at a time.
+
+    Returns the trends, the seasons' phases, the knots and the combined solution. A series without
+    values stays NaN.
+    """
     trend = np.full((data.timeline.size, data.count), np.nan)
     size = sum(Seasons(read_periods(model.arguments["period"]), data.timeline).sizes)
     phases = np.full((size, data.count), np.nan)

@@ -1,4 +1,4 @@
-"""How a trend pays for missing the data, and what a search or a band must know of that."""
+"""The trend's four losses, and what the search for lam and the bands need to know about each."""
 
 from typing import Any
 
@@ -14,12 +14,12 @@ from tvopt.problems.common.observations import Observations
 
 LOSSES = ("squared", "huber", "absolute", "poisson")
 HUBER = 1.345  # Standard deviations: 95% as efficient as least squares on normal noise.
-FLOOR = 1e-9  # Of the mean count: the least that a count is, or zeros could have no optimum.
-OUTLYING, NEARBY = 4, 11  # Standard deviations from the median of this many values.
+FLOOR = 1e-9  # Counts are raised to this share of their mean: zeros can have no finite optimum.
+OUTLYING, NEARBY = 4, 11  # An outlier is 4 standard deviations from the median of 11 neighbours.
 
 
 def cost(loss: str, mean: cp.Expression, data: Observations, periods: tuple[float, ...]) -> Any:
-    """Of each value, before its weight. For counts, `mean` is the logarithm of the rate."""
+    """Each value's loss, before its weight. For counts, `mean` is the logarithm of the rate."""
     y = data.values
     if check_choice(loss, "loss", LOSSES) == "squared":
         return cp.square(mean - y)
@@ -39,13 +39,16 @@ def cost(loss: str, mean: cp.Expression, data: Observations, periods: tuple[floa
 
 
 def noise_scale(y: Array, periods: tuple[float, ...] = ()) -> float:
-    """A robust standard deviation, from second differences: a step apart, or a period if less."""
+    """A robust standard deviation of the noise, from second differences.
+
+    They are taken one step apart and one period apart, and the smallest estimate is returned.
+    """
     series = [(y[~np.isnan(y)], 1), *((y, round(period)) for period in periods)]
     scales = []
     for values, lag in series:
         bends = np.abs(values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag])
         if (bends := bends[~np.isnan(bends)]).any():
-            # Coarse or exact data have bends that are mostly zero.
+            # The median is zero for coarsely rounded or noiseless data; the mean is not.
             scales.append(max(np.median(bends) / 0.6745, bends.mean() / 1e3) / 6**0.5)
     return float(min(scales, default=np.abs(series[0][0]).max(initial=0) or 1.0))
 
@@ -81,7 +84,7 @@ def pull(loss: str, residual: Array, scale: float) -> Array:
 
 
 def least_lam(loss: str, series: Observations, periods: tuple[float, ...]) -> float:
-    """The most that one value can pull: at this lam, no outlier bends the trend by itself."""
+    """The lam from which one outlier cannot bend a robust trend: the loss's largest slope."""
     if loss not in ("huber", "absolute"):
         return 0.0
     limit = HUBER * noise_scale(series.given, periods) if loss == "huber" else 1.0

@@ -22,7 +22,7 @@ from tvopt.times import Timeline
 
 
 class Parts(NamedTuple):
-    """On the model's scale, which for counts is the logarithm."""
+    """A fit's trend and season, on the model's scale, which for counts is the logarithm."""
 
     trend: Array
     """At the distinct times, as is `season`."""
@@ -58,7 +58,8 @@ def parts_of(model: Model, timeline: Timeline, answer: Answer) -> Parts:
             f"With `period`, the builder {model.builder.name}'s problem must have the variable "
             f"cp.Variable({sum(seasons.sizes)}, name='seasonal'): the season at each phase."
         )
-    if model.arguments["loss"] == "poisson":  # Factors that average 1 leave the trend a mean rate.
+    if model.arguments["loss"] == "poisson":
+        # Scale each season's factors to average 1, so that the trend is the mean rate.
         for part in seasons.split(phases):
             level = np.log(np.exp(part).mean())
             part -= level

@@ -29,7 +29,10 @@ class TrendFit(FilterFit, stored_as="trend.fit"):
     """As given or chosen; for many series, one for each."""
 
     period: Any = None
+    """The steps in a season, a list for several, or None."""
+
     loss: str = "squared"
+    """The name of the loss that was fitted."""
 
     _is_knot: Array | None
     _phases: Array | None = None
@@ -46,7 +49,7 @@ class TrendFit(FilterFit, stored_as="trend.fit"):
         is_knot: Array | None,
         **origin: Any,
     ) -> "TrendFit":
-        """From the trend and its knots at the distinct times, on the model's scale."""
+        """Build one from the trend and its knots at the distinct times, on the model's scale."""
         period, loss, builder = model.arguments["period"], model.arguments["loss"], model.builder
         return cls(
             trend=data.labels.like(data.timeline.at_rows(on_data_scale(loss, trend))),

@@ -12,10 +12,11 @@ from tvopt.errors import InputError
 from tvopt.problems.common.inputs import read_array
 from tvopt.times import Timeline
 
-LONGEST_IN_FULL, PHASES_OF_LONGER = 168, 56  # A week of hours has a value for every step.
+# A period up to a week of hours has a value for every step. A longer one has 56 in all.
+LONGEST_IN_FULL, PHASES_OF_LONGER = 168, 56
 FEWEST_CYCLES = 1.5
-NEAR = 0.15  # Of a step: how far months, or a clock with jitter, stray from an even count.
-UNSEEN = 0.1  # Of one observation: what has less evidence than this is left to smoothness.
+NEAR = 0.15  # Times within this share of a step of an even grid, as months are, count as on it.
+UNSEEN = 0.1  # A seasonal pattern seen by less than this share of one value is interpolated.
 
 
 def read_periods(period: Any) -> tuple[float, ...]:
@@ -48,7 +49,7 @@ class Seasons:
         return [int(p) if p <= LONGEST_IN_FULL else PHASES_OF_LONGER for p in self.periods]
 
     def basis(self, positions: Array | None = None) -> sp.csr_array:
-        """From the values at the phases to the season at `positions`, or at the distinct times."""
+        """The matrix from the phases' values to `positions`, or the distinct times."""
         steps = self._counted(self.timeline.positions if positions is None else positions)
         rows, blocks = np.tile(np.arange(len(steps)), 2), []
         for period, size in zip(self.periods, self.sizes):
@@ -61,7 +62,7 @@ class Seasons:
         return basis
 
     def conditions(self, seen: Array) -> sp.csr_array:
-        """The C for which `C s = 0` settles what data at the times `seen` leave open.
+        """The matrix C of constraints `C s = 0` that make the season unique, given times `seen`.
 
         Each season has mean zero over its observed phases. Of the seasons that then fit equally
         well, as when a phase is never observed or two periods share a harmonic, it is the one
