@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -17,6 +18,7 @@ from tvopt.racing.formulations import in_parts, weights_inside
 from tvopt.racing.isolation import deadline, in_fresh_process
 
 ROOT = Path(__file__).parent.parent
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def test_every_folder_of_code_is_a_package_and_so_is_shipped():
@@ -24,14 +26,27 @@ def test_every_folder_of_code_is_a_package_and_so_is_shipped():
     assert [folder for folder in folders if not (folder / "__init__.py").exists()] == []
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.delenv("TVOPT_DATA", raising=False)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_notebooks_are_stored_with_small_clean_outputs(path):
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert path.stat().st_size < 250_000
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert not [o for o in outputs if o.output_type == "error" or o.get("name") == "stderr"]
+    text = "".join(o.get("text") or o.data["text/plain"] for o in outputs)
+    assert re.findall(r"/\w+/\w+|Warning|and \S+ s\b", text) == []
 
 
 def benchmarks(tmp_path, *arguments):
