@@ -4,7 +4,7 @@ BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 OLDEST ?= $(VENV)-oldest
 OLDEST_BIN := $(OLDEST)/$(notdir $(BIN))
 
-.PHONY: demo test test-oldest lint bench clean
+.PHONY: demo test test-oldest lint bench docs pictures notebooks clean
 
 demo: $(VENV)/.installed
 	$(BIN)/tvopt demo
@@ -24,8 +24,17 @@ lint: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(ARGS)
 
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/.installed
+	$(BIN)/python docs/pictures/draw.py $(ARGS)
+
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python notebooks/refresh.py $(ARGS)
+
 clean:
-	rm -rf $(VENV) $(OLDEST) build dist *.egg-info tvopt-demo benchmark-results
+	rm -rf $(VENV) $(OLDEST) build dist *.egg-info site tvopt-demo benchmark-results
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
@@ -36,6 +45,10 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[docs]"
 	touch $@ $(VENV)/.installed
 
 # Each library at the lower bound that pyproject.toml gives it. The oldest have wheels for 3.11.
