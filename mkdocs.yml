@@ -15,7 +15,8 @@ validation:
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
+  features: [content.code.copy, navigation.footer, navigation.tabs, toc.integrate]
+extra_css: [site.css]
 
 markdown_extensions:
   - pymdownx.highlight
@@ -32,7 +33,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
-            filters: ["!^_", "!^(of|remembering|labels)$"]
+            filters: ["!^_"]
             inherited_members: true
             members_order: source
             separate_signature: true

@@ -112,6 +112,7 @@ class QuantileTrendFit(FilterFit, stored_as="quantile_trend.fit"):
         return self._labels.like(excess > cutoffs)
 
     def facts(self) -> dict[str, Any]:
+        """The numbers in `summary()`, by name."""
         y = self._labels.unwrap(self.y)
         facts: dict[str, Any] = {
             "points": len(y),

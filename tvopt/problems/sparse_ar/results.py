@@ -123,6 +123,7 @@ class SparseARFit(LagFit, stored_as="sparse_ar.fit"):
         return labels.wrap(ahead, [index.rename(index.name or labels.dims[0])])
 
     def facts(self) -> dict[str, Any]:
+        """The numbers in `summary()`, by name."""
         name = "coef" if self.segments is None else "mean_coef"
         mean = np.nanmean(self._weights(), axis=0) if len(self.lags) else np.zeros(0)
         facts = super().facts() | {name: mean.tolist()}
@@ -152,8 +153,14 @@ class SparsityPath(Fit, stored_as="sparse_ar.path"):
     """A fit for each sparsity, in rising order, with its score."""
 
     fits: list[SparseARFit]
+    """One for each sparsity."""
+
     scores: Array
+    """Each fit's score. Lower is better."""
+
     criterion: str
+    """`"bic"` or `"validation"`."""
+
     chosen: int
     """The position of the lowest score."""
 
@@ -171,6 +178,7 @@ class SparsityPath(Fit, stored_as="sparse_ar.path"):
         return table.assign(**{self.criterion: self.scores})
 
     def facts(self) -> dict[str, Any]:
+        """The numbers in `summary()`, by name."""
         tried = [fit.sparsity for fit in self.fits]
         return {"criterion": self.criterion, "tried": tried} | self.best.facts()
 
@@ -190,6 +198,7 @@ class PanelFit(LagFit, stored_as="sparse_ar.panel"):
     """How many series have weights in some segment."""
 
     def facts(self) -> dict[str, Any]:
+        """The numbers in `summary()`, by name."""
         return super().facts() | {"pooled_coef": self.pooled_coef.tolist(), "series": self.series}
 
     def plot(self, ax: Any = None, *, lag: int | None = None, segment: int = -1) -> Any:

@@ -136,6 +136,7 @@ class TrendFit(FilterFit, stored_as="trend.fit"):
         return lower, upper
 
     def facts(self) -> dict[str, Any]:
+        """The numbers in `summary()`, by name."""
         y, lam = self._labels.unwrap(self.y), np.asarray(self.lam)
         facts: dict[str, Any] = {"points": len(y)}
         if y.ndim > 1:
