@@ -25,12 +25,20 @@ class LagFit(Fit):
     """The weights: an axis of segments if there are any, a panel's own axes, then the lags."""
 
     order: int
+    """The longest lag that was considered."""
+
     sparsity: int
+    """The most lags that were allowed, as given or chosen."""
+
     segments: pd.Index | None
+    """The segments' labels, or None without segments."""
+
     starts: Array
     """The position of each segment's first time."""
 
     step: Step | None
+    """The time between two values, if the input was dated."""
+
     labels: Labels
     intercept: Any = 0.0
     """Zero unless one was asked for. It has the axes of `coef` but for the lags."""
@@ -63,6 +71,8 @@ class SparseARFit(LagFit, stored_as="sparse_ar.fit"):
     """The lags and weights of one series."""
 
     values: Array
+    """The series, as a plain array."""
+
     rows: int
     """How many times entered the objective."""
 
@@ -70,7 +80,7 @@ class SparseARFit(LagFit, stored_as="sparse_ar.fit"):
 
     @property
     def rmse(self) -> float:
-        """Of the one-step errors at those times."""
+        """The root mean square of the one-step errors, over the times in the objective."""
         return float(
             np.sqrt(
                 (self.solution.objective if self._squares is None else self._squares) / self.rows
@@ -113,6 +123,7 @@ class SparseARFit(LagFit, stored_as="sparse_ar.fit"):
         return labels.wrap(ahead, [index.rename(index.name or labels.dims[0])])
 
     def facts(self) -> dict[str, Any]:
+        """The numbers in `summary()`, by name."""
         name = "coef" if self.segments is None else "mean_coef"
         mean = np.nanmean(self._weights(), axis=0) if len(self.lags) else np.zeros(0)
         facts = super().facts() | {name: mean.tolist()}
@@ -142,13 +153,20 @@ class SparsityPath(Fit, stored_as="sparse_ar.path"):
     """A fit for each sparsity, in rising order, with its score."""
 
     fits: list[SparseARFit]
+    """One for each sparsity."""
+
     scores: Array
+    """Each fit's score. Lower is better."""
+
     criterion: str
+    """`"bic"` or `"validation"`."""
+
     chosen: int
     """The position of the lowest score."""
 
     @property
     def best(self) -> SparseARFit:
+        """The fit with the lowest score."""
         return self.fits[self.chosen]
 
     @property
@@ -160,6 +178,7 @@ class SparsityPath(Fit, stored_as="sparse_ar.path"):
         return table.assign(**{self.criterion: self.scores})
 
     def facts(self) -> dict[str, Any]:
+        """The numbers in `summary()`, by name."""
         tried = [fit.sparsity for fit in self.fits]
         return {"criterion": self.criterion, "tried": tried} | self.best.facts()
 
@@ -179,6 +198,7 @@ class PanelFit(LagFit, stored_as="sparse_ar.panel"):
     """How many series have weights in some segment."""
 
     def facts(self) -> dict[str, Any]:
+        """The numbers in `summary()`, by name."""
         return super().facts() | {"pooled_coef": self.pooled_coef.tolist(), "series": self.series}
 
     def plot(self, ax: Any = None, *, lag: int | None = None, segment: int = -1) -> Any:
