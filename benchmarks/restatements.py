@@ -16,7 +16,7 @@ import tvopt
 
 FIRST_ORDER = ("admm", "linearized_admm", "consensus")
 METHODS = ("auto", "interior_point", "reference", *FIRST_ORDER, "newton", "active_set")
-METHODS += ("dynamic_programming",)
+METHODS += ("dynamic_programming", "knots")
 LIMITS = {"admm": 400, "linearized_admm": 400, "consensus": 12}
 
 Rule = Callable[[cp.Expression], cp.Expression]

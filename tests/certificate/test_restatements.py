@@ -28,6 +28,7 @@ SEEDS = {
     "newton": (26,),
     "active_set": (3,),
     "dynamic_programming": (3,),
+    "knots": (27,),
 }
 
 

@@ -39,8 +39,13 @@ class Solution:
     """The relative distance between the objective and the bound. With no bound, an estimate."""
 
     method: str
+    """The one that gave this answer."""
+
     iterations: int
+    """In the method's own steps: iterations, rounds or nodes."""
+
     seconds: float
+    """Of the whole call, compiling and checking included."""
 
     violation: float = 0.0
     """The largest violation of a constraint."""

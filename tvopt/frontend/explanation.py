@@ -18,11 +18,14 @@ class Explanation:
 
     method: str | None
     reason: str
+    """The structure that the method found, or why no fast method takes the problem."""
+
     memory: float
     """The bytes that the solve is expected to need."""
 
     variables: tuple[str, ...]
     terms: tuple[str, ...]
+    """A line for each term, with the function and the linear map that the compiler found."""
 
     def __str__(self) -> str:
         lines = [f"Variables: {', '.join(self.variables)}"]

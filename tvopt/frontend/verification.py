@@ -30,10 +30,14 @@ class Report:
     fast: Solution
     reference: Solution
     agrees: bool
+    """Whether the two points are equally good on the problem's own objective and constraints."""
+
     distance: float | None
     """The largest difference between the two answers, over their largest entry."""
 
     verdict: str
+    """The decision and its grounds, in a sentence."""
+
     decision: Decision = "undecided"
     """`"undecided"` if neither path can be trusted, or if the reference path could not finish."""
 

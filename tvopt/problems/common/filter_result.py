@@ -20,8 +20,11 @@ from tvopt.times import as_dates, as_times
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FilterFit(Refittable, Fit):
     trend: Any
+    """At each row of `y`, gaps included."""
+
     degree: int
     y: Any
+    """The data as they were fitted, with NaN in the gaps."""
 
     _labels: Labels
     _times: pd.Index | None
