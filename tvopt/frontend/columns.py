@@ -17,7 +17,7 @@ from tvopt.solvers.choice import BY_COLUMNS, choose
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
+class SolvedColumns:
     x: Array
     objectives: Array
     gaps: Array
@@ -57,7 +57,7 @@ def plan_columns(problem: cp.Problem, tol: float | None = None) -> Job | None:
     return Job(problem, options, name, plan, compiled) if is_apart else None
 
 
-def solve_columns(problem: cp.Problem, tol: float | None = None) -> Columns | None:
+def solve_columns(problem: cp.Problem, tol: float | None = None) -> SolvedColumns | None:
     """As `plan_columns`. The objectives must add up to the problem's own."""
     if (job := plan_columns(problem, tol)) is None:
         return None
@@ -69,4 +69,5 @@ def solve_columns(problem: cp.Problem, tol: float | None = None) -> Columns | No
     seconds = (time.perf_counter() - job.options.began) / len(gaps)
     common = Solution("optimal", 0.0, 0.0, 0.0, job.method, int(outcome.iterations), seconds)
     (variable,) = problem.variables()
-    return Columns(variable.value, objectives, gaps, replace(common, terms=job.labelled(outcome)))
+    common = replace(common, terms=job.labelled(outcome))
+    return SolvedColumns(variable.value, objectives, gaps, common)

@@ -95,13 +95,17 @@ class _Announcer(event.Listener):
     """Tells a terminal, once, what the wait is. Loading a kernel from the cache does not count."""
 
     def __init__(self) -> None:
-        self.pending: list[Callable[[], None]] = [self._tell_terminal]
+        self.pending: list[Callable[[], None]] = []
+        self.has_told = False
         self._paused_for: Any = None
 
     def on_start(self, started: Any) -> None:
         if not getattr(started.data["dispatcher"].py_func, "is_kernel", False):
             return
-        if self.pending:
+        if not self.has_told and sys.stderr is not None and sys.stderr.isatty():
+            print(f"tvopt: {NOTICE}", file=sys.stderr, flush=True)
+        self.has_told = True
+        while self.pending:
             self.pending.pop()()
         if gc.isenabled():  # Collecting numba's own objects would be a tenth of the wait.
             self._paused_for = started.data["dispatcher"]
@@ -112,11 +116,6 @@ class _Announcer(event.Listener):
             self._paused_for = None
             gc.enable()
 
-    @staticmethod
-    def _tell_terminal() -> None:
-        if sys.stderr is not None and sys.stderr.isatty():
-            print(f"tvopt: {NOTICE}", file=sys.stderr, flush=True)
-
 
 _announcer = _Announcer()
 event.register("numba:compile", _announcer)
@@ -125,8 +124,11 @@ event.register("numba:compile", _announcer)
 @contextmanager
 def on_first_compile(callback: Callable[[], None]) -> Iterator[None]:
     """Call back, in place of the notice, when a kernel is first compiled."""
-    before, _announcer.pending = _announcer.pending, [callback]
+    _announcer.pending.append(callback)
+    has_told, _announcer.has_told = _announcer.has_told, True
     try:
         yield
     finally:
-        _announcer.pending = before
+        _announcer.has_told = has_told
+        if callback in _announcer.pending:
+            _announcer.pending.remove(callback)

@@ -21,10 +21,10 @@ from tvopt.errors import InputError, listed
 from tvopt.forms.solution import Solution
 from tvopt.frontend.alike import AlikeSolver
 from tvopt.frontend.batches import solve_each
-from tvopt.frontend.columns import Columns
+from tvopt.frontend.columns import SolvedColumns
 from tvopt.problems.common.builders import Builder, cost_of_a_wave
 from tvopt.problems.common.gaps import bridged, has_gaps, refill
-from tvopt.problems.common.stacks import FEWEST, Setting, Stacker
+from tvopt.problems.common.stacks import FEWEST, ColumnStacker, Setting
 from tvopt.runtime.machine import cores
 
 SPARE_VALUES = 8000
@@ -64,7 +64,7 @@ class Model:
     constrain: Callable[[cp.Problem], list[cp.Constraint]] | None = None
     """Constraints of the caller's, added to each problem."""
 
-    stacker: Stacker | None = None
+    stacker: ColumnStacker | None = None
     """If the builder takes several settings as the columns of one problem."""
 
     _solver: AlikeSolver = field(default_factory=AlikeSolver, init=False)
@@ -108,7 +108,7 @@ class Model:
         """The most settings that can be solved as the columns of one problem."""
         return self.stacker.room(prod(self.shape), options) if self.stacker else 0
 
-    def solve_columns(self, joint: Setting, tol: float | None) -> Columns | None:
+    def solve_columns(self, joint: Setting, tol: float | None) -> SolvedColumns | None:
         """Settings that are already stacked. None if they must be solved one by one."""
         assert self.stacker is not None
         return self.stacker.solve(self.builder, self._built, {**self.arguments, **joint}, tol)

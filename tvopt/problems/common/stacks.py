@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from tvopt.forms.solution import relative_gap
-from tvopt.frontend.columns import Columns, plan_columns, solve_columns
+from tvopt.frontend.columns import SolvedColumns, plan_columns, solve_columns
 from tvopt.problems.common.builders import Builder
 
 FEWEST, LONGEST, MOST_VALUES = 2, 50_000, 2_000_000  # Longer series keep the cores busy alone.
@@ -20,7 +20,7 @@ Setting = Mapping[str, Any]
 
 
 @dataclass(eq=False)
-class Stacker:
+class ColumnStacker:
     """For a builder that takes separate series as the columns of these arguments."""
 
     names: tuple[str, ...]
@@ -52,7 +52,7 @@ class Stacker:
         build: Callable[[Setting], cp.Problem | None],
         joint: Setting,
         tol: float | None,
-    ) -> Columns | None:
+    ) -> SolvedColumns | None:
         """None if the stack is not those separate problems, or no method can judge them apart.
 
         A builder that reads its data as a whole, such as their spread, would couple the columns.

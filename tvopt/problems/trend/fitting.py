@@ -9,7 +9,7 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.forms.solution import Solution
-from tvopt.frontend.columns import Columns
+from tvopt.frontend.columns import SolvedColumns
 from tvopt.problems.common.builders import Build
 from tvopt.problems.common.filters import knots_of, total_of
 from tvopt.problems.common.inputs import check_choice, check_count, is_auto
@@ -212,7 +212,7 @@ def _solve_many(
 
 def _stacks(
     model: Model, data: Observations, lams: Array, degree: int, options: dict[str, Any]
-) -> Iterator[tuple[Array, Columns]]:
+) -> Iterator[tuple[Array, SolvedColumns]]:
     """The series that can be solved as the columns of one problem, a stack at a time."""
     is_usual = (data.seen.sum(axis=0).ravel() > degree) & (lams > 0)
     usual, room = np.flatnonzero(is_usual), model.room(options)

@@ -13,7 +13,7 @@ from tvopt.problems.common.filters import series_model
 from tvopt.problems.common.inputs import check_choice
 from tvopt.problems.common.model import Answer, Model
 from tvopt.problems.common.observations import Observations
-from tvopt.problems.common.stacks import Stacker
+from tvopt.problems.common.stacks import ColumnStacker
 from tvopt.problems.trend import builder
 from tvopt.problems.trend.builder import build as stock
 from tvopt.problems.trend.losses import LOSSES, check_counts, on_data_scale
@@ -44,7 +44,7 @@ def model_of(
         period = plain[0] if len(plain) == 1 else plain
     stated = Builder(build, builder.build, stock)
     model = series_model(stated, data, degree, period=period, loss=loss)
-    stacker = Stacker(("y", "lam", "weights"))
+    stacker = ColumnStacker(("y", "lam", "weights"))
     return replace(model, predict=partial(_expected, model, data.timeline), stacker=stacker)
 
 
