@@ -49,6 +49,51 @@ def test_the_choice_does_not_depend_on_units_and_keeps_a_given_lam():
     assert set(fits[0].selection.lam_space) == {0.3}
 
 
+def seasons_on(yearly):
+    """Twenty years of twelve steps, with the given log-variance added to each year."""
+    h = (np.array(yearly)[:, None] + np.sin(np.arange(12) * np.pi / 6)).ravel()
+    return np.exp(h / 2) * np.random.default_rng(0).normal(size=240), h
+
+
+def test_an_automatic_lam_year_straightens_only_years_that_are_straight():
+    def errors(yearly):
+        y, h = seasons_on(yearly)
+        fits = (volatility.fit(y, 2, lam_year=lam, period=12) for lam in ("auto", 0, 64))
+        return [np.abs(fit.log_variance - h).mean() for fit in fits]
+
+    chosen, free, straight = errors(np.linspace(0, 1, 20))
+    assert chosen <= 1.15 * straight < free
+    chosen, free, straight = errors(2 * np.sin(np.arange(20)))
+    assert chosen <= 1.15 * free < straight
+
+
+def test_a_chosen_lam_year_is_the_one_that_is_fitted_and_resampled(tmp_path):
+    y = seasons_on(np.zeros(20))[0]
+    volatility.fit(y, lam_year="auto", period=12, grid=([2], [0], [0, 0.3])).save(tmp_path / "f")
+    fit, given = load(tmp_path / "f"), volatility.fit(y, 2, lam_year=0.3, period=12)
+    assert (fit.lam_year, sorted(fit.selection.lam_year)) == (0.3, [0, 0.3])
+    optimum = volatility.build(y, 2, lam_year=0.3, period=12).solve("CLARABEL")
+    assert fit.solution.objective == pytest.approx(optimum, rel=1e-6)
+    np.testing.assert_allclose(fit.band(replicates=3), given.band(replicates=3), rtol=1e-3)
+
+
+def test_an_automatic_lam_year_is_zero_where_it_cannot_apply():
+    def plain(y, lam_time):
+        return volatility.build(y, lam_time)
+
+    assert volatility.fit(Y[:155, 0, 0], lam_year="auto").lam_year == 0
+    assert volatility.fit(Y[:, 0, 0], 5, lam_year="auto", build=plain).lam_year == 0
+
+
+def test_the_command_chooses_lam_year(cli, tmp_path):
+    y = seasons_on(np.zeros(20))[0]
+    pd.DataFrame({"y": y}).to_csv(tmp_path / "in.csv", index=False)
+    flags = "--lam-time", 2, "--lam-year", "auto", "--period", 12, "--json", "--verify"
+    summary = json.loads(cli("volatility", "in.csv", *flags).stdout)
+    assert summary["lam_year"] == volatility.fit(y, 2, lam_year="auto", period=12).lam_year > 0
+    assert summary["verify"]["agrees"]
+
+
 def test_a_choice_at_the_bottom_of_the_grid_warns():
     with pytest.warns(TvoptWarning, match="bottom of its grid"):
         volatility.fit(Y[:, 0, 0], grid=([30, 3000], [0]))
@@ -168,6 +213,8 @@ def test_a_fit_is_saved_and_drawn(y, tmp_path):
         (Y, {"lam_time": -1}, "`lam_time`"),
         (Y, {"lam_space": "best"}, "`lam_space`"),
         (Y[:100], {"lam_year": 1}, "156 steps"),
+        (Y, {"lam_year": "best"}, "`lam_year`"),
+        (Y, {"lam_year": "auto", "grid": ([1], [1])}, "`grid` must be a triple"),
         (Y, {"period": 0}, "`period`"),
         (Y[:, 0], {}, "Give `adjacency`"),
         (Y[:, 0], {"wrap": True}, "`wrap` needs a grid"),

@@ -38,7 +38,10 @@ def volatility_command(
     lam_time: Lam = "auto",
     lam_space: Lam = "auto",
     lam_year: Annotated[
-        float, typer.Option(metavar="NUMBER", help="Larger makes the yearly means straighter.")
+        Any,
+        typer.Option(
+            metavar="NUMBER", parser=str, help="Larger straightens the yearly means; auto chooses."
+        ),
     ] = 0.0,
     period: Annotated[
         int | None,
@@ -89,7 +92,7 @@ def volatility_command(
         y,
         number_or_auto(lam_time, "--lam-time"),
         number_or_auto(lam_space, "--lam-space"),
-        lam_year=lam_year,
+        lam_year=number_or_auto(lam_year, "--lam-year"),
         period=period,
         wrap="auto" if wrap is None else wrap,
         adjacency=adjacency,
@@ -105,7 +108,7 @@ def volatility_command(
         if run.is_cube:
             part = part.isel(dict(zip(fit._labels.dims, box)))
         part = part if run.is_cube else part.iloc[box[0]]
-        yearly = lam_year * (box[0].stop >= 3 * fit.period)
+        yearly = fit.lam_year * (box[0].stop >= 3 * fit.period)
         field = Field.read(part, "auto" if wrap is None or build is None else wrap, adjacency)
         model = model_of(field, build, yearly, fit.period)
         return model.problem(lam_time=fit.lam_time, lam_space=fit.lam_space)

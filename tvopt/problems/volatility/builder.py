@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from tvopt.compiler.leaves import stored
 from tvopt.problems.common.inputs import check_count, read_weight
-from tvopt.problems.volatility.field import Field
+from tvopt.problems.volatility.field import LEAST_YEARS, Field
 
 
 def build(
@@ -59,7 +59,7 @@ def build(
         for label, differences in field.space.differences(h).items():
             objective += _penalty(lam_space, differences, label)
     if _is_on(lam_year):
-        years = field.years(period, least=3)
+        years = field.years(period, least=LEAST_YEARS)
         yearly_sums = sp.kron(sp.eye_array(years), np.ones((1, period)), "csr")
         bends = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(years - 2, years))
         by_place = cp.reshape(h, (steps, h.size // steps), order="C")[: years * period]

@@ -1,4 +1,4 @@
-"""Choose lam_time and lam_space, with each trial starting from the one before."""
+"""Choose the lams, with each trial starting from the one before."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -20,9 +20,11 @@ CRITERIA = ("held_out", "paper")
 GRIDS = {
     "lam_time": 2.0 ** np.arange(-1, 21),
     "lam_space": np.append(0, 2.0 ** np.arange(-5, 6, 2)),
+    "lam_year": np.append(0, 4.0 ** np.arange(-4, 4)),
 }
 FIRST_TIME, STRIDE = 4, 4  # The position of lam_time = 8, and the step of the scan from there.
 POOLED = 3  # The position of lam_space = 0.5.
+YEAR_STRIDE = 2
 
 MOST_CELLS, LEAST_SIDE = 20_000, 6  # A larger grid is judged on a box of it.
 MAP_CELLS = 250_000  # The box in which the choice must keep the differences between places.
@@ -41,11 +43,16 @@ def choose(
     exhaustive: bool,
     progress: Any,
 ) -> Selection:
-    """The trials, best first. `given` has the values to try for each lam, or None for the usual."""
+    """The trials, best first. `given` has the values to try for each lam, or None for the usual.
+
+    A lam_year that is not in `given` is the model's.
+    """
     model.calibrate(**{name: 1.0 for name, values in given.items() if values is None})
-    units = {name: model.builder.units.get(name, 1.0) for name in GRIDS}
+    units = {name: model.builder.units.get(name, 1.0) for name in given}
     part, sample, scale = _on_box(model, field, MOST_CELLS, units)
-    judge = _by_paper(part, sample) if criterion == "paper" else _by_likelihood(part, sample)
+    is_yearly = "lam_year" in given or model.arguments["lam_year"] > 0
+    by_paper = criterion == "paper"
+    judge = _by_paper(part, sample, is_yearly) if by_paper else _by_likelihood(part, sample)
 
     def judged(settings: Iterable[Setting]) -> Iterator[Measures]:
         return (judge({name: lam / scale[name] for name, lam in s.items()}) for s in settings)
@@ -73,20 +80,29 @@ def choose(
 
 
 def _descend(search: Search, chance: float) -> None:
-    """First lam_time with each place alone, which is cheap; then lam_space; then close in."""
-    times, spaces = map(len, search.axes.values())
+    """First lam_time with each place alone, which is cheap; then lam_space; then close in.
+
+    Any lam_year comes last, since its trials cost the most.
+    """
+    times, spaces, *years = map(len, search.axes.values())
+    off = (0,) * len(years)
 
     def is_past_the_best(latest: Measures, noise: float) -> bool:
         return not latest["score"] <= search.trials[search.best()[0]]["score"] + noise
 
     # A smaller rise may be chance, with a deeper dip behind it.
-    upwards = [(k, 0) for k in range(min(FIRST_TIME, times - 1), times, STRIDE)]
+    upwards = [(k, 0, *off) for k in range(min(FIRST_TIME, times - 1), times, STRIDE)]
     search.scan(upwards, lambda latest: is_past_the_best(latest, chance) or latest["straight"])
     search.limit("lam_time", max(search.trials)[0] + 1)
-    ((time, _),) = search.best()
-    search.scan([(time, k) for k in range(spaces)], lambda latest: is_past_the_best(latest, 0))
+    time = search.best()[0][0]
+    pooling = [(time, k, *off) for k in range(spaces)]
+    search.scan(pooling, lambda latest: is_past_the_best(latest, 0))
     # A season that no place shows alone may stand out once they are pooled.
-    search.scan([(min(FIRST_TIME, time), min(POOLED, spaces - 1))])
+    search.scan([(min(FIRST_TIME, time), min(POOLED, spaces - 1), *off)])
+    if years:
+        time, space, _ = search.best()[0]
+        straighter = [(time, space, k) for k in range(1, years[0], YEAR_STRIDE)]
+        search.scan(straighter, lambda latest: is_past_the_best(latest, chance))
     search.refine()
 
 
@@ -105,7 +121,7 @@ def _by_likelihood(model: Model, field: Field) -> Any:
         for fold, training in zip(folds, trainings):
             # Less data pulls less against the penalties, so they shrink with it.
             share = seen[~fold.hidden].sum() / seen.sum()
-            lams = {**setting, "lam_year": model.arguments["lam_year"]}
+            lams = {"lam_year": model.arguments["lam_year"], **setting}
             (answer,) = training.solve_each([{k: share * v for k, v in lams.items()}], **TRIAL)
             with np.errstate(over="ignore", invalid="ignore"):
                 ratios = np.where(seen, squares * np.exp(-answer.value), np.nan)
@@ -146,9 +162,9 @@ def _pull(ratios: Array, memory: int) -> float:
     return float(np.sqrt(np.mean((means - 1) ** 2) / errors.mean()))
 
 
-def _by_paper(model: Model, field: Field) -> Any:
+def _by_paper(model: Model, field: Field, is_yearly: bool) -> Any:
     """The loss plus the unweighted differences, which is the objective at a fixed lam."""
-    is_on = {"lam_space": field.space.has_neighbours, "lam_year": model.arguments["lam_year"] > 0}
+    is_on = {"lam_space": field.space.has_neighbours, "lam_year": is_yearly}
     weights = {name: PAPER_WEIGHT * bool(on) for name, on in {"lam_time": 1, **is_on}.items()}
     rule = model.problem(**weights)
 

@@ -14,6 +14,7 @@ from tvopt.problems.common.labels import Labels, split_labels
 from tvopt.problems.volatility.space import Space
 from tvopt.times import check_even_steps
 
+LEAST_YEARS = 3  # For one second difference of the yearly sums.
 FLOOR = 1e-12  # Of the mean square: the least that a square counts for.
 LARGEST = 1e100  # Beyond it, or its inverse, sums of squares and their floor leave the doubles.
 

@@ -21,7 +21,7 @@ from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.volatility import builder, choosing
 from tvopt.problems.volatility.builder import build as stock
 from tvopt.problems.volatility.detrending import trends_of
-from tvopt.problems.volatility.field import Field
+from tvopt.problems.volatility.field import LEAST_YEARS, Field
 from tvopt.problems.volatility.result import VolatilityFit
 from tvopt.times import steps_per_year
 
@@ -35,7 +35,7 @@ def fit(
     lam_time: Any = "auto",
     lam_space: Any = "auto",
     *,
-    lam_year: float = 0,
+    lam_year: float | str = 0,
     period: int | None = None,
     wrap: bool | str = "auto",
     adjacency: Any = None,
@@ -49,8 +49,9 @@ def fit(
 
     Parameters
     ----------
-    lam_time, lam_space
-        Numbers, or `"auto"` to choose them by `criterion`.
+    lam_time, lam_space, lam_year
+        Numbers, or `"auto"` to choose them by `criterion`. With fewer than three whole years, an
+        automatic `lam_year` is 0.
     period
         The steps in a year: by default from the dates, or 52 without any.
     detrend
@@ -60,7 +61,7 @@ def fit(
         plus the unweighted differences, after a `detrend` by five-fold cross-validation.
     grid
         A pair, the values of lam_time and of lam_space, to try in every combination. By default
-        a search walks over the powers of two.
+        a search walks over the powers of two. An automatic `lam_year` needs its values as a third.
     build
         Your own builder, in place of `volatility.build`.
     options
@@ -68,20 +69,24 @@ def fit(
     """
     check_solve_options(options)
     check_choice(criterion, "criterion", choosing.CRITERIA)
-    lam_year, progress = check_number(lam_year, "lam_year"), options.get("progress")
+    yearly = 0.0 if is_auto(lam_year) else check_number(lam_year, "lam_year")
+    progress = options.get("progress")
     field = Field.read(y, wrap, adjacency)
     if hasattr(field.values, "is_dcp"):
         raise InputError("`y` must hold numbers. A cvxpy parameter belongs to `build`.")
     if period is None:
         period = steps_per_year(field.labels.times) or WEEKS
     period = check_count(period, "period", 1)
-    takes_space = Builder(build, builder.build, stock).takes("lam_space")
-    if is_auto(lam_space) and not (field.space.has_neighbours and takes_space):
+    takes = Builder(build, builder.build, stock).takes
+    if is_auto(lam_space) and not (field.space.has_neighbours and takes("lam_space")):
         lam_space = 0
     lams = {"lam_time": lam_time, "lam_space": lam_space}
-    given = _grids(lams, grid)
+    given = _grids(lams | ({"lam_year": lam_year} if is_auto(lam_year) else {}), grid)
+    if is_auto(lam_year) and field.shape[0] >= LEAST_YEARS * period and takes("lam_year"):
+        lams["lam_year"], yearly = lam_year, 1.0
+    given = {name: given[name] for name in lams}
     field, trend = _detrended(field, detrend, criterion == "paper", progress)
-    model, selection = model_of(field, build, lam_year, period), None
+    model, selection = model_of(field, build, yearly, period), None
     stated = model.builder
 
     if any(map(is_auto, lams.values())):
@@ -94,13 +99,15 @@ def fit(
         answer = model.solve({name: float(lam) for name, lam in lams.items()}, **options)
     h, solution = answer.value, answer.solution
     lam_time_used, lam_space_used = answer.setting["lam_time"], answer.setting["lam_space"]
+    yearly = answer.setting.get("lam_year", yearly)
+    arguments = {**model.arguments, "lam_year": yearly}
     _blank_unknown(h, field, lam_time_used, lam_space_used)
     _warn_of_floor(h, field)
     return VolatilityFit(
         log_variance=field.labels.like(h, "log_variance"),
         lam_time=lam_time_used,
         lam_space=lam_space_used,
-        lam_year=lam_year,
+        lam_year=yearly,
         period=period,
         y=field.labels.like(field.values) if isinstance(field.values, np.ndarray) else None,
         trend=None if trend is None else field.labels.like(trend, "trend"),
@@ -110,7 +117,7 @@ def fit(
         solution=replace(solution, terms={}),  # The multipliers are several times the data's size.
         _counts=field.counts,
         _labels=field.labels,
-        _arguments={name: value for name, value in model.arguments.items() if name != "y"},
+        _arguments={name: value for name, value in arguments.items() if name != "y"},
     ).remembering(build)
 
 
@@ -132,12 +139,14 @@ def model_of(field: Field, build: Build | None, lam_year: float, period: int) ->
 
 def _grids(lams: dict[str, Any], grid: Any) -> dict[str, Array | None]:
     """The values to try for each lam: for a number that alone, and None for the usual ones."""
-    grids: list[Any] = [None, None]
+    grids: list[Any] = [None] * len(lams)
     if grid is not None:
         if not any(map(is_auto, lams.values())):
             raise InputError('`grid` is for a lam that is "auto", and both are given. Drop it.')
-        if not isinstance(grid, tuple | list) or len(grid) != 2 or not all(map(np.iterable, grid)):
-            raise InputError("`grid` must be a pair: the values of lam_time and of lam_space.")
+        parts = grid if isinstance(grid, tuple | list) else ()
+        if len(parts) != len(lams) or not all(map(np.iterable, parts)):
+            kind = "a triple" if "lam_year" in lams else "a pair"
+            raise InputError(f"`grid` must be {kind}: the values of {' and of '.join(lams)}.")
         grids = [np.unique(read_array(part, "grid", ndim=1, missing=False)[0]) for part in grid]
         if not all(values.size and values[0] >= 0 for values in grids):
             raise InputError("Each part of `grid` must hold one or more values from 0 up.")

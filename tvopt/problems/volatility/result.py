@@ -110,7 +110,7 @@ class VolatilityFit(Refittable, Fit, stored_as="volatility.fit"):
         facts |= {"lam_time": self.lam_time}
         if h.ndim > 1:
             facts["lam_space"] = self.lam_space
-        if self.lam_year:
+        if self.lam_year or (self.selection is not None and "lam_year" in self.selection):
             facts |= {"lam_year": self.lam_year, "period": self.period}
         facts |= self._origin()
         return facts | {"sd_range": np.exp(np.array([np.nanmin(h), np.nanmax(h)]) / 2).tolist()}
