@@ -36,6 +36,9 @@ def varying_regression_command(
     forecast: Annotated[
         str | None, option("STEPS", "Forecast this far ahead, such as 1,10,60.")
     ] = None,
+    covariates: Annotated[
+        str | None, option("NAMES", "Columns that --forecast may use too, up to its origin.")
+    ] = None,
 ) -> None:
     """Find regimes and change points in a regression, and forecast from them.
 
@@ -48,6 +51,8 @@ def varying_regression_command(
     from tvopt.problems.varying_regression.solves import Solves
 
     horizons = None if forecast is None else numbers(forecast, "--forecast", int)
+    if covariates is not None and horizons is None:
+        raise InputError("--covariates is for --forecast. To regress on columns, use --features.")
     y = run.series(column, even=bool(lags or periods or forecast))
     design = _design(run, y, features, lags, periods, intercept)
     fit = model.fit(
@@ -67,7 +72,10 @@ def varying_regression_command(
     if not np.array_equal(y.index, np.arange(len(y))):
         facts["change_times"] = fit.change_times
     if horizons:
-        ahead = model.forecast(y, horizons, order=max(lags, 1), **run.solve_options)
+        known = None if covariates is None else run.frame(covariates, even=True)
+        ahead = model.forecast(
+            y, horizons, covariates=known, order=max(lags, 1), **run.solve_options
+        )
         results |= {f"forecast +{h}": made for h, made in ahead.predictions["kernel"].items()}
         facts["forecast"] = {f"+{h}": value for h, value in ahead.future.items()}
         facts["forecast_rmse"] = ahead.rmse.loc["kernel"].tolist()

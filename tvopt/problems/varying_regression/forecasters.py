@@ -1,5 +1,8 @@
 """Ways to forecast a standardised series from each origin, using nothing later than the origin."""
 
+from collections.abc import Iterable, Mapping
+from itertools import product
+
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
@@ -10,6 +13,8 @@ from tvopt.problems.common.selection import Selection
 from tvopt.runtime.threads import parallel_map
 
 BANDWIDTHS = np.geomspace(3, 0.003, 10)  # In standard deviations. A tie goes to the widest.
+# Of what may join the state. A tie goes to the least.
+WEIGHTS = {"recent": (0.0, 1.0, 10.0), "covariates": (0.0, 1.0, 5.0, 30.0)}
 HISTORY = 20_000  # The steps searched for neighbours, which keeps a long series linear in time.
 MEMORY, FAR_WORSE = 200, 1.3  # The steps over which errors are compared, and the ratio that counts.
 MOST_VALIDATION_ORIGINS, ORIGINS_A_TASK = 1000, 500
@@ -33,6 +38,25 @@ def choose_bandwidths(states: Array, y: Array, horizons: Array) -> tuple[Array, 
     table = pd.DataFrame({"score": errors.ravel() / len(origins)}, tried).reset_index()
     chosen = best * len(horizons) + np.arange(len(horizons))
     return BANDWIDTHS[best], Selection.of(table, "validation", ["bandwidth"], chosen)
+
+
+def choose_weights(
+    states: Array, more: Mapping[str, Array], y: Array, horizons: Array
+) -> tuple[Array, Array, Selection]:
+    """For each horizon, the bandwidth and the weights of `more` that forecast best together."""
+    tables = []
+    for weights in product(*(WEIGHTS[name] for name in more)):
+        tried = choose_bandwidths(joined(states, more, weights)[: len(y)], y, horizons)[1]
+        tables.append(pd.DataFrame(tried).assign(**dict(zip(more, weights))))
+    table = pd.concat(tables, ignore_index=True)
+    least = table.groupby("horizon")["score"].transform("min")
+    chosen = (table["score"] <= (1 + 1e-6) * least).groupby(table["horizon"]).idxmax().tolist()
+    best = table.loc[chosen, settings := ["bandwidth", *more]].to_numpy()
+    return best[:, 0], best[:, 1:], Selection.of(table, "validation", settings, chosen)
+
+
+def joined(states: Array, more: Mapping[str, Array], weights: Iterable[float]) -> Array:
+    return np.hstack([states, *(w * part for w, part in zip(weights, more.values()) if w)])
 
 
 def guarded(forecasts: Array, y: Array, last: Array, origins: Array, horizons: Array) -> Array:
@@ -75,6 +99,16 @@ def by_iteration(coef: Array, recent: Array, horizons: Array) -> Array:
             recent = np.column_stack([value, recent[:, :-1]])
             forecasts[:, horizons == step] = value[:, None]
     return forecasts
+
+
+def by_regression(inputs: Array, y: Array, count: int, origins: Array, horizons: Array) -> Array:
+    """For each horizon, least squares of y on the earlier `inputs`, up to step `count`."""
+    design, columns = np.column_stack([inputs, np.ones(len(y))]), []
+    for horizon in horizons:
+        before, after = design[: count - horizon], y[horizon:count]
+        known = np.isfinite(before.sum(axis=1) + after)
+        columns.append(design[origins] @ np.linalg.lstsq(before[known], after[known])[0])
+    return np.column_stack(columns)
 
 
 def first_order_fit(y: Array) -> Array:
