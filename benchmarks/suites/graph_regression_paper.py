@@ -29,15 +29,13 @@ class Network:
     smooth: Any = "auto"
     search: str = "nelder-mead"
 
-    def row(
-        self, model: str, graph: Any, train: float = 0.7, lags: bool = True, **terms: Any
-    ) -> dict[str, Any]:
-        """One line of a table. All is learnt on the training steps, or chosen on the next."""
+    def fit(self, graph: Any, train: float = 0.7, lags: bool = True, **terms: Any) -> Any:
+        """All is learnt on the training steps, or chosen on the next."""
         training = gr.split(len(self.y), train).train
         past = gr.lagged(np.log1p(self.y) if self.family == "poisson" else self.y, LAGS * lags)
         shared, own = (gr.standardize(values, values[training]) for values in (self.shared, past))
         terms = {"ridge": self.ridge, "smooth": self.smooth, "search": self.search} | terms
-        fit = gr.fit(
+        return gr.fit(
             shared,
             self.y,
             graph,
@@ -47,6 +45,12 @@ class Network:
             train=train,
             **terms,
         )
+
+    def row(
+        self, model: str, graph: Any, train: float = 0.7, lags: bool = True, **terms: Any
+    ) -> dict[str, Any]:
+        """One line of a table."""
+        fit = self.fit(graph, train, lags, **terms)
         setting = {"ridge": fit.ridge, "smooth": fit.smooth, "decay": fit.decay}
         return {
             "model": model,

@@ -51,7 +51,7 @@ def estimates(y: Array, levels: tuple[float, ...], *, more: bool) -> Iterator[tu
         if more:
             alone = [quantile_trend.fit(y, level, **paper).trend for level in levels]
             yield "eBIC, may cross", np.hstack(alone)
-            yield "eBIC, our defaults", quantile_trend.fit(y, levels, criterion="ebic").trend
+            yield "eBIC, our grid and scale", quantile_trend.fit(y, levels, criterion="ebic").trend
         yield "quantile spline", quantile_spline(y, levels)
 
 
