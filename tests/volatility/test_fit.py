@@ -37,6 +37,11 @@ def test_the_papers_rule_is_least_at_its_own_weight():
     assert fit.selection.score[0] == pytest.approx(fit.solution.objective / Y[:60].size, abs=1e-3)
 
 
+def test_the_search_finds_the_least_of_the_papers_rule():
+    fit = volatility.fit(volatility.simulate((104, 5, 7), width=4, seed=2).y, criterion="paper")
+    assert (fit.lam_time, fit.lam_space) == (2, 2)
+
+
 def test_noise_shared_by_all_places_does_not_pass_for_changing_variance():
     random = np.random.default_rng(0)
     y = random.normal(size=(150, 1, 1)) + 0.1 * random.normal(size=(150, 2, 2))

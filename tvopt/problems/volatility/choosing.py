@@ -61,6 +61,10 @@ def choose(
     search = Search(axes, judged, progress)
     if exhaustive:
         search.exhaust()
+    elif by_paper:  # The rule is least at its own weight, and too flat to descend from far off.
+        distances = (np.abs(axis - PAPER_WEIGHT * units[name]) for name, axis in axes.items())
+        search.scan([tuple(int(np.argmin(each)) for each in distances)])
+        search.refine()
     else:
         _descend(search, CHANCE / np.sqrt(sample.counts.sum()))
     if criterion == "held_out" and given["lam_space"] is None:
@@ -173,7 +177,7 @@ def _by_paper(model: Model, field: Field, is_yearly: bool) -> Any:
         for name in rule.var_dict.keys() & answer.variables.keys():
             rule.var_dict[name].save_value(answer.variables[name])
         gap = np.inf if answer.solution.gap is None else answer.solution.gap
-        return {"score": rule.objective.value / field.counts.sum(), "gap": gap, "straight": False}
+        return {"score": rule.objective.value / field.counts.sum(), "gap": gap}
 
     return judge
 
