@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import cvxpy as cp
@@ -20,7 +20,7 @@ from tvopt.problems.common import plots
 SHAPE, TINY = (780, 5, 7), (160, 2, 3)
 TIME_GRID, SPACE_GRID = (0, 1, 5, 10, 50, 100), (0, 0.05, 0.1, 0.2, 0.3)
 PUBLISHED_BEST = 5, 0.1
-REPLICATES, SELECTION_REPLICATES = 100, 20
+REPLICATES, SELECTION_REPLICATES = 100, 5
 WIDTHS = 4, 7
 
 
@@ -77,6 +77,48 @@ def choice_of_lam(context: Context) -> pd.DataFrame:
     return _summary(pd.DataFrame(errors)).assign(
         usual_choice=list(pd.DataFrame(chosen).mode().T[0])
     )
+
+
+def _yearly_choice(shape: Any, width: float, seed: int) -> list[dict[str, Any]]:
+    (y, sd), rows = volatility.simulate(shape, width=width, seed=seed), []
+    truth = sd[: len(sd) // 52 * 52].reshape(-1, 52, *shape[1:]).mean(axis=1)
+    for lam_year in (0, "auto"):
+        with warnings.catch_warnings(action="ignore", category=TvoptWarning):
+            fit = volatility.fit(y, lam_year=lam_year)
+        errors = {"error": _error(fit.sd, sd), "error of yearly means": _error(fit.yearly(), truth)}
+        rows.append({"lam_year": str(lam_year), **errors, "chosen": fit.lam_year})
+    return rows
+
+
+@study("papers", "volatility choice of lam_year")
+def choice_of_lam_year(context: Context) -> pd.DataFrame:
+    cubes = [(context.size(SHAPE, (160, 1, 1)), *rest) for _, *rest in _cubes(context, 3)]
+    groups = pd.DataFrame(chain(*context.replicate(_yearly_choice, cubes))).groupby("lam_year")
+    chosen = groups["chosen"].agg(lambda lams: ", ".join(map("{:g}".format, lams)))
+    return groups.mean().assign(chosen=chosen).reset_index()
+
+
+@study("papers", "volatility of US temperatures")
+def temperatures(context: Context) -> pd.DataFrame:
+    """Weekly maxima, less each cell's mean for that week of the year."""
+    file = context.file("us_tmax_weekly_2deg_2010-2019.nc")
+    if file is None or context.quick:
+        return pd.DataFrame({"skipped": ["needs --data, and no --quick"]})
+    import xarray as xr
+
+    cube = xr.load_dataset(file)["tmax"]
+    y = cube - np.tile(cube.to_numpy().reshape(-1, 52, *cube.shape[1:]).mean(axis=0), (10, 1, 1))
+    rows = []
+    for lam_year in (0, "auto"):
+        fit = volatility.fit(y, lam_year=lam_year, period=52)
+        context.save(fit.plot().figure, f"volatility_temperatures_{lam_year}")
+        assert fit.selection is not None
+        row = {name: getattr(fit, name) for name in ("lam_time", "lam_space", "lam_year")}
+        row["held-out loss"] = f"{fit.selection['score'][0]:.4f}"
+        row["mean step of the yearly sd"] = np.abs(np.diff(fit.yearly(), axis=0)).mean()
+        row |= {"mean change": float(fit.change().mean()), "rose": float((fit.change() > 0).mean())}
+        rows.append({"asked": str(lam_year), **row, "status": fit.solution.status})
+    return pd.DataFrame(rows)
 
 
 @study("papers", "volatility convergence")
