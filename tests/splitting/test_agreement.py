@@ -223,7 +223,8 @@ def test_progress_follows_the_gap_down():
     solution = tvopt.solve(
         trend_build(wave(900), 50), blocks=3, progress=lambda *now: seen.append(now)
     )
-    assert [count for count, _ in seen] == list(range(1, solution.iterations + 1))
+    # Windows are first checked once their seams are mended.
+    assert [count for count, _ in seen] == list(range(2, solution.iterations + 1))
     assert seen[-1][1] <= TOL < seen[0][1]
 
 

@@ -84,6 +84,13 @@ class Checkpoint:
             self.save(state())
 
 
+def saved_settings(path: str | os.PathLike[str] | None) -> str | None:
+    """The settings that the file was made with, or None if there is no file yet."""
+    if path is None or not _usable(path).exists():
+        return None
+    return str(read_archive(path, KIND, VERSION)[1]["owner"]["settings"])
+
+
 def _matched(before: list[str], now: list[str]) -> dict[int, int]:
     places: dict[int, int] = {}
     for old, mark in enumerate(before):

@@ -21,7 +21,9 @@ from tvopt.splitting.layout import Part
 from tvopt.splitting.points import Point
 from tvopt.splitting.selection import Entries
 
-WARM_ITERATIONS = 20  # A method that resumes where it stopped takes only so many in a round.
+# A method that resumes where it stopped takes only so many iterations in a round. Few are
+# quickest, but the rounds of a hard problem settle only with more.
+FIRST_ITERATIONS, LATER_ITERATIONS, FIRST_ROUNDS = 10, 20, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,16 +76,18 @@ class Block:
     def _solve(self, request: Request) -> Reply:
         own = self._composite()
         problem = replace(own, terms=(*own.terms, *self.coupling(request)))
-        resuming = bool(self._memory)
         options = self.options(request.tol, request.deadline)
-        if resuming:
-            options = replace(options, tol=1e-12, max_iter=WARM_ITERATIONS)
+        if self._memory and request.rho is not None:
+            steps = FIRST_ITERATIONS if request.round <= FIRST_ROUNDS else LATER_ITERATIONS
+            options = replace(options, tol=1e-12, max_iter=steps)
+            if self._kept is None:
+                self._memory[self.method]["start"] = self._start(own, problem)
         _, plan = choose(problem, [self.method], options, self._memory)
         outcome = plan.run()
-        if plan.warm_starts and request.rho is not None:
+        if not plan.warm_starts or outcome.x is None:
+            self._memory.clear()  # Nothing the size of a factorisation outlives the solve.
+        elif request.rho is not None:
             self._kept = own
-        else:  # Nothing the size of a factorisation outlives the solve.
-            self._memory.clear()
         if outcome.status == "infeasible":  # A block relaxes the whole.
             raise NoOptimumError(outcome.status)
         if outcome.x is None or outcome.duals is None:
@@ -91,6 +95,12 @@ class Block:
         self._point = Point.of(self.part, own, outcome)
         self._unit = outcome.unit
         return Reply(outcome.status, outcome.x[self._places])
+
+    def _start(self, own: Composite, coupled: Composite) -> tuple[Array, list[Array]]:
+        """The answer that was found alone, with multipliers on the coupling that balance it."""
+        duals, held = list(self._point.duals.values()), np.zeros(own.size)
+        held[self._places] = -DualPoint(own, duals).residual[self._places]
+        return self._point.x, duals + [t.operator.apply(held) for t in coupled.terms[len(duals) :]]
 
     def options(self, tol: float, deadline: float) -> Options:
         """The deadline is on the wall clock, which is the only one that machines share."""
@@ -157,13 +167,16 @@ class Block:
     def solve_and_export(self, request: Request) -> tuple[Reply, dict[str, Any] | None]:
         """The reply, and the answer behind it if that is worth a checkpoint."""
         reply = self.solve(request)
-        if reply.status != "optimal":
-            return reply, None
-        point = deepcopy(self._point)  # Mending writes into the original.
-        arrays = {"x": point.x, "duals": point.duals, "off_kink": point.off_kink}
-        return reply, {"arrays": arrays, "unit": self._unit}
+        return reply, self._exported(self._point) if reply.status == "optimal" else None
 
     def restore(self, round: int, saved: dict[str, Any]) -> None:
-        self._point = Point(self.part.columns, self.part.rows, **deepcopy(saved["arrays"]))
-        self._unit = saved["unit"]
+        self._point = self._imported(saved)
         self._answered = round, Reply("optimal", self._point.x[self._places])
+
+    def _exported(self, point: Point) -> dict[str, Any]:
+        arrays = {"x": point.x, "duals": point.duals, "off_kink": point.off_kink}
+        return {"arrays": deepcopy(arrays), "unit": self._unit}  # Mending writes into the original.
+
+    def _imported(self, saved: dict[str, Any]) -> Point:
+        self._unit = saved["unit"]
+        return Point(self.part.columns, self.part.rows, **deepcopy(saved["arrays"]))

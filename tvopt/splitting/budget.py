@@ -44,13 +44,16 @@ class Needs:
     blocks: int
 
     @classmethod
-    def of(cls, layout: BlockLayout, working: float, keeps_state: bool) -> "Needs":
+    def of(cls, layout: BlockLayout, working: float, keeps_state: bool, blends: bool) -> "Needs":
         composite, count = layout.composite, len(layout.boxes)
         held = sum(layout.grid.local_variables(box)[-1].span.stop for box in layout.boxes)
         point = 16.0 * composite.size + 9.0 * sum(_rows(composite))
         if keeps_state:
             point += point + WEIGHT_BYTES * sum(_rows(composite))
         sharing = BYTES_PER_SHARED * 2.0 * (held - composite.size)
+        if blends:  # Tiles also share rows, and keep their multipliers at full weight.
+            sharing *= 1 + sum(_rows(composite)) / composite.size
+            point += 8.0 * sum(_rows(composite))
         return cls(
             coordinator(composite) + sharing, point * held / composite.size / count, working, count
         )

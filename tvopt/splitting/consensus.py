@@ -8,14 +8,15 @@ from tvopt.errors import UnsupportedProblemError
 from tvopt.forms.composite import Composite
 from tvopt.runtime.machine import available_memory
 from tvopt.solvers.base import FIRST_ORDER_TOL, Memory, Options, Outcome, Plan, require_continuous
-from tvopt.solvers.checkpoint import Checkpoint
+from tvopt.solvers.checkpoint import Checkpoint, saved_settings
 from tvopt.solvers.choice import TooLargeError, choose
 from tvopt.solvers.interior_point import least_memory
-from tvopt.splitting import budget, executors
+from tvopt.splitting import budget, executors, margins
 from tvopt.splitting.block import Block
 from tvopt.splitting.layout import BlockLayout
 from tvopt.splitting.restating import in_terms_of, restate
 from tvopt.splitting.rounds import Rounds, RoundSettings
+from tvopt.splitting.tile import Tile
 
 EXACT, WARM = "interior_point", "admm"
 THIN = 4  # With at most so many series in a block, solving it exactly each round pays.
@@ -41,8 +42,15 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
         return Plan(_never, tol, "too large to cut", least)
     blocks = _count(composite, width) if options.blocks is None else options.blocks
     layout = BlockLayout(composite, blocks, options.overlap)
-    method, working = _inner_method(layout)
-    needs = budget.Needs.of(layout, working, keeps_state=method == WARM)
+    method, working = _inner_method(layout, None)
+    blends = method == WARM and _are_windows(layout) and not layout.repeats_variables
+    overlap = margins.default_overlap(layout) if blends and options.overlap is None else None
+    # A checkpoint keeps its cut, and earlier releases gave no margins.
+    if overlap and saved_settings(options.checkpoint) != layout.describe():
+        layout = BlockLayout(composite, blocks, overlap)
+        method, working = _inner_method(layout, [WARM])
+    weights = margins.Margins(layout) if blends and margins.has_room(layout) else None
+    needs = budget.Needs.of(layout, working, method == WARM, blends=weights is not None)
     needed, spare = needs.placed(options.executor, width)
 
     mends = method == EXACT and _are_windows(layout)
@@ -51,13 +59,14 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
         longest = max(stop - start for ((start, stop),) in layout.boxes)
         if not layout.repeats_variables:  # No seam can settle a variable that all windows hold.
             longest += int(longest * spare / (2 * working))
-    # Exact blocks leave nearly all of the gap to the seams. Warm ones only need a rough start.
+    # Exact blocks that are solved again leave the gap to the seams. Warm ones need a rough start.
     block_tol = max(1e-3 * tol, 1e-9) if method == EXACT else min(100 * tol, 1e-2)
-    settings = RoundSettings(tol, block_tol, longest, budget.returns_duals(composite))
+    settings = RoundSettings(tol, block_tol, longest, budget.returns_duals(composite), weights)
 
     def make(k: int) -> Block:
         sharing = layout.sharing
-        return Block(layout.block(k), sharing.places[k], sharing.variable[sharing.slots[k]], method)
+        given = layout.block(k), sharing.places[k], sharing.variable[sharing.slots[k]], method
+        return Block(*given) if weights is None else Tile(weights.of(k), *given)
 
     def run() -> Outcome:
         owner = composite, "consensus", layout.describe(), options.digest
@@ -67,6 +76,8 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
         return in_terms_of(given, outcome)
 
     joining = "with the seams mended" if mends else "brought to agree by ADMM"
+    if weights is not None:
+        joining = "blended across their margins, and brought to agree by ADMM if that falls short"
     reason = f"{layout.describe()}, solved by {method}, {joining}"
     return Plan(run, tol, reason, needed, preferred=asked or too_large)
 
@@ -96,16 +107,16 @@ def _are_windows(layout: BlockLayout) -> bool:
     return layout.grid.lengths[0] == max(layout.grid.lead.shape) or not layout.reach[0]
 
 
-def _inner_method(layout: BlockLayout) -> tuple[str, float]:
+def _inner_method(layout: BlockLayout, names: list[str] | None) -> tuple[str, float]:
     """The method for the blocks and the bytes that it needs, judged on the largest."""
     sizes = [np.prod([stop - start for start, stop in box]) for box in layout.boxes]
     block = layout.block(int(np.argmax(sizes))).weighted()
     length, series = _length_and_series(block)
-    names = [WARM]
-    if _are_windows(layout) or not layout.intervals or series <= THIN:
+    if names is None and (_are_windows(layout) or not layout.intervals or series <= THIN):
         # For a long series too large to factorise, more windows are the cure and ADMM is not.
         too_long = length >= LONG * series and least_memory(block) > available_memory()
         names = [EXACT] if too_long else [EXACT, WARM]
+    names = names or [WARM]
     try:
         method, offer = choose(block, names, Options(), {})
     except TooLargeError as error:

@@ -121,6 +121,17 @@ class Grid:
             places[at] = np.where(inside, local.start + flat, -1)
         return places
 
+    def positions(self, box: Box) -> Array:
+        """Where each of a box's columns lies on the first cut axis, which every variable has."""
+        parts = []
+        for local, axes in zip(self.local_variables(box), self.variable_axes):
+            assert axes[0] is not None
+            at = np.minimum(
+                box[0][0] + np.indices(local.shape, sparse=True)[axes[0]], box[0][1] - 1
+            )
+            parts.append(np.broadcast_to(at, local.shape).ravel())
+        return np.concatenate(parts)
+
     def marked(self, box: Box, marks: list[Array]) -> Array:
         """Which of a box's columns lie on a mark of some axis, or are not cut along it.
 

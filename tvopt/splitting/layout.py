@@ -63,6 +63,13 @@ class Sharing:
     variable: Array
     """For each slot, how many blocks hold it and which variable it is part of."""
 
+    @classmethod
+    def of(cls, places: list[Array], held: list[Array], starts: Array) -> "Sharing":
+        """From the whole's numbers of what each block shares, and of each variable's first."""
+        distinct, copies = np.unique(np.concatenate(held), return_counts=True)
+        slots = [np.searchsorted(distinct, numbers) for numbers in held]
+        return cls(places, slots, copies, np.searchsorted(starts, distinct, "right") - 1)
+
     def total(self, values: list[Array]) -> Array:
         out = np.zeros(len(self.copies))
         for slots, value in zip(self.slots, values):
@@ -124,6 +131,12 @@ class BlockLayout:
         """Whether some variable is not cut along every axis, so that blocks hold copies of it."""
         return any(None in axes for axes in self.grid.variable_axes)
 
+    @cached_property
+    def keeps_blends_feasible(self) -> bool:
+        """Whether every constraint stays at one position, where a blend is a convex combination."""
+        pairs = zip(self.composite.terms, self._footprints)
+        return not any(t.is_constraint and np.any(f.first[0] < f.last[0]) for t, f in pairs)
+
     def describe(self) -> str:
         """The cut in words. Two layouts of one problem are the same if these are."""
         cuts = zip(self.grid.counts, self.grid.axes, self.overlap)
@@ -150,6 +163,11 @@ class BlockLayout:
         local = Composite(tuple(variables), tuple(terms))
         return Part(local, self.grid.selections(box), taken, shares)
 
+    def extents(self, box: Box) -> list[tuple[Array, Array]]:
+        """For each term of a box, where its rows begin and end on the first cut axis."""
+        held = ((found, found.rows_in(box)) for found in self._footprints)
+        return [found.extent(rows, 0) for found, rows in held if rows is not None]
+
     def columns(self, k: int) -> Array:
         """Where each of block k's columns stands in the whole x."""
         parts = zip(self.grid.variables, self.grid.selections(self.boxes[k]))
@@ -167,7 +185,4 @@ class BlockLayout:
             shared[lent[lent >= 0]] = True
             places.append(np.flatnonzero(np.append(shared, np.ones(len(extras), bool))))
             columns.append(self.columns(k)[places[-1]])
-        distinct, copies = np.unique(np.concatenate(columns), return_counts=True)
-        starts = [variable.start for variable in self.grid.variables]
-        slots = [np.searchsorted(distinct, held) for held in columns]
-        return Sharing(places, slots, copies, np.searchsorted(starts, distinct, "right") - 1)
+        return Sharing.of(places, columns, np.array([v.start for v in self.grid.variables]))

@@ -1,10 +1,11 @@
 """The rounds of a split solve, as the coordinator sees them.
 
-Every block is first solved alone. Windows then have their seams mended, and a seam that stays
-open is widened and mended again. Sub-cubes, and windows that share a variable, go on by
-consensus ADMM. Either way the solve ends only on a checked gap for the whole problem.
+Every block is first solved alone. Exact windows then have their seams mended, and a seam that
+stays open is widened and mended again. Tiles with a margin are blended, and mended while that
+pays. All else goes on by consensus ADMM. The solve ends only on a checked gap for the whole.
 """
 
+import logging
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -19,17 +20,24 @@ from tvopt.solvers.base import Options, Outcome
 from tvopt.solvers.checkpoint import Checkpoint
 from tvopt.splitting import seams
 from tvopt.splitting.agreement import Agreement
+from tvopt.splitting.blending import Blending
 from tvopt.splitting.block import Block, NoOptimumError, Reply, Request
 from tvopt.splitting.layout import BlockLayout
+from tvopt.splitting.margins import Margins
 from tvopt.splitting.pool import Pool, WorkerLostError
-from tvopt.splitting.team import Check, Team
+from tvopt.splitting.team import NEAR, Check, Team
+from tvopt.splitting.tile import Tile
 
 MAX_ROUNDS = 10_000
-CHECK_EVERY = 10
+CHECK_EVERY, HALVING = 10, 4  # The most rounds between checks, and the fewest that halve the gap.
 PATIENCE = 500  # Rounds of ADMM in which the error must fall by a tenth.
 TILING_GAIN = 0.8  # What two passes of tiles must cut the error to, for more to be worth it.
-FIRST_RHO = 5.0  # Measured on cubes. It adapts, so a factor of ten costs few rounds.
+FIRST_RHO = 12.0  # Measured on cubes. It adapts, so a factor of ten costs few rounds.
+WINDOW_TOL = 0.6  # Of the tolerance, for the first solve of exact windows. The rest is the seams'.
+ROUGH_MENDS = 2  # The passes over the seams that go by that tolerance too, and blend x.
+TILE_TOL = 0.8  # The same for tiles. The rest is the blend's.
 
+_log = logging.getLogger("tvopt.splitting")
 _ADVICE = {
     "inaccurate": "The blocks have stopped coming closer: the answer is too stiff across the cuts. "
     "Use fewer `blocks`, on a machine with more memory if need be, or accept a larger `tol`.",
@@ -48,6 +56,8 @@ class RoundSettings:
     """The most that memory allows, or zero where seams are not mended."""
 
     with_duals: bool
+    margins: Margins | None
+    """Given if the blocks are tiles to be blended."""
 
 
 class Rounds:
@@ -79,7 +89,11 @@ class Rounds:
                 saved["record"],
                 saved["answers"],
             )
-        self.record_round = self.round
+        self.record_round = self.next_check = self.round
+        self.blending = None
+        if settings.margins and self.agreement.rho is None:
+            self.blending = Blending(settings.margins, pool, self.wanted)
+        self.may_lack_answers = True
         self.last_count = self.round + (options.max_iter or MAX_ROUNDS)
 
     def _salvaged(self, saved: dict[str, Any], places: dict[int, int]) -> dict[str, Any] | None:
@@ -108,17 +122,50 @@ class Rounds:
         while True:
             mends = self.mends
             try:
-                outcome = self._round()
+                outcome = self._blend(self.blending) if self.blending else self._round()
             except WorkerLostError:
-                self.mends = mends
+                self.mends, self.may_lack_answers = mends, True
                 continue
             except NoOptimumError as proof:
                 return self._no_point(proof.args[0], _ADVICE[proof.args[0]])
             if outcome is not None:
                 self.saver.save(self.state())
                 return outcome
-            self.round, self.answers = self.round + 1, {}
+            self.round, self.answers = self.round + 1, self.answers if self.blending else {}
             self.saver.save_if_due(self.state)
+
+    def _blend(self, blending: Blending) -> Outcome | None:
+        if self.may_lack_answers:
+            self.pool.call(Tile.resume, {k: (saved,) for k, saved in self.answers.items()})
+            self.may_lack_answers = False
+        check, keep = None, self._keep if self.saver.path else None
+        if blending.advance(TILE_TOL * self.settings.tol, self.deadline, keep):
+            check = self._check()
+            if status := self._ending(check.verdict):
+                return self._outcome(status, check)
+            if blending.reopen(check):
+                return None
+        _log.info("The margins do not close the gap, so the tiles go on by consensus ADMM.")
+        self.pool.call(Tile.retire, dict.fromkeys(self.team.blocks, ()))
+        self.blending = None
+        if check is not None:
+            self._start_agreeing(check)
+        return None
+
+    def _keep(self, k: int, answer: Any) -> None:
+        """A block's first solve is most of the work, so each is saved as it finishes."""
+        self.answers[k] = answer
+        self.saver.save_if_due(self.state)
+
+    def _start_agreeing(self, check: Check) -> None:
+        rho = self._first_rho(check)
+        self.agreement.start(self.layout.sharing, check.agreed, check.pulls, rho)
+
+    @property
+    def _is_rough(self) -> bool:
+        """Whether windows are solved only as closely as the whole's gap should need."""
+        mended = bool(self.settings.longest_seam) and not self.layout.repeats_variables
+        return mended and self.round == 0
 
     def _round(self) -> Outcome | None:
         """The agreement changes only after the last call on the blocks, so a round can repeat."""
@@ -128,21 +175,26 @@ class Rounds:
         if len(copies) < len(replies):
             return self._after_unbounded_block(replies)
 
-        if agreement.rho is None or self.round % CHECK_EVERY == 0 or self._limit():
-            check = self._reported(self.team.check())
-            if self.settings.longest_seam:
-                check = self._mend_seams(check)
+        if agreement.rho is None or self.round >= self.next_check or self._limit():
+            check = self._mend_seams() if self.settings.longest_seam else self._check()
+            if check is None:
+                return None
             if status := self._ending(check.verdict):
                 return self._outcome(status, check)
             if agreement.rho is None:
-                agreement.start(sharing, check.agreed, check.pulls, self._first_rho(check))
+                self._start_agreeing(check)
                 return None
         agreement.step(sharing, copies)
         return None
 
+    def _check(self) -> Check:
+        return self._reported(self.team.check())
+
     def _solve_blocks(self) -> list[Reply]:
         # A block that starts cold in a late round must catch up with the others.
         tol = min(self.settings.block_tol, max(self.record / 3, self.settings.tol))
+        if self._is_rough:
+            tol = max(tol, WINDOW_TOL * self.settings.tol)
         common = self.round, tol, self.deadline
         calls = {
             k: (Request(*common, *self.agreement.coupling(self.layout.sharing, k)),)
@@ -151,33 +203,41 @@ class Rounds:
         if self.saver.path is None or not self.settings.longest_seam:
             return self.pool.call(Block.solve, calls)
 
-        # One round of windows is most of the solve, so each window is saved as it finishes.
         replies: dict[int, Reply] = {}
 
         def keep(k: int, result: tuple[Reply, Any]) -> None:
             replies[k], answer = result
             if answer is not None:
-                self.answers[k] = answer
-                self.saver.save_if_due(self.state)
+                self._keep(k, answer)
 
         self.pool.call(Block.restore, {k: (self.round, done) for k, done in self.answers.items()})
         self.pool.stream(Block.solve_and_export, calls, keep)
         return [replies[k] for k in calls]
 
-    def _mend_seams(self, check: Check) -> Check:
-        """Widen the open seams while memory allows, and then tile the axis with the longest."""
-        length, longest = self.layout.grid.lengths[0], self.settings.longest_seam
-        stretches = seams.first_stretches(self.layout)
-        while stretches and max(stop - start for start, stop in stretches) <= longest:
-            if check.verdict.error <= self.wanted or self._limit():
-                return check
-            check, gaps = self._mend(stretches)
-            if stretches == [(0, length)]:
-                return check
-            allowed = self.wanted * check.verdict.size / (2 * len(self.team.blocks))
-            still_open = [stretch for stretch, gap in zip(stretches, gaps) if not gap <= allowed]
-            stretches = seams.widened(still_open or stretches, length)
+    def _mend_seams(self) -> Check | None:
+        """Widen the open seams while memory allows, and then tile the axis with the longest.
 
+        None says that the gap lies in the windows themselves, which need a closer solve.
+        """
+        length, longest = self.layout.grid.lengths[0], self.settings.longest_seam
+        stretches, rough = seams.first_stretches(self.layout), self._is_rough
+        # Windows that were solved alone hardly ever meet, so their first check is left out.
+        check = None if rough and self.layout.reach[0] and not self._limit() else self._check()
+        while stretches and max(stop - start for start, stop in stretches) <= longest:
+            if check and (check.verdict.error <= self.wanted or self._limit()):
+                return check
+            check, gaps = self._mend(stretches, rough)
+            if stretches == [(0, length)] and not rough:
+                return check
+            allowed = self.wanted * check.verdict.size / (4 * len(self.team.blocks))
+            still_open = [stretch for stretch, gap in zip(stretches, gaps) if not gap <= allowed]
+            is_over = check.verdict.error <= self.wanted or self._limit()
+            if self._is_rough and not still_open and not is_over:
+                return None
+            stretches = seams.widened(still_open or stretches, length)
+            rough = rough and self.mends < ROUGH_MENDS
+
+        check = check or self._check()
         errors = [np.inf, np.inf, check.verdict.forecast]
         while not self.layout.repeats_variables and self.wanted < errors[-1] and not self._limit():
             if len(errors) > 4 and not errors[-1] < TILING_GAIN * errors[-3]:
@@ -186,8 +246,11 @@ class Rounds:
             errors.append(check.verdict.forecast)
         return check
 
-    def _mend(self, stretches: list[seams.Stretch]) -> tuple[Check, list[float]]:
-        check, gaps = self.team.mend(stretches, self.settings.block_tol, self.deadline)
+    def _mend(
+        self, stretches: list[seams.Stretch], rough: bool = False
+    ) -> tuple[Check, list[float]]:
+        tol = max(self.settings.block_tol, rough * WINDOW_TOL * self.settings.tol)
+        check, gaps = self.team.mend(stretches, tol, self.deadline, blend=rough)
         self.mends += 1
         return self._reported(check), gaps
 
@@ -205,6 +268,8 @@ class Rounds:
             return "optimal"
         if verdict.forecast < 0.9 * self.record:
             self.record, self.record_round = verdict.forecast, self.round
+        wait = HALVING * np.log2(max(verdict.forecast / (NEAR * self.settings.tol), 1.0))
+        self.next_check = self.round + int(min(max(wait, 2, self.round / 10), CHECK_EVERY))
         mended_in_full = self.settings.longest_seam and not self.layout.repeats_variables
         stalled = mended_in_full or self.round - self.record_round > PATIENCE
         return self._limit() or ("inaccurate" if stalled else None)

@@ -1,9 +1,10 @@
-"""Mend the seam between two windows by solving a short problem across it, twice.
+"""Mend the seam between two windows by solving a short problem across it.
 
-With x held at both ends of the seam, the solve removes the jump that a large penalty would
-magnify. With the multipliers held there instead, it gives new ones that leave A'v as it was at
-the ends and zero between them. The first can only lower the objective and the second can only
-raise the bound, and both are exact once the seam is wider than the cut disturbs.
+With the multipliers held at both ends of the seam, the solve gives new ones that leave A'v as it
+was at the ends and zero between them, which can only raise the bound. Its x is blended into the
+windows', and that removes the jump that a large penalty would magnify. Where a blend will not do,
+a second solve holds x at the ends instead, which can only lower the objective. Both are exact
+once the seam is wider than the cut disturbs.
 """
 
 from dataclasses import dataclass, replace
@@ -16,16 +17,18 @@ from tvopt.certificate.duals import DualPoint
 from tvopt.forms.composite import Composite, Term, Variable
 from tvopt.functions import GroupNorm, Piecewise
 from tvopt.operators import SparseMatrix, Stencil
-from tvopt.solvers.base import Outcome
+from tvopt.solvers.base import Memory, Options, Outcome
 from tvopt.solvers.choice import choose
 from tvopt.splitting.block import Block, NoOptimumError
 from tvopt.splitting.layout import BlockLayout, Part
 from tvopt.splitting.points import Point
+from tvopt.splitting.ramps import rise
 
 Stretch = tuple[int, int]
 
 # A seam first reaches this far into each window: a share of it, but within these limits.
 FIRST_SHARE, LEAST_ROWS, MOST_ENTRIES = 1 / 10, 8, 1500
+RAMP = 0.7  # The part of that reach over which the seam's x takes over.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +37,25 @@ class Seam:
     ends: Array
     """Which of its columns are also read by rows outside it."""
 
+    weight: Array | None
+    """For each column, the weight of the seam's own x in a blend. None if a blend is of no use."""
+
     @classmethod
     def cut(cls, layout: BlockLayout, stretch: Stretch) -> "Seam":
         (start, stop), reach, at = stretch, layout.reach[0], np.arange(*stretch)
-        near_end = (at < start + reach) & (start > 0)
-        near_end |= (at >= stop - reach) & (stop < layout.grid.lengths[0])
-        return cls(layout.part((stretch,)), layout.grid.marked((stretch,), [near_end]))
+        depth = np.full(len(at), np.inf)
+        if start > 0:
+            depth = at - (start + reach - 1.0)
+        if stop < layout.grid.lengths[0]:
+            depth = np.minimum(depth, stop - reach - at)
+        weight = None
+        if layout.keeps_blends_feasible and not layout.repeats_variables:
+            # The seam's x must have taken over by the first cut, where the windows' x jumps.
+            starts, stops = layout.intervals[0]
+            cuts = np.append(starts[1:], stops[:-1])
+            span = depth[cuts[(start <= cuts) & (cuts < stop)] - start].min(initial=len(at) / 2)
+            weight = rise(depth / max(RAMP * span, 1))[layout.grid.positions((stretch,)) - start]
+        return cls(layout.part((stretch,)), layout.grid.marked((stretch,), [depth <= 0]), weight)
 
 
 def first_stretches(layout: BlockLayout) -> list[Stretch]:
@@ -73,21 +89,24 @@ def _joined(stretches: list[Stretch], length: int) -> list[Stretch]:
     return joined
 
 
-def mend(host: Block, seam: Seam, point: Point, tol: float, deadline: float) -> tuple[Point, float]:
+def mend(
+    host: Block, seam: Seam, point: Point, tol: float, deadline: float, blend: bool
+) -> tuple[Point, float]:
     """The mended point, and the duality gap left within the seam."""
-
-    def solve(problem: Composite) -> Outcome:
-        return choose(problem, [host.method], host.options(tol, deadline), {})[1].run()
-
+    options = host.options(tol, deadline)
     composite: Composite = load(seam.part.composite)
     cost = -DualPoint(composite, list(point.duals.values())).residual * seam.ends
-    primal = dual = solve(_priced(composite, cost, point.x))
+    primal = dual = _solve_from(point, _priced(composite, cost, point.x), host.method, options)
     if dual.status == "infeasible" or (dual.status == "unbounded" and not seam.ends.any()):
         raise NoOptimumError(dual.status)
     if (lower := _lower(dual)) is not None:
-        point = replace(point, duals=Point.of(seam.part, composite, dual).duals)
+        found = Point.of(seam.part, composite, dual)
+        point = replace(point, duals=found.duals)
+        if blend and seam.weight is not None:
+            x = (1 - seam.weight) * point.x + seam.weight * found.x  # So rounded, it keeps order.
+            return replace(found, x=x), composite.objective(x) - lower
     if seam.ends.any():
-        primal = solve(_pinned(composite, seam.ends, point.x))
+        primal = choose(_pinned(composite, seam.ends, point.x), [host.method], options, {})[1].run()
     if primal.x is None or _lower(primal) is None:
         return point, np.inf
 
@@ -95,6 +114,17 @@ def mend(host: Block, seam: Seam, point: Point, tol: float, deadline: float) -> 
     x[~seam.ends] = primal.x
     gap = np.inf if lower is None else composite.objective(x) - lower
     return replace(point, x=x, off_kink=Point.of(seam.part, composite, primal).off_kink), gap
+
+
+def _solve_from(point: Point, problem: Composite, method: str, options: Options) -> Outcome:
+    """Start from the windows' answer: a cold barrier is slow to reach the ends' multipliers."""
+    memory: Memory = {}
+    _, plan = choose(problem, [method], replace(options, warm_start=True), memory)
+    structure = memory[method].get("structure")
+    if structure is not None and structure.fits(problem):  # Presolve may have changed the rows.
+        earlier = Outcome("feasible", point.x, np.nan, None, 0, duals=[*point.duals.values(), None])
+        memory[method]["answer"] = structure, earlier
+    return plan.run()
 
 
 def _lower(outcome: Outcome) -> float | None:

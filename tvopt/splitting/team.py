@@ -1,6 +1,6 @@
 """What the coordinator asks of all the blocks together: a check, a mend, and the answer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tvopt.arrays import Array
 from tvopt.certificate import Effort, Verdict
@@ -12,6 +12,8 @@ from tvopt.splitting.pool import Pool
 from tvopt.splitting.seams import Seam, Stretch, mend
 from tvopt.splitting.selection import Entries
 
+NEAR = 1.1  # A quick check overstates the gap by about this.
+
 
 @dataclass(frozen=True, eq=False)
 class Check:
@@ -20,6 +22,9 @@ class Check:
     agreed: Array
     pulls: list[Array]
     """Each block's A'v on its shared entries."""
+
+    parts: tuple[Verdict, ...]
+    """Each block's own verdict."""
 
 
 class Team:
@@ -37,19 +42,24 @@ class Team:
             (agreed[at], residual[at] * (own / room[at])) for at, own in zip(sharing.slots, rooms)
         ]
 
-        def ask(effort: Effort) -> Check:
-            calls = {k: (*shares[k], self.tol, effort) for k in self.blocks}
+        def ask(effort: Effort, tols: list[float]) -> Check:
+            calls = {k: (*shares[k], tols[k], effort) for k in self.blocks}
             parts, units = zip(*self.pool.call(Block.check, calls))
-            return Check(
-                Verdict.total(parts, self.layout.composite.constant), max(units), agreed, pulls
-            )
+            verdict = replace(Verdict.total(parts, self.layout.composite.constant), tol=self.tol)
+            return Check(verdict, max(units), agreed, pulls, parts)
 
-        check = ask("quick")
-        is_near = check.verdict.forecast <= MARGIN * self.tol < check.verdict.error
-        return ask("utmost") if is_near else check
+        wanted, tols = MARGIN * self.tol, [self.tol] * len(self.blocks)
+        check = ask("quick", tols)
+        if check.verdict.error <= wanted or not check.verdict.forecast <= NEAR * self.tol:
+            return check
+        # A block may hold more than its share of the gap. Only a proof counts at its looser tol.
+        loose = ask("usual", [max(self.tol, min(part.forecast, 0.1)) for part in check.parts])
+        if loose.verdict.certified and loose.verdict.error <= wanted:
+            return replace(loose, parts=check.parts)
+        return ask("utmost", tols) if check.verdict.forecast <= wanted else check
 
     def mend(
-        self, stretches: list[Stretch], tol: float, deadline: float
+        self, stretches: list[Stretch], tol: float, deadline: float, blend: bool
     ) -> tuple[Check, list[float]]:
         """Mend stretches that do not overlap. Return the check, and the gap left within each."""
         seams = [Seam.cut(self.layout, stretch) for stretch in stretches]
@@ -68,7 +78,7 @@ class Team:
                 points[s].add_duals(excerpt)
                 frames[k, s] = excerpt
 
-        calls = {s: (seam, points[s], tol, deadline) for s, seam in enumerate(seams)}
+        calls = {s: (seam, points[s], tol, deadline, blend) for s, seam in enumerate(seams)}
         mended, gaps = zip(*self.pool.call(mend, calls))
         patches = {
             k: [mended[s].within(frames[k, s].columns, frames[k, s].rows) for s in met[k]]

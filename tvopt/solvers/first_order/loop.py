@@ -92,8 +92,16 @@ class _AdmmSearch:
             self.count = saved["count"]
         elif "state" in memory and memory["state"]["sizes"] == self._sizes:
             self._restore(memory.pop("state"))
+        elif "state" in memory and "start" in memory:  # The caller has added terms at the end.
+            state = memory.pop("state")
+            self._salvage(state, {index: index for index, _ in state["sizes"][1:]})
+            self.age = state["age"]
         else:
             start.start(point, self.scales)
+        if "start" in memory:  # The caller's x and multipliers, with the penalties as they stand.
+            point.x[:], duals = memory.pop("start")
+            for rows, y in zip(point.terms, point.y):
+                y[:] = duals[rows.index].ravel()
         status, found = self._iterate(checkpoint)
         if status == "inaccurate":
             return Outcome(status, None, np.nan, None, self.count, message=_ADVICE[status])
@@ -114,7 +122,9 @@ class _AdmmSearch:
             self._step(1.0)
             # Far from the end, every other forecast is enough unless somebody is watching.
             is_idle = not is_idle and gap > FAR * self.tol and options.progress is None
-            if not is_idle:
+            if options.rough and self.count >= limit:  # No forecast could change what follows.
+                objective, gap = np.nan, np.inf
+            elif not is_idle:
                 objective, gap = forecast(point, self.scales)
             options.report(self.count, gap)
             if gap <= CAUTIOUS * self.tol and self.count >= next_trial:

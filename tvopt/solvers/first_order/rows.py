@@ -1,7 +1,7 @@
 """One term of a Composite as flat rows: its map, its dual step and its share of the gap."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -196,7 +196,12 @@ def sample(values: Array) -> Array:
     """Rows spread by the golden ratio, which falls in step with no axis."""
     if len(values) <= SAMPLE:
         return values
-    return values[(np.arange(SAMPLE) * 0.6180339887498949 % 1 * len(values)).astype(np.int64)]
+    return values[_sampled(len(values))]
+
+
+@lru_cache(maxsize=16)
+def _sampled(count: int) -> Array:
+    return (np.arange(SAMPLE) * 0.6180339887498949 % 1 * count).astype(np.int64)
 
 
 def _is_exp(function: Function) -> bool:

@@ -1,0 +1,67 @@
+"""The work of a split solve beside that of the whole, by default and by consensus ADMM."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Any
+from unittest.mock import patch
+
+import cvxpy as cp
+import pandas as pd
+
+import tvopt
+from benchmarks.registry import Context, study
+from tvopt.forms.solution import Solution
+from tvopt.problems import quantile_trend, volatility
+from tvopt.solvers.first_order.iterate import AdmmIterate
+from tvopt.solvers.interior_point.iterate import BarrierIterate
+
+
+def counted(problem: cp.Problem, **options: Any) -> tuple[Solution, int]:
+    """A solve to 1e-4, and the unknowns of all its inner iterations added up."""
+    sizes: list[int] = []
+
+    def counting(step: Callable[..., None]) -> Callable[..., None]:
+        def noted(point: Any, *given: Any, **named: Any) -> None:
+            sizes.append(len(point.x))
+            step(point, *given, **named)
+
+        return noted
+
+    with ExitStack() as stack:
+        for kind in (AdmmIterate, BarrierIterate):
+            stack.enter_context(patch.object(kind, "step", counting(kind.step)))
+        return tvopt.solve(problem, tol=1e-4, **options), sum(sizes)
+
+
+def cases(context: Context) -> Iterator[tuple[str, cp.Problem, dict[str, dict[str, Any]]]]:
+    y = quantile_trend.simulate(context.size(110_000, quick=2000), "peaks", seed=0).y
+    yield "windows", quantile_trend.build(y, [0.05, 0.1], len(y) / 10), {"default": {"blocks": 4}}
+    for name, shape, blocks in context.size(
+        [("time", (1040, 20, 28), (4, 1, 1)), ("space", (156, 40, 56), (1, 2, 2))],
+        quick=[("space", (26, 4, 4), (1, 2, 1))],
+    ):
+        cuts = {"default": {"blocks": blocks}, "overlap=0": {"blocks": blocks, "overlap": 0}}
+        yield name, volatility.build(volatility.simulate(shape, seed=0).y, 4, 2), cuts
+
+
+@study("scaling", "splitting: work by cut, by default and by consensus ADMM")
+def work_by_cut(context: Context) -> pd.DataFrame:
+    rows = []
+    for name, problem, cuts in cases(context):
+        _, alone = counted(problem)  # It also warms up.
+        for label, options in {"whole": {}, **cuts}.items():
+            began, cpu = time.perf_counter(), time.process_time()
+            solution, work = counted(problem, warm_start=False, **options)
+            rows.append(
+                {
+                    "cut": name,
+                    "solve": label,
+                    "status": solution.status,
+                    "rounds or iterations": solution.iterations,
+                    "work over the whole's": work / alone,
+                    "seconds": time.perf_counter() - began,
+                    "CPU seconds": time.process_time() - cpu,
+                }
+            )
+    return pd.DataFrame(rows)
