@@ -9,6 +9,7 @@ import pandas as pd
 
 import tvopt
 from benchmarks.registry import Context, study
+from benchmarks.suites.splitting_work import counted
 from tvopt.arrays import Shape
 from tvopt.forms.composite import Composite, Variable
 from tvopt.problems import volatility
@@ -28,7 +29,7 @@ def rounds_by_blocks(context: Context) -> pd.DataFrame:
     problem, rows = volatility.build(y, LAM_TIME, LAM_SPACE), []
     for blocks in (None, *cuts):
         began = time.process_time()
-        solution = tvopt.solve(problem, "consensus" if blocks else "admm", blocks=blocks)
+        solution, work = counted(problem, method="consensus" if blocks else "admm", blocks=blocks)
         seconds = time.process_time() - began
         rows.append(
             {
@@ -36,6 +37,7 @@ def rounds_by_blocks(context: Context) -> pd.DataFrame:
                 "status": solution.status,
                 "rounds or iterations": solution.iterations,
                 "gap a cell": (solution.objective - solution.bound) / y.size,
+                "iterations a cell": work / y.size,
                 "CPU seconds": seconds,
                 "ns a cell and round": 1e9 * seconds / y.size / solution.iterations,
             }

@@ -125,6 +125,17 @@ def test_killing_a_worker_does_not_change_the_cube(client):
     assert killed and abs(solution.objective - sub_cubes().objective) <= 1e-4 * CUBE.size
 
 
+def test_killing_a_worker_does_not_change_the_tiles(client, monkeypatch):
+    for name in ("CHEAP", "CHEAP_EACH"):  # Small blocks then go to ADMM, as wide ones do.
+        monkeypatch.setattr(f"tvopt.solvers.interior_point.{name}", 0)
+    y, killed = CUBE.reshape(200, 2, 4), []
+    problem = volatility_build(y, 2, 0.3)
+    assert "blended" in str(tvopt.explain(problem, blocks=2))
+    solution = tvopt.solve(problem, blocks=2, executor=client, progress=killer(client, killed))
+    assert killed and solution.status == "optimal"
+    assert abs(solution.objective - tvopt.solve(problem, "reference").objective) <= 1e-4 * y.size
+
+
 def test_connecting_where_nothing_answers_says_so():
     pytest.importorskip("distributed")
     with socket.socket() as reserved:  # Bound and not listening, so the port is ours and refuses.

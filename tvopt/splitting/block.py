@@ -62,7 +62,7 @@ class Block:
         self._memory: Memory = {}
         self._kept: Composite | None = None
         self._answered: tuple[int, Reply] | None = None
-        self._unit = 0.0
+        self._unit, self._rho = 0.0, np.zeros(0)
 
     def _composite(self) -> Composite:
         return self._kept or self.part.weighted()
@@ -82,6 +82,9 @@ class Block:
             options = replace(options, tol=1e-12, max_iter=steps)
             if self._kept is None:
                 self._memory[self.method]["start"] = self._start(own, problem)
+        if request.rho is not None and not np.array_equal(request.rho, self._rho):
+            self._rho = request.rho
+            self._memory.get(self.method, {}).pop("scales", None)
         _, plan = choose(problem, [self.method], options, self._memory)
         outcome = plan.run()
         if not plan.warm_starts or outcome.x is None:

@@ -83,7 +83,9 @@ class _AdmmSearch:
         checkpoint = Checkpoint(
             options.checkpoint, point.composite, self.method, "", options.digest
         )
-        self.scales = start.measure(point)
+        self.scales = memory.get("scales") or start.measure(point)
+        if options.rough:  # Its caller runs it often, and drops these if a weight changes.
+            memory["scales"] = self.scales
         if (saved := checkpoint.load()) is not None:
             if checkpoint.places is None:
                 self._restore(saved)
