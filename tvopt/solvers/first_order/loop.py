@@ -79,6 +79,7 @@ class _AdmmSearch:
     next_look: int = 0
     last_look: penalties.Look = field(default_factory=list)
     is_beyond_proof: bool = False
+    is_measured: bool = False
 
     def run(self, memory: Memory) -> Outcome:
         point = self.point
@@ -130,7 +131,7 @@ class _AdmmSearch:
             if options.rough and self.count >= limit:  # No forecast could change what follows.
                 objective, gap = np.nan, np.inf
             elif not is_idle:
-                objective, gap = forecast(point, self.scales)
+                (objective, gap), self.is_measured = forecast(point, self.scales), True
             options.report(self.count, gap)
             if gap <= CAUTIOUS * self.tol and self.count >= next_trial:
                 if options.rough:
@@ -223,7 +224,8 @@ class _AdmmSearch:
             off_kink[rows.index] = rows.off_kink(y)
         more: dict[str, Any] = {"unit": self.scales.length, "duals": duals, "off_kink": off_kink}
         if self.options.rough:
-            objective, gap = forecast(point, self.scales)
+            # A few steps for a block are not worth the cost of measuring them.
+            objective, gap = forecast(point, self.scales) if self.is_measured else (np.nan, np.nan)
             more["estimate"] = objective - gap * abs(objective)
             return Outcome(status, point.x, objective, None, self.count, **more)
         found = found or self._judge()
