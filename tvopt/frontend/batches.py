@@ -13,7 +13,7 @@ import cvxpy as cp
 
 from tvopt.forms.solution import Solution
 from tvopt.frontend.solving import Job, prepare
-from tvopt.runtime.machine import available_memory, cores, exceeds_memory
+from tvopt.runtime.machine import SURELY_FREE, available_memory, cores
 from tvopt.runtime.threads import parallel_map
 from tvopt.solvers.base import Memory, Options, Outcome
 from tvopt.solvers.choice import SHARING
@@ -63,8 +63,8 @@ def _solve_in_batches(
         first = start(*task)
         alone = first.compiled is None or (first.plan.warm_starts and task[1])
         room = 0 if alone else 8 * cores() - 1
-        if exceeds_memory(4 * room * first.plan.memory):
-            room = int(available_memory() / 4 / first.plan.memory)
+        if room * first.plan.memory > SURELY_FREE:
+            room = min(room, int(available_memory() / 4 / first.plan.memory))
         batch = [task, *islice(tasks, room)]
         jobs = [first, *(start(*other) for other in batch[1:])]
         results = parallel_map(lambda job: run(job) if job.compiled else None, jobs)

@@ -52,7 +52,7 @@ def _digest_of_kernels() -> int:
 
 
 def lean_part(function: Kernel) -> Kernel:
-    """As `inlined`, for a part of a `lean_kernel`. Python cannot call it."""
+    """As `inlined`, for a part that allocates nothing. Python cannot call it."""
     return _compile(function, {"contract"}, **_LEAN_PART)
 
 

@@ -1,30 +1,33 @@
-"""Least squares on stretches of a series, by Givens rotations, one row at a time.
+"""Least squares on stretches of a series, by rotations without square roots, one row at a time.
 
-A factor holds, for each output, the triangle R of [features, output]. Its last diagonal entry is
-the root of the residual sum of squares. Features must be near unit size; NaN in y is missing.
+A factor holds, for each output, the triangle R of [features, output]: the squares of its diagonal,
+and above them each row over its diagonal entry. The last square is the residual sum of squares.
+Features must be near unit size; NaN in y is missing.
 """
 
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.kernels.jit import kernel
+from tvopt.kernels.jit import kernel, lean_part
 
 DEPENDENT = 1e-9  # What is left of a feature below this is rounding, and opens no new direction.
 
 
-@kernel
-def _absorb(triangle: Array, row: Array) -> None:
+@lean_part
+def _absorb(factor: Array, output: int, row: Array, weight: float) -> None:
     n = len(row) - 1
-    for i in range(n + 1):
-        if not row[i] or (i < n and not triangle[i, i] and abs(row[i]) < DEPENDENT):
+    for i in range(n):
+        square, before = weight * row[i] * row[i], factor[output, i, i]
+        if not square or (not before and square < DEPENDENT**2):
             continue
-        length = np.sqrt(triangle[i, i] ** 2 + row[i] ** 2)
-        cosine, sine = triangle[i, i] / length, row[i] / length
-        triangle[i, i] = length
+        factor[output, i, i], inverse = before + square, 1 / (before + square)
+        kept, taken = before * inverse, weight * row[i] * inverse
         for k in range(i + 1, n + 1):
-            above = triangle[i, k]
-            triangle[i, k] = cosine * above + sine * row[k]
-            row[k] = cosine * row[k] - sine * above
+            above = factor[output, i, k]
+            factor[output, i, k] = kept * above + taken * row[k]
+            row[k] -= row[i] * above
+        weight *= kept
+    factor[output, n, n] += weight * row[n] * row[n]
 
 
 @kernel
@@ -39,8 +42,8 @@ def _scan(features: Array, y: Array, start: int, stop: int, errors: Array) -> Ar
                 for i in range(n):
                     row[i] = features[t, i]
                 row[n] = y[t, output]
-                _absorb(factor[output], row)
-            errors[t] += factor[output, n, n] ** 2
+                _absorb(factor, output, row, 1.0)
+            errors[t] += factor[output, n, n]
     return factor
 
 
@@ -58,8 +61,9 @@ def join(first: Array, second: Array) -> tuple[Array, float]:
     factor, rows, error = first.copy(), second.copy(), 0.0
     for output in range(len(factor)):
         for i in range(rows.shape[1]):
-            _absorb(factor[output], rows[output, i])
-        error += factor[output, -1, -1] ** 2
+            weight, rows[output, i, i] = rows[output, i, i], 1.0
+            _absorb(factor, output, rows[output, i], weight)
+        error += factor[output, -1, -1]
     return factor, error
 
 

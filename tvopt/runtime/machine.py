@@ -8,6 +8,8 @@ import psutil
 from tvopt.errors import InputError
 from tvopt.runtime.control_groups import cpu_quota, memory_room
 
+SURELY_FREE = 1e8  # Bytes. Asking the system takes as long as a solve that needs fewer.
+
 
 def cores() -> int:
     """The number of threads to use: `TVOPT_THREADS`, or else the cores that we may keep busy."""
@@ -26,8 +28,7 @@ def available_memory() -> int:
 
 
 def exceeds_memory(needed: float) -> bool:
-    """Small needs are taken to fit, since asking the system takes as long as a small solve."""
-    return needed > 1e8 and needed > available_memory()
+    return needed > SURELY_FREE and needed > available_memory()
 
 
 def format_bytes(count: float) -> str:

@@ -23,6 +23,7 @@ from tvopt.solvers.chains.gaps import centre_gaps
 
 BYTES_PER_UNKNOWN = 150
 MOST_ROUNDS = 500
+SAMPLE, CROWDED = 400, {3: 0.35, 4: 0.12}  # By order, the share of knots at which the two tie.
 WINDOW, MARGIN = 4096, 512
 LONG_COLD, LONG_WARM = 3 * WINDOW, 16 * WINDOW  # The lengths from which windows go first.
 
@@ -47,7 +48,7 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
 
 
 def _run(chains: Chains, options: Options, memory: Memory, tol: float) -> Outcome:
-    is_crowded = chains.longest >= LONG_COLD and not options.max_iter and _is_crowded(chains)
+    is_crowded = not options.max_iter and _is_crowded(chains)
     if is_crowded and (other := _handed_over(chains, options, memory)):
         return other
     answer, bends, rounds = _solve(chains, options, memory)
@@ -78,10 +79,13 @@ def _handed_over(chains: Chains, options: Options, memory: Memory) -> Outcome | 
 
 
 def _is_crowded(chains: Chains) -> bool:
-    """Whether the search runs out of its budget on a window in the middle."""
-    windows = _windows(chains.spans)
-    middle = windows[len(windows) // 2 :][:1] * [1, 1, 0, 0]
-    return bool(_sketch(chains, middle, np.empty(0), np.empty(0), MOST_ROUNDS)[0] < 0)
+    """Whether a stretch in the middle has so many knots that a barrier would be faster."""
+    start, stop = chains.spans[len(chains.spans) // 2]
+    if len(chains.order) not in CROWDED or stop - start < 5 * SAMPLE:
+        return False
+    first, bends = (start + stop) // 2, np.zeros(chains.composite.size)
+    _sketch(chains, np.array([[first, first + SAMPLE] * 2]), np.empty(0), bends, MOST_ROUNDS)
+    return bool(np.count_nonzero(bends[first:][:SAMPLE]) > CROWDED[len(chains.order)] * SAMPLE)
 
 
 def _solve(chains: Chains, options: Options, memory: Memory) -> tuple[ChainAnswer, Array, Array]:

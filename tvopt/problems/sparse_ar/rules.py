@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
+from tvopt.kernels.gram import toeplitz_moments
 from tvopt.problems.common.inputs import check_count, check_number
 
 RIDGE = 1e-12  # Added to the Gram matrix, so that dependent lags get a huge but finite limit.
@@ -86,13 +87,20 @@ class Rules:
             return 0.0
         if self.nonnegative and all(rows.min() >= 0 for rows in (design[:8], design)):
             return float(reach / norms.min())  # No lag can cancel another.
-        cosines = design.T @ design / norms / norms[:, None]
+        cosines = _products(design) / norms / norms[:, None]
         if self.nonnegative and cosines.min() >= 0:
             return float(reach / norms.min())
         identity = np.eye(len(norms))
         root = np.linalg.cholesky(cosines + RIDGE * max(1, len(norms) / 100) * identity)
         inverse = solve_triangular(root, identity, lower=True, check_finite=False)
         return float(reach * np.max(np.linalg.norm(inverse, axis=0) / norms))
+
+
+def _products(design: Array) -> Array:
+    """A'A, which for consecutive lags of one series takes a single pass."""
+    design, moments = np.array(design, order="C"), np.empty((design.shape[1] + 1,) * 2)
+    is_lagged = toeplitz_moments(design, np.zeros(len(design)), moments)
+    return moments[:-1, :-1] if is_lagged else design.T @ design
 
 
 def _lags(given: Any, argument: str, order: int) -> tuple[int, ...]:

@@ -134,6 +134,7 @@ def _sign_of_identity(term: Term) -> float:
     if not isinstance(operator, Stencil) or len(operator.taps) > 1:
         return 0.0
     offset, strides, weight = operator.taps[0]
+    weight = collapse(weight)
     is_all = operator.rows == operator.columns and not offset
     is_plain = is_all and strides == c_strides(operator.shape) and weight.size == 1
     return float(weight.item()) if is_plain and abs(weight.item()) == 1 else 0.0
