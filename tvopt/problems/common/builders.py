@@ -26,10 +26,10 @@ class Builder:
                 f"`build` must be a function that returns a cvxpy problem, not {function!r}. Pass "
                 "the function itself, without calling it."
             )
-        self.function, self.stock, self.like = function or stock, stock, like or stock
+        self.function, self.stock, self._like = function or stock, stock, like or stock
         self.name = name_of(function)
-        self._offered = _stock_signature(self.like).parameters
-        is_stock = self.function is self.like
+        self._offered = _stock_signature(self._like).parameters
+        is_stock = self.function is self._like
         self._own = self._offered if is_stock else signature(self.function).parameters
         leading = [name for name, p in self._offered.items() if p.kind in _BY_POSITION]
         kinds = [p.kind for p in self._own.values()]
@@ -95,7 +95,7 @@ class Builder:
         return problem
 
     def stock_builder(self) -> "Builder":
-        return Builder(None, self.stock, self.like)
+        return Builder(None, self.stock, self._like)
 
 
 def name_of(function: Build | None) -> str | None:

@@ -71,8 +71,6 @@ class ColumnStacker:
             with warnings.catch_warnings(action="ignore"):
                 found = solve_columns(builder(joint), tol)
         except Exception:  # Whatever a builder for one series makes of several.
-            if builder.name is None and builder.stock is builder.like:
-                raise
             found, self.is_able = None, False
         variable, *others = alone.variables()
         if found and not others and found.x.shape == (variable.size, len(found.gaps)):
