@@ -16,6 +16,7 @@ from tvopt.functions.cone import SecondOrderCone
 from tvopt.runtime.machine import exceeds_memory
 
 ROUNDS = 10
+LARGE, ROUGH = 10_000, 1e-6
 SMALL_GROUP = 16
 INWARD = 1e-3  # The room of a multiplier at its limit, which can move only one way.
 COLLAPSED = 1e-6  # A column whose multipliers all shrink so much holds only noise around zero.
@@ -36,6 +37,11 @@ class Projection:
 
         self.is_beyond_means = False
         """Whether a system was too large to factorise, and too hard to solve without."""
+
+    @property
+    def may_give_up(self) -> bool:
+        """An exact solve is worth any effort. A rough one of a large problem costs less itself."""
+        return self.tol >= ROUGH and self.composite.size > LARGE
 
     @property
     def is_affordable(self) -> bool:
@@ -79,7 +85,8 @@ class Projection:
             point = point.absorbed() if local else point
             yield DualPoint(self.composite, parts), point
             records.append(min(point.imbalance, records[-1]))
-            self.is_beyond_means = not solved and records[-1] > records[-2] / 100
+            is_idle = not solved and records[-1] > records[-2] / 100
+            self.is_beyond_means = is_idle and self.may_give_up
             if self.is_beyond_means or point.is_balanced or not records[-1] < records[-4] / 10:
                 return
 

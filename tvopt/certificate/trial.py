@@ -10,7 +10,7 @@ import numpy as np
 from tvopt.arrays import Array, inner
 from tvopt.certificate.duals import DualPoint
 from tvopt.certificate.primal import PrimalPoint
-from tvopt.certificate.projection import Projection
+from tvopt.certificate.projection import LARGE, Projection
 from tvopt.certificate.verdict import Verdict
 
 Effort = Literal["quick", "usual", "utmost"]
@@ -22,7 +22,6 @@ Corrector = Callable[[Array], Sequence[Array | None]]
 MARGIN = 0.95  # Leaves room for the user's own objective to round differently.
 CORRECTIONS = 4
 SLIGHT = 10  # Times the tolerance: a shrink by more is unlikely to close the gap.
-LARGE = 10_000
 NEARLY_BALANCED = (
     1e-10  # Of a column. A flatter direction is too long for floating point to follow.
 )
@@ -112,7 +111,7 @@ class Trial:
         energy = max(hope.size, abs(hope.objective - self.composite.constant))
         projection = Projection(self.composite, self.primal.x, energy, self.tol)
         if not (np.isfinite(energy) and projection.is_affordable):
-            self.is_beyond_means = self.composite.size > LARGE
+            self.is_beyond_means = projection.may_give_up
             return
         few_fail = 0 < absorbed.failing.mean() < 0.5 and (absorbed is not self.given or not whole)
         for local in [True] * bool(few_fail) + [False] * whole:

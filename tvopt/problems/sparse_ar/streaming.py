@@ -8,7 +8,7 @@ from tvopt.kernels.gram import EPS, solve_boxed, solve_interior
 from tvopt.kernels.lagged_products import sum_products
 from tvopt.problems.sparse_ar.segments import Segments
 from tvopt.problems.sparse_ar.series import no_complete_rows
-from tvopt.problems.sparse_ar.tiles import SeriesPanel, Tile
+from tvopt.problems.sparse_ar.tiles import PanelTile, SeriesPanel
 
 
 def pooled_gram(panel: SeriesPanel, cuts: Segments, order: int) -> Array:
@@ -16,7 +16,7 @@ def pooled_gram(panel: SeriesPanel, cuts: Segments, order: int) -> Array:
     falling = np.arange(order, -1, -1)
     pairs = np.column_stack([np.zeros_like(falling), falling])
 
-    def pool_tile(tile: Tile) -> tuple[float, Array, Array]:
+    def pool_tile(tile: PanelTile) -> tuple[float, Array, Array]:
         x, begin, end, _ = tile
         count, first, changes = 0.0, np.zeros(order + 1), np.zeros((order, order))
         sums, rows = np.empty((end - begin, order + 1)), np.empty(end - begin)
@@ -60,7 +60,7 @@ def fit_each(
     lower, upper = float(box[0].max(initial=-np.inf)), float(box[1].min(initial=np.inf))
     coef, allowed = np.empty((len(cuts.starts), *panel.shape, size)), np.ones(size, bool)
 
-    def fit_tile(tile: Tile) -> tuple[float, int]:
+    def fit_tile(tile: PanelTile) -> tuple[float, int]:
         x, begin, end, place = tile
         count, total = end - begin, 0.0
         sums, rows, unwanted = np.empty((count, len(layout))), np.empty(count), np.empty((0, 0))

@@ -24,7 +24,7 @@ Place = tuple[slice, ...]
 Value = TypeVar("Value")
 
 
-class Tile(NamedTuple):
+class PanelTile(NamedTuple):
     """The series at `place` in the panel, which are columns `begin` to `end` of `values`."""
 
     values: Array
@@ -61,7 +61,9 @@ class SeriesPanel:
     def shape(self) -> Shape:
         return tuple(self.data.shape[1:])
 
-    def map_tiles(self, work: Callable[[Tile], Value], result_bytes: int = 1) -> Iterator[Value]:
+    def map_tiles(
+        self, work: Callable[[PanelTile], Value], result_bytes: int = 1
+    ) -> Iterator[Value]:
         """Call `work` on all cores with each tile, and yield the results in order."""
         most = LANES * max(TILE_VALUES // (LANES * self.length), 1)
         for slab, origin in self._slabs():
@@ -91,7 +93,7 @@ class SeriesPanel:
             slab = self.data[:, *(slice(*pair) for pair in ends)]
             yield slab.compute(), tuple(start for start, _ in ends)
 
-    def _tile(self, slab: Any, part: Place, place: Place) -> Tile:
+    def _tile(self, slab: Any, part: Place, place: Place) -> PanelTile:
         """Floats in C order are read where they lie, and anything else is copied."""
         dtype = np.float32 if slab.dtype == np.float32 else np.float64
         plain = isinstance(slab, np.ndarray) and not np.ma.isMaskedArray(slab) and self.mask is None
@@ -109,7 +111,7 @@ class SeriesPanel:
                 np.copyto(values, np.nan, where=~self.mask[place])
         values = values.reshape(self.length, -1)
         values.flags.writeable = False  # numba would compile again for a writeable array.
-        return Tile(values, begin, begin + prod(s.stop - s.start for s in part), place)
+        return PanelTile(values, begin, begin + prod(s.stop - s.start for s in part), place)
 
 
 def _cut(shape: Shape, most: int) -> Iterator[Place]:
