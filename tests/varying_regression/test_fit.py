@@ -220,3 +220,9 @@ def test_auto_is_not_misled_by_correlated_noise(seed):
     assert len(vr.fit(np.ones(600), y).change_points) == 0
     (found,) = vr.fit(np.ones(600), y + 4 * (np.arange(600) >= 250)).change_points
     assert abs(found - 250) <= 5
+
+
+def test_more_changes_that_leave_the_errors_correlated_are_not_taken(data_file):
+    """An interval run of about eight changes of pace, beside its steadily rising distance."""
+    y = pd.read_csv(data_file("tcpd/run_log.csv")).iloc[:, -2:].to_numpy(float)
+    assert 7 <= len(vr.fit(np.ones((len(y), 1)), (y - y.mean(0)) / y.std(0)).change_points) <= 10

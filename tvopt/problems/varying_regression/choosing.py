@@ -53,7 +53,7 @@ class ChangeSearch:
 
     The search ends once the score has stopped falling and the fits change far more often than
     pruning confirms: from there on they follow the noise. If the errors are then still correlated,
-    it goes on, in case brief regimes explain them better than correlation does.
+    it goes on, in case brief regimes remove the correlation and explain the data better than it.
     """
 
     def __init__(self, solves: Solves, count: int | None) -> None:
@@ -119,7 +119,8 @@ class ChangeSearch:
             search = start()
             best, idle, chosen = constant, 0, 0
             search.scan(steps, lambda latest: enough(latest, deep=True))
-            if prune.beside_correlation(best) >= prune.beside_correlation(early[0]):
+            is_worse = prune.beside_correlation(best) >= prune.beside_correlation(early[0])
+            if is_worse or prune.leaves_structure(best):
                 (best, chosen, search), prune.expects_many = early, False
         self.lam = float(self._lams[chosen])
         table = search.table("score", "candidates", "changes")
