@@ -2,12 +2,14 @@
 
 import json
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
 
 import tvopt
 from tvopt.errors import InputError, TvoptWarning
+from tvopt.frontend.batches import sweep
 from tvopt.problems import load, trend, volatility
 from tvopt.problems.volatility import choosing
 
@@ -276,3 +278,15 @@ def test_the_command_on_a_column_and_on_stations(cli, tmp_path):
     expected = volatility.fit(Y[:, :1], 5, 0.3).sd[:, 0, 2]
     np.testing.assert_allclose(pd.read_csv(tmp_path / "all.csv").sd_c, expected, rtol=1e-3)
     assert cli("volatility", "in.csv", "-c", "b", "--lam-time", -1).exit_code == 2
+
+
+def test_rough_trials_follow_their_lam_as_proved_ones_do():
+    lam = cp.Parameter(nonneg=True)
+    y, settings = volatility.simulate((120, 5, 6), seed=0).y, [{lam: 0.1}, {lam: 10.0}]
+    answers = []
+    for rough in (False, True):
+        problem = volatility.build(y, lam, 0.1)
+        for _ in sweep(problem, settings, "admm", tol=1e-12, max_iter=5, quiet=True, rough=rough):
+            pass
+        answers.append(problem.var_dict["log_variance"].value)
+    np.testing.assert_allclose(*answers, atol=1e-6)

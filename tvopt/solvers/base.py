@@ -46,6 +46,9 @@ class Options:
 
     warm_start: bool | None = None
 
+    keeps_scales: bool = False
+    """The caller runs an ADMM often, and drops its "scales" from the memory if a weight changes."""
+
     def __post_init__(self) -> None:
         tol, count, limit = self.tol, self.max_iter, self.time_limit
         if tol is not None and not (isinstance(tol, Real) and 0 < tol < 1):

@@ -108,7 +108,8 @@ class Block:
     def options(self, tol: float, deadline: float) -> Options:
         """The deadline is on the wall clock, which is the only one that machines share."""
         left = None if np.isinf(deadline) else max(deadline - time.time(), 0.0)
-        return Options(tol, time_limit=left, progress=self._heed_stop, rough=True)
+        heed = self._heed_stop
+        return Options(tol, time_limit=left, progress=heed, rough=True, keeps_scales=True)
 
     def _heed_stop(self, iteration: int, gap: float) -> None:
         if self.stopped:

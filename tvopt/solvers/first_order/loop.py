@@ -88,7 +88,7 @@ class _AdmmSearch:
             options.checkpoint, point.composite, self.method, "", options.digest
         )
         self.scales = memory.get("scales") or start.measure(point)
-        if options.rough:  # Its caller runs it often, and drops these if a weight changes.
+        if options.keeps_scales:
             memory["scales"] = self.scales
         if (saved := checkpoint.load()) is not None:
             if checkpoint.places is None:
