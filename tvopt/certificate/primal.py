@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tvopt.arrays import Array, flat
+from tvopt.arrays import Array, flat, inner
 from tvopt.certificate.terms import (
     EPS,
     absolute,
@@ -82,12 +82,12 @@ class PrimalPoint:
                 value, minorant, outside = piecewise_sums.sums(*parameters, *rows)
             else:
                 value = float(function.value(r).sum())
-                minorant = float(np.einsum("i,i", v.ravel(), r.ravel()))
+                minorant = float(inner(v.ravel(), r.ravel()))
                 minorant -= float(function.conjugate(v).sum())
                 outside = _has_domain(term) and bool(function.violation(r).any())
             if minorant and not adds_exactly(term.operator):  # Errors in r add up at random.
                 errors = v * absolute(term.operator).apply(np.abs(self.x))
-                minorant -= EPS / 2 * float(np.sqrt(np.einsum("i,i", *[errors.ravel()] * 2)))
+                minorant -= EPS / 2 * float(np.sqrt(inner(errors.ravel(), errors.ravel())))
             values.append(value)
             minorants.append(minorant)
             if outside and not term.implied:

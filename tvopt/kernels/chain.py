@@ -11,9 +11,7 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.kernels.jit import lean_kernel, lean_part
-from tvopt.kernels.spline_pieces import at
-
-EPS = float(np.finfo(float).eps)
+from tvopt.kernels.spline_pieces import EPS, at
 
 
 def workspace(length: int) -> Array:

@@ -10,9 +10,8 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.kernels.jit import lean_kernel, lean_part, small_zeros
-from tvopt.kernels.spline_pieces import Order, at
+from tvopt.kernels.spline_pieces import EPS, Order, at
 
-EPS = float(np.finfo(float).eps)
 SETTLING, SWEEPS = 100, 40  # The rows that find a chain's first steps, and the most sweeps.
 SLIGHT = 1e-9  # Of its limit: an excess that scales all multipliers back. More is cut off.
 

@@ -17,6 +17,7 @@ from tvopt.arrays import Array
 from tvopt.kernels.jit import lean_kernel, lean_part, small_zeros
 from tvopt.kernels.spline_pieces import (
     BEND,
+    EPS,
     FRESH,
     LENGTH,
     MARKS,
@@ -36,7 +37,6 @@ from tvopt.kernels.spline_pieces import (
 )
 from tvopt.kernels.spline_points import evaluate, furthest, mend, scan, snap
 
-EPS = float(np.finfo(float).eps)
 CYCLE = 6  # Rounds: the longest circle that is looked for.
 # Pieces solved for, for each point and in all, that take as long as an interior point method.
 PASSES, SPARE = 50, 100_000

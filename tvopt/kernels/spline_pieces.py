@@ -23,6 +23,7 @@ Order = tuple[int, ...]
 # The columns of `marks`, which has a row for each piece and one more for the chain's end.
 START, SIGN, PULL, VALID, LENGTH, FRESH, BEND, NEXT = range(8)
 MARKS = 8
+EPS = float(np.finfo(float).eps)
 DEPENDENT = 1e-13  # Of a Gram matrix's diagonal: a smaller pivot is rounding.
 
 

@@ -86,7 +86,7 @@ class Stencil(Operator):
     def apply(self, x: Array) -> Array:
         flat, out = np.ascontiguousarray(x).reshape(-1), np.zeros(self.shape)
         for offset, strides, weight in self.taps:
-            _add_product(out, weight, window(flat, offset, strides, self.shape))
+            _add_product(out, weight, _window(flat, offset, strides, self.shape))
         return out
 
     def adjoint(self, v: Array) -> Array:
@@ -95,9 +95,9 @@ class Stencil(Operator):
             repeated = tuple(k for k, n in enumerate(self.shape) if n != 1 and not strides[k])
             if repeated:
                 pull = np.broadcast_to(weight * v, self.shape).sum(repeated, keepdims=True)
-                window(out, offset, strides, pull.shape)[...] += pull
+                _window(out, offset, strides, pull.shape)[...] += pull
             else:
-                _add_product(window(out, offset, strides, self.shape), weight, v)
+                _add_product(_window(out, offset, strides, self.shape), weight, v)
         return out
 
     def _table(self, index: type = np.int64) -> tuple[Array, Array]:
@@ -163,7 +163,7 @@ def _address(array: Array) -> int:
     return int(array.__array_interface__["data"][0])
 
 
-def window(flat: Array, offset: int, strides: tuple[int, ...], shape: Shape) -> Array:
+def _window(flat: Array, offset: int, strides: tuple[int, ...], shape: Shape) -> Array:
     """The view of a contiguous vector that a tap reads."""
     if not prod(shape):
         return np.empty(shape, flat.dtype)

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from tvopt.arrays import Array, Shape
+from tvopt.arrays import Array, Shape, inner
 from tvopt.arrays.lazy import is_stored, lazy
 from tvopt.errors import InputError
 from tvopt.problems.common.inputs import read_array
@@ -61,7 +61,7 @@ class Field:
             largest = max(largest, slab.max(), -slab.min())
             counts += len(slab) - absent.sum(axis=0)
             sums += slab.sum(axis=0)
-            squares += float(np.einsum("i,i", slab.ravel(), slab.ravel()))
+            squares += float(inner(slab.ravel(), slab.ravel()))
         if not counts.any():
             raise InputError("`y` has no values: every entry is NaN. Check how it was read.")
         if largest and not 1 / LARGEST < largest < LARGEST:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, inner
 from tvopt.certificate.primal import STRICTER, likelihood_size
 from tvopt.solvers.first_order.iterate import AdmmIterate, map_quietly
 from tvopt.solvers.first_order.rows import Rows, Sums, within
@@ -44,7 +44,7 @@ def forecast(point: AdmmIterate, scales: StartScales) -> GapForecast:
         travel = np.abs(x - scales.origins[variable]) / unit
         left = np.abs(residual) * unit
         total = left.sum()
-        charge = np.einsum("i,i", left, travel) + total * max(travel.mean(), scales.length)
+        charge = inner(left, travel) + total * max(travel.mean(), scales.length)
         linear = np.sum(within(point.cost, slab) * x)
         return np.array([linear, charge, total, travel.max()]), found
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvopt.arrays import Array, flat
+from tvopt.arrays import Array, flat, inner
 from tvopt.forms.composite import Composite, Variable
 from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
 from tvopt.functions.exponential import Exp
@@ -143,7 +143,7 @@ class Rows:
         if _is_exp(function):
             return _measure_exp(function, r, y)
         r, y = self.grouped(r), self.grouped(y)
-        minorant = np.einsum("i,i", y.ravel(), r.ravel()) - function.conjugate(y).sum()
+        minorant = inner(y.ravel(), r.ravel()) - function.conjugate(y).sum()
         excess = function.violation(r)
         stolen = np.sum(np.abs(y) * excess)
         return Sums(function.value(r).sum(), minorant, np.max(excess, initial=0), stolen)
@@ -212,5 +212,5 @@ def _measure_exp(function: Function, r: Array, y: Array) -> Sums:
     """The general rule, in a few vectorised passes."""
     assert isinstance(function, Smooth)
     r += np.log(function.weight + dual_steps.SMALLEST)
-    minorant = np.einsum("i,i", y, r + 1 - np.log(y + dual_steps.SMALLEST))
+    minorant = inner(y, r + 1 - np.log(y + dual_steps.SMALLEST))
     return Sums(np.exp(r, out=r).sum(), minorant)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, inner
 from tvopt.functions import Function, GroupNorm, Piecewise, Smooth
 from tvopt.functions.powers import AbsolutePower
 from tvopt.kernels import interval_barrier
@@ -116,7 +116,7 @@ class BarrierIterate:
     def _summarise(self, sums: list[tuple[float, float]]) -> None:
         self.gap = sum(gap for gap, _ in sums)
         self._barrier_gap = sum(gap for (gap, _), block in zip(sums, self.blocks) if block.degree)
-        cost = float(np.einsum("i,i", self.model.cost, self.x)) if self._has_cost else 0.0
+        cost = float(inner(self.model.cost, self.x)) if self._has_cost else 0.0
         self.estimate = self.model.constant + cost + sum(part for _, part in sums)
 
     def step(self, keep_gap: bool = False) -> None:
