@@ -17,6 +17,8 @@ from tvopt.forms.composite import Composite
 from tvopt.forms.solution import Status, relative_gap
 from tvopt.kernels import knots
 from tvopt.runtime.machine import exceeds_memory
+from tvopt.solvers import spline_barrier
+from tvopt.solvers.chains.structure import is_square
 from tvopt.solvers.base import SECOND_ORDER_TOL, Apart, Memory, Options, Outcome, Plan
 from tvopt.solvers.chains import ChainAnswer, Chains, in_groups, read_chains
 from tvopt.solvers.chains.gaps import centre_gaps
@@ -29,8 +31,11 @@ LONG_COLD, LONG_WARM = 3 * WINDOW, 16 * WINDOW  # The lengths from which windows
 
 
 def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
-    chains = read_chains(composite, range(2, 5), "differences of order 2 to 4")
     tol = options.tol or SECOND_ORDER_TOL
+    if not any(map(is_square, composite.terms)):
+        oc = spline_barrier.read_ordered_chains(composite)
+        return Plan(partial(spline_barrier.run, oc, options, memory, tol), tol, "x", 0)
+    chains = read_chains(composite, range(2, 5), "differences of order 2 to 4")
 
     def apart() -> Apart:
         answer, bends, rounds = _solve(chains, options, memory)

@@ -20,19 +20,13 @@ TAP_ERROR = 1e-9  # How nearly a row must be a divided difference. The certifica
 
 
 @dataclass(frozen=True, eq=False)
-class Chains:
+class Bends:
     """Arrays are laid out by the arrangement and read-only; one of length one stands for all."""
 
-    composite: Composite
     term: Term
     """The one on differences."""
 
     arrangement: Arrangement
-    y: Array
-    w: Array
-    sign: float
-    """Of x in the squares if they are one term that is exactly w (x - y)^2 / 2, and else zero."""
-
     lo: Array
     hi: Array
     taps: Array
@@ -55,6 +49,20 @@ class Chains:
     def longest(self) -> int:
         return int((self.spans[:, 1] - self.spans[:, 0]).max())
 
+    @cached_property
+    def limits_of_bends(self) -> tuple[Array, Array]:
+        ends = self.lo * self.gains, self.hi * self.gains
+        return frozen(np.minimum(*ends)), frozen(np.maximum(*ends))
+
+
+@dataclass(frozen=True, eq=False)
+class Chains(Bends):
+    composite: Composite
+    y: Array
+    w: Array
+    sign: float
+    """Of x in the squares if they are one term that is exactly w (x - y)^2 / 2, and else zero."""
+
     @property
     def are_columns(self) -> bool:
         """Whether each column of a matrix of unknowns is a chain, which its sums alone judge."""
@@ -62,37 +70,37 @@ class Chains:
         is_matrix = isinstance(along, AlongAxis) and along.outer == len(variables) == 1
         return is_matrix and self.longest == variables[0].shape[0] and bool(self.sign)
 
-    @cached_property
-    def limits_of_bends(self) -> tuple[Array, Array]:
-        ends = self.lo * self.gains, self.hi * self.gains
-        return _frozen(np.minimum(*ends)), _frozen(np.maximum(*ends))
-
 
 def read_chains(composite: Composite, orders: range, what: str) -> Chains:
     """`what` names the differences of these `orders` in a refusal."""
     require_continuous(composite)
-    if len(others := [t for t in composite.terms if not _is_square(t)]) != 1:
+    if len(others := [t for t in composite.terms if not is_square(t)]) != 1:
         raise UnsupportedProblemError(f"it needs squares and exactly one term on {what}")
     (term,), squares = others, [t for t in composite.terms if t not in others]
-    function = term.function
-    if not (isinstance(function, Piecewise) and squares):
+    if not (isinstance(term.function, Piecewise) and squares):
         raise UnsupportedProblemError(f"it needs squares and a piecewise linear cost on {what}")
+    bends = read_bends(term, orders, what)
+    y, w, sign = _read_squares(squares, bends.arrangement, composite.size)
+    return Chains(**vars(bends), composite=composite, y=frozen(y), w=frozen(w), sign=sign)
+
+
+def read_bends(term: Term, orders: range, what: str) -> Bends:
+    function = term.function
+    assert isinstance(function, Piecewise)
     if function.q.any() or function.lo.max() > 0 or function.hi.min() < 0:
         raise UnsupportedProblemError(f"the term {term.name} is not like an absolute value")
     refusal = UnsupportedProblemError(f"the term {term.name} is not on {what} along one axis")
     if term.offset.any() or (found := arrange(term.operator, orders)) is None:
         raise refusal
     arrangement, weights = found
-    y, w, sign = _read_squares(squares, arrangement, composite.size)
     taps = np.column_stack(np.broadcast_arrays(*map(arrangement.lay_rows, weights)))
-    if (times := _read_times(taps, arrangement, composite.size)) is None:
+    if (times := _read_times(taps, arrangement, term.operator.columns)) is None:
         raise refusal
     limits = map(arrangement.lay_rows, (function.lo, function.hi))
-    rows = map(_frozen, (*limits, taps, *times))
-    return Chains(composite, term, arrangement, _frozen(y), _frozen(w), sign, *rows)
+    return Bends(term, arrangement, *map(frozen, (*limits, taps, *times)))
 
 
-def _is_square(term: Term) -> bool:
+def is_square(term: Term) -> bool:
     return isinstance(term.function, Piecewise) and term.function.is_quadratic
 
 
@@ -149,12 +157,12 @@ def _read_times(taps: Array, arrangement: Arrangement, size: int) -> tuple[Array
     if order == 1:
         return None
     steps, gains = np.ones((2, size))
-    taps = _frozen(np.broadcast_to(taps, (size, order + 1)))
+    taps = frozen(np.broadcast_to(taps, (size, order + 1)))
     error = chain_checks.find_steps(taps, arrangement.spans, steps, gains)
     return (steps, gains) if error <= TAP_ERROR and steps.min() / steps.max() > 1e-30 else None
 
 
-def _frozen(values: Array) -> Array:
+def frozen(values: Array) -> Array:
     """Contiguous and read-only whatever it came as, so that a kernel is compiled once."""
     view = np.ascontiguousarray(values, float).view()
     view.flags.writeable = False

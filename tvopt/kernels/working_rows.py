@@ -1,0 +1,96 @@
+"""Choose the rows that a barrier must see, by passes over all of them."""
+
+from typing import Any
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.kernels.jit import lean_kernel, lean_vector_part
+from tvopt.kernels.local_barrier import S, T, V
+from tvopt.kernels.spline_pieces import at
+
+NEAR = 1.5  # Times mu: the cost of its residual within which a point is in use.
+
+
+@lean_vector_part
+def _nearest(places: Array, y: Array, x: Array, start: int, stop: int) -> Any:
+    """The residuals nearest to zero on either side. Doubles of one sign are ordered as their bits."""
+    above, below = np.uint64(2**63 - 1), np.int64(-1)
+    for i in range(np.uint64(start), np.uint64(stop)):
+        r = np.float64(x[np.uint64(places[i])] - y[i])
+        above, below = min(above, r.view(np.uint64)), min(below, r.view(np.int64))
+    return np.uint64(above).view(np.float64), np.int64(below).view(np.float64)
+
+
+@lean_kernel
+def choose_points(points: Any, cells: Array, mu: Array, x: Array, table: Array, out: Any) -> Any:
+    """Keep the points that are near x or have passed it, and each cell's nearest on either side.
+
+    Cell c stops at cells[c]. `out` is (pulls, is_recalled, forces, ids, recalled): a point has a
+    pull only while it is fixed, and is never fixed twice. The forces are the pulls on each place.
+    Returns the two lists' lengths, and the change in the fixed points' conjugates.
+    """
+    (places, y, lo, hi, q), (pulls, is_recalled, forces, ids, recalled) = points, out
+    count = added = start = 0
+    change = 0.0
+    for cell in range(len(cells)):
+        stop, reach = cells[cell], NEAR * mu[cell]
+        above, below = _nearest(places, y, x, start, stop)
+        for i in range(np.uint64(start), np.uint64(stop)):
+            place, pull, size = np.uint64(places[i]), pulls[i], min(-lo[i], hi[i])
+            r, give = x[place] - y[i], at(q, np.int64(i))
+            wanted = hi[i] if r > 0 else lo[i]
+            is_far = ((abs(r) - give * abs(wanted)) * size > reach) & (r != above) & (r != below)
+            if is_far & (pull == wanted):
+                continue
+            if pull:
+                is_recalled[i], recalled[added], added = True, i, added + 1
+                table[i, V], pulls[i], forces[place] = pull, 0.0, forces[place] - pull
+                change -= pull * (y[i] + give * pull / 2)
+            elif is_far and not is_recalled[i] and NEAR * table[i, S if r > 0 else T] < size:
+                pulls[i], forces[place] = wanted, forces[place] + wanted
+                change += wanted * (y[i] + give * wanted / 2)
+                continue
+            ids[count], count = i, count + 1
+        start = stop
+    return count, added, change
+
+
+@lean_vector_part
+def _least_slack(values: Array, lo: Array, hi: Array, start: int, stop: int) -> float:
+    least = 1e300
+    if len(lo) == len(hi) == 1:
+        for i in range(np.uint64(start), np.uint64(stop)):
+            least = min(least, min(hi[0] - values[i], values[i] - lo[0]))
+    else:
+        for j in range(start, stop):
+            least = min(least, min(at(hi, j) - values[j], values[j] - at(lo, j)))
+    return least
+
+
+@lean_kernel
+def choose_tight(limited: Any, length: int, tail: int, ids: Array, margins: Array, out: Any) -> int:
+    """Between two rows in use, list the one with the least slack if it has a margin less than they.
+
+    `limited` is (values, lo, hi), in runs of `length` whose last `tail` are no rows. `out` is
+    (rows, the neighbours' lesser margins). Returns their number.
+    """
+    (values, lo, hi), (found, beside) = limited, out
+    count = used = 0
+    for start in range(0, len(values), length):
+        end, slack, margin = start + length - tail, np.inf, np.inf
+        while start < end:
+            stop, least, lesser = end, slack, margin
+            if used < len(ids) and ids[used] < end:
+                stop, margin, used = ids[used], margins[used], used + 1
+                slack = min(at(hi, stop) - values[stop], values[stop] - at(lo, stop))
+                least, lesser = min(least, slack), min(lesser, margin)
+            tightest = _least_slack(values, lo, hi, start, stop)
+            if stop > start and tightest < least - lesser:
+                while start < stop - 1 and tightest < min(
+                    at(hi, start) - values[start], values[start] - at(lo, start)
+                ):
+                    start += 1
+                found[count], beside[count], count = start, lesser, count + 1
+            start = stop + 1
+    return count
