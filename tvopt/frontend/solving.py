@@ -153,8 +153,7 @@ class Job:
             self.publish(outcome)
             objective = sign * answers.objective_value(problem)
             excess, feasible = answers.violation(problem, tol, outcome.unit)
-            lower = outcome.estimate if bound is None else bound
-            gap = None if lower is None else relative_gap(objective, lower, outcome.floor)
+            gap = outcome.gap_at(objective)
             if self.compiled and _differ(self.compiled.composite, outcome, objective, tol):
                 status, bound, gap = "inaccurate", None, None
                 message = (

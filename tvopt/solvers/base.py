@@ -13,7 +13,7 @@ from tvopt.arrays import Array
 from tvopt.certificate import Verdict
 from tvopt.errors import InputError, UnsupportedProblemError
 from tvopt.forms.composite import Composite
-from tvopt.forms.solution import Status
+from tvopt.forms.solution import Status, relative_gap
 from tvopt.runtime.progress import Progress
 
 SECOND_ORDER_TOL = 1e-7
@@ -99,6 +99,11 @@ class Outcome:
 
     method: str = ""
     """The one that took over, if the method that was asked handed the problem on."""
+
+    def gap_at(self, objective: float) -> float | None:
+        """From this value to the bound, or else to the estimate."""
+        lower = self.estimate if self.bound is None else self.bound
+        return None if lower is None else relative_gap(objective, lower, self.floor)
 
     @classmethod
     def of(cls, verdict: Verdict, status: Status, x: Array, iterations: int, **more: Any) -> Self:
