@@ -93,7 +93,12 @@ def sample(order: Order, spline: Any, places: Array, first: Array, values: Array
         p = 0 if places[row] < marks[p, START] else p
         while places[row] >= marks[p + 1, START]:
             p += 1
-        i, stop, time, rows = int(marks[p, START]), int(marks[p + 1, START]), 0.0, small_zeros(order)
+        i, stop, time, rows = (
+            int(marks[p, START]),
+            int(marks[p + 1, START]),
+            0.0,
+            small_zeros(order),
+        )
         _load_nodes(order, steps, i, rows)
         while row < len(places) and i <= places[row] < stop:
             if len(steps) == 1:
@@ -118,13 +123,13 @@ def gather(order: Order, spline: Any, forces: Array, pulls: Array, out: Array) -
     """
     m, (steps, marks, basis) = len(order), spline
     for p in range(len(basis) - 1, -1, -1):
-        start, rows, time = int(marks[p, START]), small_zeros(order), 0.0
-        _load_nodes(order, steps, start, rows)
-        for i in range(np.uint64(start), np.uint64(marks[p + 1, START])):
-            _newton(order, time, rows)
-            for a in range(m):
-                rows[1, a] += rows[0, a] * forces[i]
-            time += at(steps, np.int64(i))
+        start, stop, rows = int(marks[p, START]), int(marks[p + 1, START]), small_zeros(order)
+        for i in range(stop - 1, start - 1, -1):
+            span, carried = 0.0, rows[1, 0]
+            rows[1, 0] += forces[np.uint64(i)]
+            for a in range(1, m):
+                span += at(steps, i + a - 1)
+                carried, rows[1, a] = rows[1, a], rows[1, a] + span * carried
         rows[1, m - 1] += pulls[p] - pulls[p + 1]
         goes_on = marks[p + 1, FIRST] == marks[p, FIRST] + 1
         for b in range(m):

@@ -18,6 +18,20 @@ COLUMNS = 8
 
 
 @lean_kernel
+def enter(table: Array, ids: Array, blocks: Array, given: Array, products: Array) -> None:
+    """Put rows on the central path. `given` has lo, hi, the side, the slack there, r and q."""
+    for i in range(len(ids)):
+        row, lo, hi, slack = table[np.uint64(ids[i])], given[0, i], given[1, i], given[3, i]
+        if given[2, i]:
+            row[S], row[T], row[V] = slack, hi - lo - slack, hi - slack
+        else:
+            row[S], row[T], row[V] = hi - lo - slack, slack, lo + slack
+        product = products[np.uint64(blocks[i])]
+        row[P], row[M] = product / row[S], product / row[T]
+        row[R], row[Q], row[BLOCK] = given[4, i], given[5, i], blocks[i]
+
+
+@lean_kernel
 def linearise(table: Array, ids: Array, weights: Array, loads: Array) -> None:
     """Fill 1 / theta, and the predictor's g / theta - v."""
     for i in range(len(ids)):
@@ -27,9 +41,9 @@ def linearise(table: Array, ids: Array, weights: Array, loads: Array) -> None:
 
 
 @lean_kernel
-def correct(table: Array, ids: Array, masses: Array, mu: Array, step: Any) -> None:
+def correct(table: Array, step: Any, mu: Array) -> None:
     """From the predictor's dr, fill the aims of p and m, and add their share to the loads."""
-    weights, loads, dr, aims = step
+    ids, masses, weights, loads, dr, aims = step
     for i in range(len(ids)):
         row = table[np.uint64(ids[i])]
         dv, target = dr[i] * weights[i] - loads[i] - row[V], masses[i] * mu[np.uint64(row[BLOCK])]
@@ -41,9 +55,9 @@ def correct(table: Array, ids: Array, masses: Array, mu: Array, step: Any) -> No
 
 
 @lean_kernel
-def limit(table: Array, ids: Array, step: Any, inverses: Array) -> None:
+def limit(table: Array, step: Any, inverses: Array) -> None:
     """Turn the loads into dv and the aims into dp and dm. Raise each block's inverse lengths."""
-    weights, loads, dr, aims = step
+    ids, _, weights, loads, dr, aims = step
     for i in range(len(ids)):
         row = table[np.uint64(ids[i])]
         loads[i] = dv = dr[i] * weights[i] - loads[i] - row[V]
@@ -55,11 +69,9 @@ def limit(table: Array, ids: Array, step: Any, inverses: Array) -> None:
 
 
 @lean_kernel
-def advance(
-    table: Array, ids: Array, masses: Array, step: Any, lengths: Array, sums: Array
-) -> float:
+def advance(table: Array, step: Any, lengths: Array, sums: Array) -> float:
     """Step, and turn dv into v + dv. Add up each block's products and masses, and the costs."""
-    (_, changes, dr, parts), cost = step, 0.0
+    (ids, masses, _, changes, dr, parts), cost = step, 0.0
     for i in range(len(ids)):
         row = table[np.uint64(ids[i])]
         block = np.uint64(row[BLOCK])

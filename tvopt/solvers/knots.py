@@ -1,8 +1,9 @@
 """Trend filters of degree 1 to 3, solved over their knots alone.
 
-The answer is a spline, so a round costs two passes over the points that are near a change, where
-a barrier method factorises every row. Nearly every point is a knot at the smallest lams; there,
-and where rounding keeps the gap open, the interior point method takes over.
+The answer is a spline. With a check, absolute or Huber loss `spline_barrier` finds it. With
+squares, a round of an active-set method costs two passes over the points that are near a change,
+where a barrier method factorises every row. Nearly every point is a knot at the smallest lams;
+there, and where rounding keeps the gap open, the interior point method takes over.
 """
 
 from dataclasses import replace
@@ -14,16 +15,16 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.errors import UnsupportedProblemError
 from tvopt.forms.composite import Composite
-from tvopt.forms.solution import Status, relative_gap
+from tvopt.forms.solution import Status
 from tvopt.kernels import knots
 from tvopt.runtime.machine import exceeds_memory
 from tvopt.solvers import spline_barrier
-from tvopt.solvers.chains.structure import is_square
 from tvopt.solvers.base import SECOND_ORDER_TOL, Apart, Memory, Options, Outcome, Plan
 from tvopt.solvers.chains import ChainAnswer, Chains, in_groups, read_chains
 from tvopt.solvers.chains.gaps import centre_gaps
+from tvopt.solvers.chains.structure import is_square
 
-BYTES_PER_UNKNOWN = 150
+BYTES_PER_UNKNOWN, BYTES_PER_ROW = 150, 250
 MOST_ROUNDS = 500
 SAMPLE, CROWDED = 400, {3: 0.35, 4: 0.12}  # By order, the share of knots at which the two tie.
 WINDOW, MARGIN = 4096, 512
@@ -33,8 +34,7 @@ LONG_COLD, LONG_WARM = 3 * WINDOW, 16 * WINDOW  # The lengths from which windows
 def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     tol = options.tol or SECOND_ORDER_TOL
     if not any(map(is_square, composite.terms)):
-        oc = spline_barrier.read_ordered_chains(composite)
-        return Plan(partial(spline_barrier.run, oc, options, memory, tol), tol, "x", 0)
+        return _plan_barrier(composite, options, memory, tol)
     chains = read_chains(composite, range(2, 5), "differences of order 2 to 4")
 
     def apart() -> Apart:
@@ -52,9 +52,24 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     )
 
 
+def _plan_barrier(composite: Composite, options: Options, memory: Memory, tol: float) -> Plan:
+    chains = spline_barrier.read_ordered_chains(composite)
+    return Plan(
+        lambda: _or_handed_over(
+            spline_barrier.run(chains, options, memory, tol), composite, options, memory
+        ),
+        tol,
+        "the terms are a kinked loss on single unknowns and a cost on the bends of "
+        f"{'ordered splines' if len(chains.pairs) else 'a spline'} of degree {len(chains.bends.order) - 1}",
+        BYTES_PER_ROW * sum(term.operator.rows for term in composite.terms),
+        preferred=spline_barrier.is_faster(chains),
+        warm_starts=bool(options.warm_start),
+    )
+
+
 def _run(chains: Chains, options: Options, memory: Memory, tol: float) -> Outcome:
     is_crowded = not options.max_iter and _is_crowded(chains)
-    if is_crowded and (other := _handed_over(chains, options, memory)):
+    if is_crowded and (other := _handed_over(chains.composite, options, memory)):
         return other
     answer, bends, rounds = _solve(chains, options, memory)
     status: Status = "inaccurate"
@@ -64,20 +79,26 @@ def _run(chains: Chains, options: Options, memory: Memory, tol: float) -> Outcom
         status = "iteration_limit"
     own = answer.outcome(bends != 0, tol, int(np.abs(rounds).max()), status)
     options.report(own.iterations, _gap(own))
-    if own.status == "inaccurate" and (other := _handed_over(chains, options, memory)):
+    return _or_handed_over(own, chains.composite, options, memory)
+
+
+def _or_handed_over(
+    own: Outcome, composite: Composite, options: Options, memory: Memory
+) -> Outcome:
+    if own.status == "inaccurate" and (other := _handed_over(composite, options, memory)):
         return other if other.status == "optimal" or _gap(other) < _gap(own) else own
     return own
 
 
 def _gap(outcome: Outcome) -> float:
-    lower = outcome.estimate if outcome.bound is None else outcome.bound
-    return np.inf if lower is None else relative_gap(outcome.objective, lower, outcome.floor)
+    gap = outcome.gap_at(outcome.objective)
+    return np.inf if gap is None else gap
 
 
-def _handed_over(chains: Chains, options: Options, memory: Memory) -> Outcome | None:
+def _handed_over(composite: Composite, options: Options, memory: Memory) -> Outcome | None:
     general = import_module("tvopt.solvers.interior_point")
     try:
-        offer: Plan = general.plan(chains.composite, options, memory.setdefault("general", {}))
+        offer: Plan = general.plan(composite, options, memory.setdefault("general", {}))
     except UnsupportedProblemError:
         return None
     return None if exceeds_memory(offer.memory) else replace(offer.run(), method="interior_point")

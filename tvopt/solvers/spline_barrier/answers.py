@@ -5,16 +5,19 @@ and the bend of any other. The kernel for squares then supplies the last digits.
 """
 
 from math import frexp, ldexp
+from typing import Any
 
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.certificate import Judgement, judge
+from tvopt.certificate import judge
+from tvopt.forms.solution import Status
 from tvopt.kernels import knots
 from tvopt.kernels.local_barrier import S, T, V
-from tvopt.solvers.chains import in_groups
+from tvopt.solvers.base import Outcome
+from tvopt.solvers.chains.answers import ROUNDING, in_groups
 from tvopt.solvers.chains.structure import Bends, frozen
-from tvopt.solvers.spline_barrier.iterate import SplineIterate
+from tvopt.solvers.spline_barrier.iterate import SplineIterate, WarmStart
 from tvopt.solvers.spline_barrier.structure import OrderedChains
 
 REAL, DOUBTFUL = 0.5, 0.02  # The share of its slack that the predictor takes from such a row.
@@ -27,56 +30,101 @@ class Conclusion:
     def __init__(self, point: SplineIterate, tol: float) -> None:
         self._point, self._tol, chains, space = point, tol, point.chains, point.space
         (self._weights, loads, dr), change = point.predict()
-        s, t, self._pulls = point.table.take(point.ids, 0)[:, [S, T, V]].T.copy()
+        s, t, self._pulls = point.rows.table.take(point.ids, 0)[:, [S, T, V]].T.copy()
         dv = dr * self._weights - loads - self._pulls
         tightening, (_, bends, links) = np.maximum(dv / s, -dv / t), space.parts
-        self._is_real = tightening[bends] > REAL
-        self.knots = point.knots[self._is_real]
+        self._is_off = tightening > REAL
+        self._is_real, may_bend = self._is_off[bends], tightening[bends] > DOUBTFUL
+        self._knots, self._bent = point.rows.knots[self._is_real], point.rows.knots[may_bend]
 
         near = point.ahead + point.level
         space.move(change, np.zeros(len(space.starts)), near, near)
-        may_bend = tightening[bends] > DOUBTFUL
-        slight = ROOM * tol * point.objective
-        x = _spline_near(chains.bends, near, point.knots[may_bend], self._pulls[bends][may_bend], slight)
-        self.x = _uncrossed(chains, x)
+        self._x = _uncrossed(chains, self._spline_near(near, self._pulls[bends][may_bend]))
 
-        places, _, lo, hi, _ = chains.points
-        self._room = np.bincount(places, np.minimum(-lo, hi), len(near))
+        self._room = np.bincount(point.rows.places, point.rows.sizes, len(near))
         # Nothing in a gap could balance the dust on a link that does not bind.
         is_idle = (self._room[space.linked].min(axis=0) == 0) & (tightening[links] > 1 - DOUBTFUL)
         self._pulls[links][is_idle] = self._weights[links][is_idle] = 0.0
+        self._v = np.empty(0)
 
-    def judge(self) -> Judgement:
-        point, tol, kept = self._point, self._tol, 1 - ROOM * self._tol
-        chains, lay = point.chains, point.chains.bends.arrangement.lay_unknowns
-        duals = self._balanced(kept * point.fixed, kept * point.pulls, kept * self._pulls)
-        if chains.tilts.any():
-            duals[chains.composite.terms.index(chains.loss.term)] -= chains.loss.duals(chains.tilts)
+    def outcome(self, status: Status) -> Outcome:
+        """`status` is the one for a gap that is open."""
+        chains, rows, kept = self._point.chains, self._point.rows, 1 - ROOM * self._tol
+        arrangement, terms = chains.bends.arrangement, chains.composite.terms
+        on_points, self._v, on_links = self._balanced(
+            kept * rows.fixed, kept * rows.pulls, kept * self._pulls
+        )
+        duals = chains.by_term(on_points - chains.tilts, self._v, on_links)
 
         def correct(residual: Array) -> list[Array | None]:
-            return self._balanced(lay(residual), 0 * point.pulls, 0 * self._pulls)
+            forces = arrangement.lay_unknowns(residual).copy()
+            return chains.by_term(*self._balanced(forces, 0 * rows.pulls, 0 * self._pulls))
 
-        x = chains.bends.arrangement.take_unknowns(self.x)
-        return judge(chains.composite, x, duals, tol, correct=correct)
+        x, effort = (
+            arrangement.take_unknowns(self._x),
+            "usual" if status == "inaccurate" else "quick",
+        )
+        found = judge(chains.composite, x, duals, self._tol, effort, correct=correct)
+        off_kink = chains.by_term(*self._off_kink())
+        more: dict[str, Any] = {"duals": found.duals, "message": ROUNDING * (effort == "usual")}
+        more["off_kink"] = [
+            np.ones(t.operator.shape, bool) if m is None else m != 0
+            for t, m in zip(terms, off_kink)
+        ]
+        return Outcome.of(found.verdict, status, found.x, self._point.count, **more)
 
-    def _balanced(self, forces: Array, on_points: Array, pulls: Array) -> list[Array | None]:
-        """Each term's multipliers, once the `pulls` of the rows in use balance fixed `forces`."""
-        point, dr = self._point, np.empty(len(pulls))
-        chains, space, pushed = point.chains, point.space, point.space.project(forces)
+    def warm_start(self) -> WarmStart:
+        chains, (lo, hi) = self._point.chains, self._point.chains.bends.limits_of_bends
+        return WarmStart(
+            chains.length, self._x, self._bent, self._v / np.where(self._v > 0, hi, -lo)
+        )
+
+    def _spline_near(self, near: Array, pulls: Array) -> Array:
+        """Rounding is made up for at the knots. Drop any that this turns against its pull."""
+        chains, bent = self._point.chains, self._bent
+        for _ in range(REFINEMENTS):
+            x = _fit(chains.bends, near, np.ones(1), bent, 0.0)[0]
+            costs = pulls * chains.bends_of(x, bent)
+            if -costs[costs < 0].sum() <= ROOM * self._tol * self._point.objective:
+                break
+            bent, pulls = bent[costs > 0], pulls[costs > 0]
+        return x
+
+    def _balanced(self, forces: Array, on_points: Array, pulls: Array) -> tuple[Array, ...]:
+        """The multipliers of all points, bends and links, once `pulls` balance fixed `forces`."""
+        chains, space = self._point.chains, self._point.space
+        pushed, dr = space.project(forces), np.empty(len(pulls))
         for _ in range(REFINEMENTS):
             space.solve(-pulls, pushed, dr)
             pulls += self._weights * dr
-        (points, bends, links), forces = space.parts, space.forces(forces, pulls)
+        space.add_forces(forces, pulls)
         acts = ((self._room > 0) | (forces != 0)).reshape(chains.count, -1)
         room = np.maximum(self._room, NO_ROOM * self._room.max()).reshape(acts.shape)
         for row, first, last in zip(room, acts.argmax(axis=1), acts[:, ::-1].argmax(axis=1)):
             row[:first] = row[len(row) - last :] = 0.0  # There v must be exactly zero.
-        room = room.ravel()
-        y = np.divide(forces, -room, out=forces, where=room > 0)
-        v = _fit(chains.bends, y, room, self.knots, pulls[bends][self._is_real])[1]
-        on_links = np.zeros(len(chains.pairs) * chains.length)
-        on_points[point.points], on_links[point.links] = pulls[points], pulls[links]
-        return chains.by_term(on_points, v, on_links)
+        y = np.divide(forces, -room.ravel(), out=forces, where=room.ravel() > 0)
+        v = _fit(chains.bends, y, room.ravel(), self._knots, pulls[space.parts[1]][self._is_real])[
+            1
+        ]
+        on_points, on_links = self._spread(pulls, on_points, 0.0)
+        return on_points, v, on_links
+
+    def _off_kink(self) -> tuple[Array, ...]:
+        is_knot, is_off = np.zeros(len(self._x)), np.ones(len(self._point.rows.y))
+        is_knot[self._knots] = 1.0
+        is_off, is_apart = self._spread(self._is_off, is_off, 1.0)
+        return is_off, is_knot, is_apart
+
+    def _spread(self, values: Array, on_points: Array, idle: float) -> tuple[Array, Array]:
+        """From the rows in use to all points and links."""
+        chains, rows, (points, _, links) = (
+            self._point.chains,
+            self._point.rows,
+            self._point.space.parts,
+        )
+        on_links = np.full(len(chains.pairs) * chains.length, idle)
+        on_points[rows.points], on_links[rows.links] = values[points], values[links]
+        return on_points, on_links
 
 
 def _fit(bends: Bends, y: Array, w: Array, bent: Array, pulls: Array | float) -> tuple[Array, ...]:
@@ -96,18 +144,6 @@ def _fit(bends: Bends, y: Array, w: Array, bent: Array, pulls: Array | float) ->
 
     in_groups(run, spans)
     return out[0], out[1]
-
-
-def _spline_near(bends: Bends, near: Array, bent: Array, pulls: Array, slight: float) -> Array:
-    """Rounding is made up for at the knots. Drop any that this turns against its pull."""
-    for _ in range(REFINEMENTS):
-        x = _fit(bends, near, np.ones(1), bent, 0.0)[0]
-        taps, gains = bends.taps.take(bent, 0, mode="clip"), bends.gains.take(bent, mode="clip")
-        costs = pulls / gains * np.sum(taps * x[bent[:, None] + np.arange(taps.shape[1])], axis=1)
-        if -costs[costs < 0].sum() <= slight:
-            break
-        bent, pulls = bent[costs > 0], pulls[costs > 0]
-    return x
 
 
 def _uncrossed(chains: OrderedChains, x: Array) -> Array:

@@ -1,40 +1,59 @@
-"""Step until the gap is proved, a limit is reached, or the search has cost too much."""
+"""Step until the gap is proved, a limit is reached, or another method would do better."""
 
-import os
 import numpy as np
 
+from tvopt.certificate import judge
 from tvopt.forms.solution import Status
 from tvopt.solvers.base import Memory, Options, Outcome
 from tvopt.solvers.spline_barrier.answers import Conclusion
 from tvopt.solvers.spline_barrier.iterate import SplineIterate
 from tvopt.solvers.spline_barrier.structure import OrderedChains
 
-MOST_STEPS, MOST_CHECKS = 90, 3
-AIM = 0.3  # Of the tolerance: the barrier's own gap at the first check.
+LEAST_SIZE, LEAST_SPAN = 6000, 4.0
+MOST_STEPS, MOST_CHECKS = 100, 3
+AIM = 0.2  # Of the tolerance: the barrier's own gap at the first check.
+EXACT = 1e-9  # A start that misses the data by less leaves no scale for mu.
+CROWDED = 0.3  # The share of knots among the points at which all rows cost less.
+NEAR_THE_END = 1e-3  # The gap from which an answer cut short is finished like any other.
+STALLED = "The search over knots stalled. Try method='interior_point'."
 
 
-@np.errstate(all="ignore")
+def is_faster(chains: OrderedChains) -> bool:
+    """Whether to expect so, against the interior point method on all rows."""
+    return chains.composite.size >= LEAST_SIZE and chains.span >= LEAST_SPAN
+
+
 def run(chains: OrderedChains, options: Options, memory: Memory, tol: float) -> Outcome:
-    """An outcome that is `inaccurate` leaves the problem to another method."""
-    point, aim, checks = SplineIterate(chains), AIM * tol, 0
-    status: Status = "inaccurate"
-    objective = 0.0
-    while point.count < (options.max_iter or MOST_STEPS) and options.seconds_left:
-        point.step(aim / 2 * objective)
-        if not np.isfinite(point.gap):
-            break
-        point.choose()
-        point.settle()
-        objective = point.objective
-        if os.environ.get("TRACE"): print(point.count, len(point.points), len(point.knots), len(point.links), f"{point.gap/objective:.1e}", point._lengths.min(1).round(3),point._lengths.argmin(1), point.wrong)
-        options.report(point.count, point.gap / objective)
-        if point.is_feasible and point.gap <= aim * objective:
-            end = Conclusion(point, tol)
-            found = end.judge()
-            is_knot = np.zeros(len(point.x), bool); is_knot[end.knots] = True
-            if os.environ.get("TRACE"): print(found.verdict, found.verdict.gap)
-            checks, aim = checks + 1, aim / 10
-            if found.is_optimal or checks == MOST_CHECKS:
-                off = [chains.bends.arrangement.take_rows(is_knot) if t is chains.bends.term else None for t in chains.composite.terms]
-                return Outcome.of(found.verdict, status, found.x, point.count, duals=found.duals, off_kink=off)
-    return Outcome(status, None, np.nan, None, point.count)
+    """An outcome that is `inaccurate` leaves the problem to the interior point method."""
+    start = memory.get("spline") if options.warm_start else None
+    is_alike = start is not None and len(start.x) == chains.composite.size
+    with np.errstate(all="ignore"):
+        point = SplineIterate(chains, start if is_alike and start.length == chains.length else None)
+        end, aim, checks = None, AIM * tol, 0
+        status: Status = "inaccurate"
+        while point.misfit > EXACT and point.count < MOST_STEPS and checks < MOST_CHECKS:
+            if point.count == options.max_iter or not options.seconds_left:
+                status = "time_limit" if point.count != options.max_iter else "iteration_limit"
+                is_near = point.gap <= NEAR_THE_END * point.objective
+                end = Conclusion(point, tol).outcome(status) if is_near else None
+                break
+            point.step(aim / 2 * point.objective)
+            if not np.isfinite(point.gap) or len(point.rows.knots) > CROWDED * len(point.x):
+                break
+            options.report(point.count, point.gap / max(point.objective, point.gap))
+            if point.is_feasible and point.gap <= aim * point.objective:
+                conclusion, aim, checks = Conclusion(point, tol), aim / 10, checks + 1
+                if (end := conclusion.outcome(status)).status == "optimal":
+                    memory["spline"] = conclusion.warm_start()
+                    break
+    return end or _unfinished(point, status, tol)
+
+
+def _unfinished(point: SplineIterate, status: Status, tol: float) -> Outcome:
+    composite, x = point.chains.composite, np.nan_to_num(point.ahead) + point.level
+    x = point.chains.bends.arrangement.take_unknowns(x)
+    found = judge(composite, x, [None] * len(composite.terms), tol, "quick")
+    message = STALLED if status == "inaccurate" else ""
+    return Outcome(
+        status, found.x, found.verdict.objective, found.verdict.bound, point.count, message=message
+    )

@@ -28,12 +28,11 @@ class SplineSpace:
         self._spline = chains.bends.steps, marks, basis
         b_splines.build(self.order, self._spline, np.empty(self.size))
 
-        pair, position = np.divmod(links, length)
-        self.places, self.linked = places, chains.pairs[pair].T * length + position
+        self.places, self.linked = places, chains.linked(links)
         edges = np.cumsum([0, len(places), *[len(knots), len(links)] * 2]).tolist()
         points, after, below, before, above = map(slice, edges, edges[1:])
         first, values = np.empty(edges[-1], int), np.empty((edges[-1], m))
-        for rows, at in zip((points, below, above), (places, *np.ascontiguousarray(self.linked))):
+        for rows, at in zip((points, below, above), (places, *self.linked)):
             b_splines.sample(self.order, self._spline, at, first[rows], values[rows])
         for rows, pieces in ((after, self._bent), (before, self._bent - 1)):
             first[rows], values[rows] = self._first[pieces], basis[:, -1].take(pieces, 0)
@@ -76,19 +75,18 @@ class SplineSpace:
     def move(self, c: Array, shares: Array, ahead: Array, x: Array) -> None:
         b_splines.move(self.order, self._spline, c, shares, ahead, x)
 
-    def forces(self, fixed: Array, pulls: Array) -> Array:
-        """On each point, the `fixed` force and the pulls of the rows other than bends."""
-        (points, _, links), forces = self.parts, fixed.copy()
+    def add_forces(self, forces: Array, pulls: Array) -> Array:
+        """Add to the forces on the points the pulls of the rows other than bends."""
+        points, _, links = self.parts
         np.add.at(forces, self.places, pulls[points])
         np.add.at(forces, self.linked[0], pulls[links])
         np.add.at(forces, self.linked[1], -pulls[links])
         return forces
 
-    def balance(self, fixed: Array, pulls: Array, shares: Array, v: Array) -> None:
-        """Move v towards the pulls on all bends that balance those forces."""
-        knots, forces = self.parts[1], self.forces(fixed, pulls)
+    def balance(self, forces: Array, pulls: Array, shares: Array, v: Array) -> None:
+        """Move v towards the pulls on all bends that balance those forces and the knots' pulls."""
         at_starts = np.zeros(len(self._first))
-        at_starts[self._bent] = pulls[knots]
+        at_starts[self._bent] = pulls[self.parts[1]]
         gathered = self._gather(forces, at_starts)
         b_splines.balance(self.order, self._spline, forces, at_starts, gathered, shares, v)
 

@@ -67,6 +67,15 @@ class OrderedChains:
         step = np.exp(np.log(self.bends.steps).mean())
         return float(limit / (force * step**degree)) ** (1 / (degree + 1))
 
+    def linked(self, links: Array) -> Array:
+        """The places that these links hold below, and above."""
+        pair = links // self.length
+        return (self.pairs.T.take(pair, axis=1) - pair) * self.length + links
+
+    def bends_of(self, x: Array, rows: Array) -> Array:
+        taps, gains = (a.take(rows, 0, mode="clip") for a in (self.bends.taps, self.bends.gains))
+        return np.sum(taps * x[rows[:, None] + np.arange(taps.shape[1])], axis=1) / gains
+
     def by_term(self, on_points: Array, on_bends: Array, on_links: Array) -> list[Any]:
         """The terms' multipliers, from those of the method's own rows."""
         bends = self.bends
@@ -84,7 +93,7 @@ def read_ordered_chains(composite: Composite) -> OrderedChains:
             "it needs one piecewise linear or Huber loss and exactly one term on differences"
         )
     loss, penalty = sorted(costs, key=lambda term: not term.offset.any())
-    bends = read_bends(penalty, range(1, 5), "differences of order 1 to 4")
+    bends = read_bends(penalty, range(2, 5), "differences of order 2 to 4")
     lo, hi = bends.limits_of_bends
     if not (lo.max() < 0 < hi.min()):
         raise UnsupportedProblemError(f"the term {penalty.name} leaves some bends free")
@@ -115,7 +124,9 @@ def _rows(term: Term, most: int) -> sp.csr_array | None:
     return matrix if matrix.data.all() and np.diff(matrix.indptr).max() <= most else None
 
 
-def _read_points(term: Term, places: Array, slopes: Array) -> tuple[tuple[Array, ...], Source, Array]:
+def _read_points(
+    term: Term, places: Array, slopes: Array
+) -> tuple[tuple[Array, ...], Source, Array]:
     function, shape = term.function, term.operator.shape
     assert isinstance(function, Piecewise)
     if (matrix := _rows(term, 1)) is None:

@@ -1,0 +1,39 @@
+"""Stretches of time, each with its own mu and its own step lengths.
+
+On a long chain some row always cuts a step short. It then holds back only its neighbourhood, and
+what the unequal steps leave unbalanced is a residual like any other for the next step.
+"""
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.solvers.spline_barrier.structure import OrderedChains
+
+CELL = 2.0  # In the chains' spans. The first knots are two cells apart.
+CELLS_IN_BLOCK = 4
+FADING = 1.5  # The largest ratio between neighbouring blocks.
+
+
+class Blocks:
+    """Chains that are ordered share their blocks."""
+
+    def __init__(self, chains: OrderedChains) -> None:
+        self._length, self.cell = (
+            chains.length,
+            int(np.clip(CELL * chains.span, 2, chains.length / 8)),
+        )
+        self._width = self.cell * CELLS_IN_BLOCK
+        self._slope = np.log(FADING) * np.arange(-(-chains.length // self._width))
+        self._stride = 0 if len(chains.pairs) else len(self._slope)
+        self.count = len(self._slope) + self._stride * (chains.count - 1)
+
+    def of(self, places: Array) -> Array:
+        chain = places // self._length
+        return (places - chain * self._length) // self._width + self._stride * chain
+
+    def faded(self, values: Array) -> Array:
+        """The least values that are no smaller, and change gradually from block to block."""
+        logs = np.log(values).reshape(-1, len(self._slope))
+        logs = np.maximum.accumulate(logs + self._slope, axis=1) - 2 * self._slope
+        logs = np.maximum.accumulate(logs[:, ::-1], axis=1)[:, ::-1] + self._slope
+        return np.exp(logs).reshape(values.shape)
