@@ -61,7 +61,7 @@ def _entry(rank: Array, ends: Array, one: int, other: int) -> Any:
 
 @lean_kernel
 def factor(order: Order, rows: Any, weights: Array, band: Array, skyline: Any) -> None:
-    """Factorise A' W A as L D L', keeping 1 / D. The factor and the scratch `band` come as zeros."""
+    """Factorise A' W A as L D L', keeping 1 / D. The factor and `band` come as zeros."""
     m, (first, values, count), (rank, ends, lower) = len(order), rows, skyline
     for i in range(len(first)):
         row, start = i if i < count else i + count - len(first), first[i]

@@ -14,7 +14,7 @@ NEAR = 1.5  # Times mu: the cost of its residual within which a point is in use.
 
 @lean_vector_part
 def _nearest(places: Array, y: Array, x: Array, start: int, stop: int) -> Any:
-    """The residuals nearest to zero on either side. Doubles of one sign are ordered as their bits."""
+    """The residuals nearest to zero on either side. Those of one sign are ordered by their bits."""
     above, below = np.uint64(2**63 - 1), np.int64(-1)
     for i in range(np.uint64(start), np.uint64(stop)):
         r = np.float64(x[np.uint64(places[i])] - y[i])

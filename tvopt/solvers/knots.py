@@ -54,13 +54,14 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
 
 def _plan_barrier(composite: Composite, options: Options, memory: Memory, tol: float) -> Plan:
     chains = spline_barrier.read_ordered_chains(composite)
+    splines = "ordered splines" if len(chains.pairs) else "a spline"
     return Plan(
         lambda: _or_handed_over(
             spline_barrier.run(chains, options, memory, tol), composite, options, memory
         ),
         tol,
         "the terms are a kinked loss on single unknowns and a cost on the bends of "
-        f"{'ordered splines' if len(chains.pairs) else 'a spline'} of degree {len(chains.bends.order) - 1}",
+        f"{splines} of degree {len(chains.bends.order) - 1}",
         BYTES_PER_ROW * sum(term.operator.rows for term in composite.terms),
         preferred=spline_barrier.is_faster(chains),
         warm_starts=bool(options.warm_start),

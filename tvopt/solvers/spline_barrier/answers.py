@@ -17,8 +17,9 @@ from tvopt.kernels.local_barrier import S, T, V
 from tvopt.solvers.base import Outcome
 from tvopt.solvers.chains.answers import ROUNDING, in_groups
 from tvopt.solvers.chains.structure import Bends, frozen
-from tvopt.solvers.spline_barrier.iterate import SplineIterate, WarmStart
+from tvopt.solvers.spline_barrier.iterate import SplineIterate
 from tvopt.solvers.spline_barrier.structure import OrderedChains
+from tvopt.solvers.spline_barrier.warm_starts import WarmStart
 
 REAL, DOUBTFUL = 0.5, 0.02  # The share of its slack that the predictor takes from such a row.
 ROOM = 0.05  # Of the tolerance: how far all multipliers shrink, so that they can take up rounding.
@@ -74,10 +75,7 @@ class Conclusion:
         return Outcome.of(found.verdict, status, found.x, self._point.count, **more)
 
     def warm_start(self) -> WarmStart:
-        chains, (lo, hi) = self._point.chains, self._point.chains.bends.limits_of_bends
-        return WarmStart(
-            chains.length, self._x, self._bent, self._v / np.where(self._v > 0, hi, -lo)
-        )
+        return WarmStart(self._point.chains, self._x, self._bent, self._v)
 
     def _spline_near(self, near: Array, pulls: Array) -> Array:
         """Rounding is made up for at the knots. Drop any that this turns against its pull."""

@@ -9,7 +9,7 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.solvers.spline_barrier.structure import OrderedChains
 
-CELL = 2.0  # In the chains' spans. The first knots are two cells apart.
+CELL = 1.5  # In the chains' spans. The first knots are two cells apart.
 CELLS_IN_BLOCK = 4
 FADING = 1.5  # The largest ratio between neighbouring blocks.
 

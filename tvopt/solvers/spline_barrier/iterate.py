@@ -1,7 +1,7 @@
 """A primal-dual barrier on the rows that matter, which are chosen anew after every step."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,20 +13,13 @@ from tvopt.solvers.spline_barrier.blocks import Blocks
 from tvopt.solvers.spline_barrier.rows import WorkingRows
 from tvopt.solvers.spline_barrier.space import SplineSpace
 from tvopt.solvers.spline_barrier.structure import OrderedChains
+from tvopt.solvers.spline_barrier.warm_starts import WarmStart
 
-FIRST_MU, WARM_MU = 4.0, 0.04  # Times the typical cost of a residual.
-WARM_SLACK = 0.03
-CENTRING, BOUNDARY = 0.3, 0.95
+FIRST_MU, WARM_MU = 4.0, 0.1  # Times the typical cost of a residual.
+WARM_SLACK = 0.1  # Of its limit: the least for a knot at a warm start.
+CENTRING, BOUNDARY = 0.3, 0.93
 JAMMED, MOST_RELIEF = 0.2, 10.0  # After a shorter step, mu aims higher by up to this factor.
 WORTH_TWO_LANES = 30_000  # Rows or points.
-
-
-class WarmStart(NamedTuple):
-    length: int
-    x: Array
-    knots: Array
-    loads: Array
-    """Each bend's multiplier, as a share of its limit."""
 
 
 class SplineIterate:
@@ -66,9 +59,9 @@ class SplineIterate:
         return misfit
 
     def _start_warm(self, start: WarmStart) -> float:
-        rows, (lo, hi) = self.rows, self.chains.bends.limits_of_bends
+        rows = self.rows
         self.x[:] = self.ahead[:] = start.x - self.level
-        self.v[:] = start.loads * np.where(start.loads > 0, hi, -lo)
+        self.v[:] = start.multipliers(self.chains)
         misfit = self._cost(self.x[rows.places] - rows.y)
         rows.mu[:], rows.knots = WARM_MU * misfit, np.union1d(rows.knots, start.knots)
         rows.begin(self.x, self.v, WARM_SLACK)
@@ -80,7 +73,11 @@ class SplineIterate:
         rows = self.rows
         self.ids, self._masses = rows.listed()
         self.space = SplineSpace(self.chains, rows.knots, rows.places[rows.points], rows.links)
-        self._pushed = self.space.project(rows.fixed)
+
+    def _both(self, *runs: Callable[[], Any]) -> list[Any]:
+        if len(self.x) < WORTH_TWO_LANES:
+            return [run() for run in runs]
+        return parallel_map(lambda run: run(), runs)
 
     def _in_lanes(self, run: Callable[[int, slice], Any]) -> list[Any]:
         """The lanes do not depend on the cores, so the answer does not either."""
@@ -94,7 +91,8 @@ class SplineIterate:
         self._in_lanes(
             lambda _, at: local_barrier.linearise(table, ids[at], weights[at], loads[at])
         )
-        self.space.factor(weights)
+        space, fixed = self.space, self.rows.fixed
+        self._pushed = self._both(lambda: space.project(fixed), lambda: space.factor(weights))[0]
         return (weights, loads, dr), self.space.solve(loads, self._pushed, dr)
 
     def step(self, least_gap: float) -> None:
@@ -140,7 +138,6 @@ class SplineIterate:
             space.balance(space.add_forces(fixed, pulls), pulls, dual, self.v)
             return rows.choose_knots(self.v)
 
-        each = parallel_map if len(self.x) >= WORTH_TWO_LANES else map
-        is_broken = list(each(lambda run: run(), (in_x, in_v)))
+        is_broken = self._both(in_x, in_v)
         self.is_feasible = self._lengths.min() == 1 and not any(is_broken)
         self._settle()

@@ -9,7 +9,8 @@ from tvopt.solvers.spline_barrier.answers import Conclusion
 from tvopt.solvers.spline_barrier.iterate import SplineIterate
 from tvopt.solvers.spline_barrier.structure import OrderedChains
 
-LEAST_SIZE, LEAST_SPAN = 6000, 4.0
+LEAST_ROWS = 40_000
+LEAST_SPAN, LEAST_SPAN_ALONE = 5.0, 12.0  # Chains in no order make a narrower band.
 MOST_STEPS, MOST_CHECKS = 100, 3
 AIM = 0.2  # Of the tolerance: the barrier's own gap at the first check.
 EXACT = 1e-9  # A start that misses the data by less leaves no scale for mu.
@@ -19,16 +20,17 @@ STALLED = "The search over knots stalled. Try method='interior_point'."
 
 
 def is_faster(chains: OrderedChains) -> bool:
-    """Whether to expect so, against the interior point method on all rows."""
-    return chains.composite.size >= LEAST_SIZE and chains.span >= LEAST_SPAN
+    """Than the interior point method. Under a Huber loss most points stay in use, and it is not."""
+    rows = len(chains.points[0]) + chains.length * (chains.count + len(chains.pairs))
+    least = LEAST_SPAN if len(chains.pairs) else LEAST_SPAN_ALONE
+    return rows >= LEAST_ROWS and chains.span >= least and not chains.points[4].any()
 
 
 def run(chains: OrderedChains, options: Options, memory: Memory, tol: float) -> Outcome:
     """An outcome that is `inaccurate` leaves the problem to the interior point method."""
     start = memory.get("spline") if options.warm_start else None
-    is_alike = start is not None and len(start.x) == chains.composite.size
     with np.errstate(all="ignore"):
-        point = SplineIterate(chains, start if is_alike and start.length == chains.length else None)
+        point = SplineIterate(chains, start if start and start.suits(chains) else None)
         end, aim, checks = None, AIM * tol, 0
         status: Status = "inaccurate"
         while point.misfit > EXACT and point.count < MOST_STEPS and checks < MOST_CHECKS:

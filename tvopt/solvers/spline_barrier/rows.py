@@ -14,7 +14,7 @@ from tvopt.solvers.chains.structure import frozen
 from tvopt.solvers.spline_barrier.blocks import Blocks
 from tvopt.solvers.spline_barrier.structure import OrderedChains
 
-KNOT_MASS, LINK_MASS = 10.0, 3.0  # Such a row stands for its neighbours too.
+KNOT_MASS, LINK_MASS = 15.0, 3.0  # Such a row stands for its neighbours too.
 TIGHTER = 0.2  # Of its neighbours' slack: how much less a row must have to come into use.
 LEAST_SLACK = 0.3  # Of its neighbours', for a row that comes into use.
 NO_LIMIT = 1e20  # Times a point's force: the upper limit of a link's multiplier.
