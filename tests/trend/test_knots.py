@@ -145,3 +145,17 @@ def test_a_lookalike_is_refused(name):
     x = cp.Variable(30)
     with pytest.raises(tvopt.UnsupportedProblemError, match="knots"):
         tvopt.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - Y) + REFUSED[name](x))), "knots")
+
+
+@pytest.mark.parametrize("varied", [False, True])
+def test_lines_with_a_knot_at_most_points_start_from_a_guess(varied):
+    rng, y, arguments = np.random.default_rng(1), lines(4000), {}
+    if varied:
+        y[rng.random(4000) < 0.02] = np.nan
+        arguments = {"times": np.cumsum(rng.uniform(0.5, 2, 4000)), "weights": 1 + rng.random(4000)}
+    problem = trend.build(y, 1.0, **arguments)
+    solution = tvopt.solve(problem)
+    assert (solution.method, solution.status) == ("knots", "optimal")
+    assert solution.iterations < np.log2(solution.terms["roughness"].off_kink.sum())
+    barrier = tvopt.solve(problem, "interior_point")
+    assert barrier.bound <= solution.objective <= barrier.objective * (1 + 1e-10)

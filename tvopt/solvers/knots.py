@@ -1,9 +1,9 @@
 """Trend filters of degree 1 to 3, solved over their knots alone.
 
-The answer is a spline. With a check, absolute or Huber loss `spline_barrier` finds it. With
+The answer is a spline. With a check, absolute or Huber loss, `spline_barrier` finds it. With
 squares, a round of an active-set method costs two passes over the points that are near a change,
 where a barrier method factorises every row. Nearly every point is a knot at the smallest lams;
-there, and where rounding keeps the gap open, the interior point method takes over.
+there, above degree 1, and where rounding keeps the gap open, the interior point method takes over.
 """
 
 from dataclasses import replace
@@ -22,11 +22,13 @@ from tvopt.solvers import spline_barrier
 from tvopt.solvers.base import SECOND_ORDER_TOL, Apart, Memory, Options, Outcome, Plan
 from tvopt.solvers.chains import ChainAnswer, Chains, in_groups, read_chains
 from tvopt.solvers.chains.gaps import centre_gaps
+from tvopt.solvers.chains.guesses import guess_bends
 from tvopt.solvers.chains.structure import is_square
 
 BYTES_PER_UNKNOWN, BYTES_PER_ROW = 150, 250
 MOST_ROUNDS = 500
-SAMPLE, CROWDED = 400, {3: 0.35, 4: 0.12}  # By order, the share of knots at which the two tie.
+# By order, the share of knots from which a guess pays, or else the interior point method does.
+SAMPLE, CROWDED = 400, {2: 0.3, 3: 0.35, 4: 0.12}
 WINDOW, MARGIN = 4096, 512
 LONG_COLD, LONG_WARM = 3 * WINDOW, 16 * WINDOW  # The lengths from which windows go first.
 
@@ -69,8 +71,14 @@ def _plan_barrier(composite: Composite, options: Options, memory: Memory, tol: f
 
 
 def _run(chains: Chains, options: Options, memory: Memory, tol: float) -> Outcome:
-    is_crowded = not options.max_iter and _is_crowded(chains)
-    if is_crowded and (other := _handed_over(chains.composite, options, memory)):
+    if len(chains.order) == 2:
+        if "bends" not in memory and _is_crowded(chains):
+            memory["bends"] = guess_bends(chains)
+    elif (
+        not options.max_iter
+        and _is_crowded(chains)
+        and (other := _handed_over(chains.composite, options, memory))
+    ):
         return other
     answer, bends, rounds = _solve(chains, options, memory)
     status: Status = "inaccurate"
@@ -106,9 +114,9 @@ def _handed_over(composite: Composite, options: Options, memory: Memory) -> Outc
 
 
 def _is_crowded(chains: Chains) -> bool:
-    """Whether a stretch in the middle has so many knots that a barrier would be faster."""
+    """Whether a stretch in the middle has too many knots for a search from none."""
     start, stop = chains.spans[len(chains.spans) // 2]
-    if len(chains.order) not in CROWDED or stop - start < 5 * SAMPLE:
+    if stop - start < 5 * SAMPLE:
         return False
     first, bends = (start + stop) // 2, np.zeros(chains.composite.size)
     _sketch(chains, np.array([[first, first + SAMPLE] * 2]), np.empty(0), bends, MOST_ROUNDS)

@@ -5,12 +5,11 @@ and the bend of any other. The kernel for squares then supplies the last digits.
 """
 
 from math import frexp, ldexp
-from typing import Any
 
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.certificate import judge
+from tvopt.certificate import Effort, judge
 from tvopt.forms.solution import Status
 from tvopt.kernels import knots
 from tvopt.kernels.local_barrier import S, T, V
@@ -51,27 +50,18 @@ class Conclusion:
     def outcome(self, status: Status) -> Outcome:
         """`status` is the one for a gap that is open."""
         chains, rows, kept = self._point.chains, self._point.rows, 1 - ROOM * self._tol
-        arrangement, terms = chains.bends.arrangement, chains.composite.terms
-        on_points, self._v, on_links = self._balanced(
-            kept * rows.fixed, kept * rows.pulls, kept * self._pulls
-        )
+        arrangement, numbers = chains.bends.arrangement, (rows.fixed, rows.pulls, self._pulls)
+        on_points, self._v, on_links = self._balanced(*(kept * each for each in numbers))
         duals = chains.by_term(on_points - chains.tilts, self._v, on_links)
 
         def correct(residual: Array) -> list[Array | None]:
             forces = arrangement.lay_unknowns(residual).copy()
             return chains.by_term(*self._balanced(forces, 0 * rows.pulls, 0 * self._pulls))
 
-        x, effort = (
-            arrangement.take_unknowns(self._x),
-            "usual" if status == "inaccurate" else "quick",
-        )
+        effort: Effort = "usual" if status == "inaccurate" else "quick"
+        x, message = arrangement.take_unknowns(self._x), ROUNDING if effort == "usual" else ""
         found = judge(chains.composite, x, duals, self._tol, effort, correct=correct)
-        off_kink = chains.by_term(*self._off_kink())
-        more: dict[str, Any] = {"duals": found.duals, "message": ROUNDING * (effort == "usual")}
-        more["off_kink"] = [
-            np.ones(t.operator.shape, bool) if m is None else m != 0
-            for t, m in zip(terms, off_kink)
-        ]
+        more = {"duals": found.duals, "off_kink": self._off_kink(), "message": message}
         return Outcome.of(found.verdict, status, found.x, self._point.count, **more)
 
     def warm_start(self) -> WarmStart:
@@ -96,32 +86,32 @@ class Conclusion:
             space.solve(-pulls, pushed, dr)
             pulls += self._weights * dr
         space.add_forces(forces, pulls)
-        acts = ((self._room > 0) | (forces != 0)).reshape(chains.count, -1)
-        room = np.maximum(self._room, NO_ROOM * self._room.max()).reshape(acts.shape)
-        for row, first, last in zip(room, acts.argmax(axis=1), acts[:, ::-1].argmax(axis=1)):
-            row[:first] = row[len(row) - last :] = 0.0  # There v must be exactly zero.
-        y = np.divide(forces, -room.ravel(), out=forces, where=room.ravel() > 0)
-        v = _fit(chains.bends, y, room.ravel(), self._knots, pulls[space.parts[1]][self._is_real])[
-            1
-        ]
+        room, at_knots = self._room_for(forces), pulls[space.parts[1]][self._is_real]
+        y = np.divide(forces, -room, out=forces, where=room > 0)
+        v = _fit(chains.bends, y, room, self._knots, at_knots)[1]
         on_points, on_links = self._spread(pulls, on_points, 0.0)
         return on_points, v, on_links
 
-    def _off_kink(self) -> tuple[Array, ...]:
-        is_knot, is_off = np.zeros(len(self._x)), np.ones(len(self._point.rows.y))
+    def _room_for(self, forces: Array) -> Array:
+        """Each place's share in the rounding. Beyond all forces v is zero, so it has none."""
+        acts = ((self._room > 0) | (forces != 0)).reshape(self._point.chains.count, -1)
+        room = np.maximum(self._room, NO_ROOM * self._room.max()).reshape(acts.shape)
+        for row, first, last in zip(room, acts.argmax(axis=1), acts[:, ::-1].argmax(axis=1)):
+            row[:first] = row[len(row) - last :] = 0.0
+        return room.ravel()
+
+    def _off_kink(self) -> list[Array]:
+        chains, is_knot = self._point.chains, np.zeros(len(self._x))
         is_knot[self._knots] = 1.0
-        is_off, is_apart = self._spread(self._is_off, is_off, 1.0)
-        return is_off, is_knot, is_apart
+        is_off, is_apart = self._spread(self._is_off, np.ones(len(self._point.rows.y)), 1.0)
+        marks = zip(chains.composite.terms, chains.by_term(is_off, is_knot, is_apart))
+        return [np.ones(t.operator.shape, bool) if own is None else own != 0 for t, own in marks]
 
     def _spread(self, values: Array, on_points: Array, idle: float) -> tuple[Array, Array]:
         """From the rows in use to all points and links."""
-        chains, rows, (points, _, links) = (
-            self._point.chains,
-            self._point.rows,
-            self._point.space.parts,
-        )
+        chains, rows, parts = self._point.chains, self._point.rows, self._point.space.parts
         on_links = np.full(len(chains.pairs) * chains.length, idle)
-        on_points[rows.points], on_links[rows.links] = values[points], values[links]
+        on_points[rows.points], on_links[rows.links] = values[parts[0]], values[parts[2]]
         return on_points, on_links
 
 

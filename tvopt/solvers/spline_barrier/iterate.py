@@ -7,7 +7,7 @@ import numpy as np
 
 from tvopt.arrays import Array, inner
 from tvopt.kernels import local_barrier
-from tvopt.kernels.local_barrier import M, P
+from tvopt.kernels.local_barrier import M, P, T, V
 from tvopt.runtime.threads import parallel_map
 from tvopt.solvers.spline_barrier.blocks import Blocks
 from tvopt.solvers.spline_barrier.rows import WorkingRows
@@ -50,7 +50,10 @@ class SplineIterate:
         rows.mu[:] = spread
         rows.begin(None, self.v, 1.0)
         self._settle()
+        links = self.ids[self.space.parts[2]]
+        rows.table[links, V] = 0.0  # They would push the chains apart, and off the data.
         misfit = self._cost(self.predict()[0][2][:count] - rows.y)
+        rows.table[links, V] = rows.table[links, T]
         shrink = np.divide(FIRST_MU * misfit, spread)
         rows.mu *= shrink
         for lines in (slice(count), self.ids[count:]):

@@ -59,7 +59,8 @@ class WorkingRows:
         r = x[self.places] - self.y
         self._enter_points(self.points, r > 0, self._slacks(self.points, r > 0, r)[0], r)
         self._enter_knots(self.knots, v, self._chains.bends_of(x, self.knots), least)
-        self._enter_links(self.links, *[self._excess(x, self.links)] * 2)
+        excess = self._excess(x, self.links)
+        self._enter_links(self.links, excess, excess)
 
     def choose_points(self, x: Array, ahead: Array) -> bool:
         """As the next two: change the rows in use, and say if the step has broken any other."""
