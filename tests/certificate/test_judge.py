@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import tvopt
-from tvopt.certificate import judge, least_norm, rays
+from tvopt.certificate import judge, projection, rays
 from tvopt.compiler import compile_problem
 from tvopt.frontend.solving import prepare
 from tvopt.problems import (
@@ -160,14 +160,12 @@ def test_an_exact_polynomial_on_uneven_times_is_optimal(degree, seed):
     assert solution.status == "optimal" and solution.objective < 1e-6
 
 
-def test_a_gap_too_large_to_balance_ends_on_an_estimate_that_says_so(monkeypatch):
-    y = volatility.simulate((40, 12, 30), seed=0).y
-    y[:, :, 8:22] = np.nan
-    proved = tvopt.solve(volatility.build(y, 1, 1), "admm")
-    monkeypatch.setattr(least_norm, "MOST_OPERATIONS", 0)
-    monkeypatch.setattr(least_norm, "PLAIN_STEPS", 3)
-    estimated = tvopt.solve(volatility.build(y, 1, 1), "admm")
-    assert (proved.certified, estimated.certified) == (True, False)
-    assert (estimated.status, estimated.bound) == ("optimal", None)
-    assert estimated.objective - proved.bound <= 1e-4 * y.size
-    assert estimated.iterations <= 3 * proved.iterations
+@pytest.mark.parametrize("lams", [(1, 1), (0.5, 0.1), (20, 0.5)])
+def test_a_cube_with_solid_gaps_is_proved_with_no_linear_system(lams, monkeypatch):
+    y = volatility.simulate((30, 8, 20), seed=0).y
+    y[:, :, 6:15] = y[10:14] = np.nan
+    exact = tvopt.solve(volatility.build(y, *lams), "interior_point")
+    monkeypatch.delattr(projection, "least_norm")
+    rough = tvopt.solve(volatility.build(y, *lams), "admm")
+    assert rough.status == "optimal" and rough.certified
+    assert rough.bound <= exact.objective <= rough.objective <= rough.bound + 1e-4 * y.size

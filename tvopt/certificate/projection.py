@@ -16,7 +16,6 @@ from tvopt.functions.cone import SecondOrderCone
 from tvopt.runtime.machine import exceeds_memory
 
 ROUNDS = 10
-LARGE, ROUGH = 10_000, 1e-6
 SMALL_GROUP = 16
 INWARD = 1e-3  # The room of a multiplier at its limit, which can move only one way.
 COLLAPSED = 1e-6  # A column whose multipliers all shrink so much holds only noise around zero.
@@ -34,14 +33,6 @@ class Projection:
         self.energy = energy / max(self.starts[-1], 1)
         self.is_decisive = False
         """Whether a failure shows that no balanced point is near, and not just a lack of means."""
-
-        self.is_beyond_means = False
-        """Whether a system was too large to factorise, and too hard to solve without."""
-
-    @property
-    def may_give_up(self) -> bool:
-        """An exact solve is worth any effort. A rough one of a large problem costs less itself."""
-        return self.tol >= ROUGH and self.composite.size > LARGE
 
     @property
     def is_affordable(self) -> bool:
@@ -76,7 +67,7 @@ class Projection:
         records = [np.inf, np.inf, point.imbalance]
         for _ in range(ROUNDS):
             held |= point.failing
-            v, solved = self._step(point, held, stuck)
+            v = self._step(point, held, stuck)
             parts = list(point.v)
             for j, term, part in zip(self.moving, self.terms, np.split(v, self.starts[1:-1])):
                 parts[j] = part.reshape(term.operator.shape)
@@ -85,15 +76,13 @@ class Projection:
             point = point.absorbed() if local else point
             yield DualPoint(self.composite, parts), point
             records.append(min(point.imbalance, records[-1]))
-            is_idle = not solved and records[-1] > records[-2] / 100
-            self.is_beyond_means = is_idle and self.may_give_up
-            if self.is_beyond_means or point.is_balanced or not records[-1] < records[-4] / 10:
+            if point.is_balanced or not records[-1] < records[-4] / 10:
                 return
 
     def _joined(self, point: DualPoint) -> Array:
         return np.concatenate([point.v[j].ravel() for j in self.moving])
 
-    def _step(self, point: DualPoint, held: Array, stuck: Array) -> tuple[Array, bool]:
+    def _step(self, point: DualPoint, held: Array, stuck: Array) -> Array:
         v, size = self._joined(point), point.size
         # No multiplier should move by more than all that its columns hold. That makes the
         # accuracy relative in every column, whatever the units of the rows and the columns.
@@ -140,7 +129,7 @@ class Projection:
         collapsed = self.sizes.T @ (np.abs(v) - COLLAPSED * before) < 0
         if collapsed.any():
             v[self.sizes @ collapsed.astype(float) > 0] = 0
-        return v, solved
+        return v
 
 
 def _room(

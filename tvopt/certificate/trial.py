@@ -10,7 +10,7 @@ import numpy as np
 from tvopt.arrays import Array, inner
 from tvopt.certificate.duals import DualPoint
 from tvopt.certificate.primal import PrimalPoint
-from tvopt.certificate.projection import LARGE, Projection
+from tvopt.certificate.projection import Projection
 from tvopt.certificate.verdict import Verdict
 
 Effort = Literal["quick", "usual", "utmost"]
@@ -26,6 +26,7 @@ NEARLY_BALANCED = (
     1e-10  # Of a column. A flatter direction is too long for floating point to follow.
 )
 ZERO_LIKE = 1e-3
+LARGE = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +37,6 @@ class Judgement:
 
     duals: list[Array]
     """The multipliers behind the verdict."""
-
-    is_beyond_proof: bool = False
-    """Whether the system that would balance them is out of reach, so that trying again is idle."""
 
     @property
     def is_optimal(self) -> bool:
@@ -57,7 +55,7 @@ class Trial:
         if any(v is not inside for v, inside in zip(raw, self.given.v)):
             self.raw = DualPoint(self.composite, raw)
         self.best: Judgement | None = None
-        self.is_decisive = self.is_beyond_means = False
+        self.is_decisive = False
 
     @cached_property
     def anchor(self) -> DualPoint:
@@ -111,7 +109,6 @@ class Trial:
         energy = max(hope.size, abs(hope.objective - self.composite.constant))
         projection = Projection(self.composite, self.primal.x, energy, self.tol)
         if not (np.isfinite(energy) and projection.is_affordable):
-            self.is_beyond_means = projection.may_give_up
             return
         few_fail = 0 < absorbed.failing.mean() < 0.5 and (absorbed is not self.given or not whole)
         for local in [True] * bool(few_fail) + [False] * whole:
@@ -120,9 +117,6 @@ class Trial:
                     yield inside
                 elif not local or self._is_near(inside):
                     yield self._shrunk(stepped, slight)
-            if projection.is_beyond_means:
-                self.is_beyond_means = True
-                return
             # A method can iterate for less than a large system costs.
             if self.best and self.effort == "usual" and self.composite.size > LARGE:
                 break
@@ -195,11 +189,9 @@ class Trial:
             trusted = bool(np.all(left <= NEARLY_BALANCED * size))
         else:
             typical = np.where(self.anchor.size > 0, 0.0, np.median(size))
-            # Iterating until every column passed would take many times the solve itself.
-            share = np.sqrt(self.tol) if self.is_beyond_means else 0.1 * self.tol
-            trusted = bool(np.all(left <= share * (size + typical)))
+            trusted = bool(np.all(left <= 0.1 * self.tol * (size + typical)))
         verdict = replace(found.verdict, lower=lower, certified=False, trusted=trusted)
-        guess = replace(found, verdict=verdict, is_beyond_proof=self.is_beyond_means)
+        guess = replace(found, verdict=verdict)
         if self.best is None and is_final and not guess.is_optimal:
             poor = self._shrunk(self.raw, 1.0)
             if poor is not None and poor.is_balanced:

@@ -212,3 +212,14 @@ def _exp(value: float) -> float:
     t = value - exponent * LN2
     series = 1.0 + t * (1.0 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24))))
     return series * _from_bits((np.int64(np.int32(exponent)) + 1023) << 52)
+
+
+@vector_kernel
+def overshoot(new: Array, momentum: float, last: Array, ahead: Array) -> float:
+    """Go from `last` to `new`, and on to `ahead`. Return how much that move opposed the step."""
+    opposed = 0.0
+    for i in range(len(new)):
+        move = new[i] - last[i]
+        opposed += (ahead[i] - new[i]) * move
+        last[i], ahead[i] = new[i], new[i] + momentum * move
+    return opposed

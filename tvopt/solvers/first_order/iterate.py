@@ -46,6 +46,9 @@ class Metric(ABC):
     tied: Sequence[Sequence[int]] = ()
     """Sets of terms whose penalties should keep their ratios, because M is then simpler."""
 
+    is_separable = False
+    """Whether M is exactly the sum of rho A'A, and is solved with no sparse matrix."""
+
     @abstractmethod
     def update(self, rho: Array) -> None:
         """Take new penalties, one for each term."""
@@ -129,6 +132,18 @@ class AdmmIterate:
             return function(slab, pull)
 
         return self.map_slabs(on_slab)
+
+    def by_term(self, multipliers: list[Array]) -> list[Array]:
+        """The curved terms' multipliers in their shapes, among those of the linear terms."""
+        curved = {rows.index: y for rows, y in zip(self.terms, multipliers)}
+        duals = []
+        for index, term in enumerate(self.composite.terms):
+            if index in curved:
+                duals.append(curved[index].reshape(term.operator.shape))
+            else:
+                assert isinstance(term.function, Piecewise)
+                duals.append(np.broadcast_to(term.function.lo, term.operator.shape))
+        return duals
 
     def locate(self, slab: slice) -> tuple[Variable, slice]:
         """The variable that a slab belongs to, and its place there."""

@@ -36,6 +36,7 @@ class Kronecker(Metric):
         self.long: dict[int, sp.csr_array] = {}
         self.diagonal = [j for j, rows in enumerate(terms) if not self._place(j, rows)]
         self.linearised = [j for j in self.diagonal if terms[j].variable is None]
+        self.is_separable = not self.linearised
         self.tied = [list(g) for g, n in zip(self.grams[1:], shape[1:]) if g and n >= SHORTEST_FAST]
         self.reason = "the linear step separates by axis"
         if self.linearised:

@@ -2,20 +2,18 @@
 
 from copy import copy
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.certificate import Judgement, judge
-from tvopt.certificate.trial import MARGIN
 from tvopt.forms.composite import Composite
 from tvopt.forms.solution import Status
-from tvopt.functions import Piecewise
 from tvopt.solvers.base import FIRST_ORDER_TOL, Memory, Options, Outcome, Plan
 from tvopt.solvers.checkpoint import Checkpoint
 from tvopt.solvers.first_order import penalties, start
+from tvopt.solvers.first_order.balancing import balanced
 from tvopt.solvers.first_order.blas import serial_blas
 from tvopt.solvers.first_order.forecast import forecast
 from tvopt.solvers.first_order.iterate import AdmmIterate, Metric
@@ -61,6 +59,8 @@ def offer(
     unfused = sum(rows.count + composite.size for rows in terms if not rows.runs)
     running = 8.0 * (composite.size + unfused) + metric.memory
     checking = 8.0 * EVALUATION_ARRAYS * max(counts, default=0)
+    if metric.is_separable:  # Balancing holds two more sets of multipliers.
+        checking += running + 16.0 * sum(counts)
     needed = 8.0 * composite.size + 9.0 * sum(counts) + max(running, checking)
     return Plan(run, tol, metric.reason, needed, warm_starts=True)
 
@@ -78,7 +78,7 @@ class _AdmmSearch:
 
     next_look: int = 0
     last_look: penalties.Look = field(default_factory=list)
-    is_beyond_proof: bool = False
+    may_balance: bool = True
     is_measured: bool = False
 
     def run(self, memory: Memory) -> Outcome:
@@ -136,7 +136,7 @@ class _AdmmSearch:
             if gap <= CAUTIOUS * self.tol and self.count >= next_trial:
                 if options.rough:
                     return "feasible", None
-                if (found := self._judge()).is_optimal:
+                if (found := self._prove()).is_optimal:
                     return "optimal", found
                 del found
                 first_trial = first_trial or self.count
@@ -151,27 +151,19 @@ class _AdmmSearch:
                 return "time_limit", None
             checkpoint.save_if_due(self._state)
 
-    @property
-    def _duals(self) -> list[Array]:
-        point = self.point
-        curved = {rows.index: y for rows, y in zip(point.terms, point.y)}
-        duals = []
-        for index, term in enumerate(point.composite.terms):
-            if index in curved:
-                duals.append(curved[index].reshape(term.operator.shape))
-            else:
-                assert isinstance(term.function, Piecewise)
-                duals.append(np.broadcast_to(term.function.lo, term.operator.shape))
-        return duals
+    def _prove(self) -> Judgement:
+        duals = None
+        if self.metric.is_separable and self.may_balance:
+            duals = balanced(
+                self.point, self.metric, self.age // 2, lambda: self.options.seconds_left > 0
+            )
+            self.may_balance = duals is not None
+        return self._judge(duals)
 
-    def _judge(self) -> Judgement:
-        given = self.point.composite, self.point.x, self._duals, self.tol
-        ask = partial(judge, *given, unit=self.scales.length, per_observation=True)
-        if self.is_beyond_proof and (found := ask("quick")).verdict.forecast > MARGIN * self.tol:
-            return found
-        found = ask()
-        self.is_beyond_proof = found.is_beyond_proof
-        return found
+    def _judge(self, duals: list[Array] | None = None) -> Judgement:
+        point = self.point
+        given = point.composite, point.x, duals or point.by_term(point.y), self.tol
+        return judge(*given, unit=self.scales.length, per_observation=True)
 
     def _step(self, relax: float) -> None:
         self.point.step(self.metric, relax)
@@ -218,7 +210,7 @@ class _AdmmSearch:
                 point.y[j][:], point.rho[j] = y, rho * self.scales.rho[j]
 
     def _outcome(self, status: Status, found: Judgement | None) -> Outcome:
-        point, duals = self.point, self._duals
+        point, duals = self.point, self.point.by_term(self.point.y)
         off_kink = [np.broadcast_to(True, v.shape) for v in duals]
         for rows, y in zip(point.terms, point.y):
             off_kink[rows.index] = rows.off_kink(y)

@@ -1,0 +1,81 @@
+"""Balance the multipliers for the certificate, with the iteration's own linear step.
+
+The x step projects the multipliers onto c + A'y = 0, in the metric of the penalties. Clipping them
+to their domains is a second projection. Going back and forth, with Nesterov's momentum and the
+restarts of O'Donoghue and Candes (2015), reaches both sets at a linear rate. That needs no matrix,
+and it serves a grid with large gaps, whose unknowns have no loss that could absorb a residual.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from tvopt.arrays import Array
+from tvopt.certificate.duals import DualPoint
+from tvopt.forms.composite import Composite
+from tvopt.kernels import dual_steps
+from tvopt.solvers.first_order.iterate import AdmmIterate, Metric, curved_rows, map_quietly
+
+STRIDE, STRIDE_GROWTH = 10, 0.2  # A look at the balance costs about three steps.
+PATIENCE = 100  # The fewest steps that the imbalance is given to fall tenfold.
+
+
+class _Alternation(AdmmIterate):
+    """The problem with each function at infinity, where a dual step is a clip."""
+
+    def __init__(self, start: AdmmIterate) -> None:
+        terms = tuple(
+            replace(term, function=term.function.at_infinity(), offset=np.zeros(()))
+            for term in start.composite.terms
+        )
+        composite = Composite(start.composite.variables, terms)
+        super().__init__(composite, curved_rows(composite))
+        self.rho, self.run = start.rho, 0
+        self.y, self.inside = ([y.copy() for y in start.y] for _ in range(2))
+
+    def advance(self, slab: slice, step: Array, relax: float) -> None:
+        np.negative(step, out=self.ahead[slab])
+
+    def alternate(self, metric: Metric) -> None:
+        metric.descend(self, 1.0)
+        sources, momentum = [rows.read(self.ahead) for rows in self.terms], 1 - 3 / (self.run + 3)
+
+        def clip(number: int) -> float:
+            uphill = 0.0
+            for rows, source, y, inside, rho in zip(
+                self.terms, sources, self.y, self.inside, self.rho
+            ):
+                part = rows.part(number, self.parts)
+                clipped = y[part].copy()
+                rows.ascend(source, part, clipped, float(rho), 1.0)
+                uphill += dual_steps.overshoot(clipped, momentum, inside[part], y[part]) / rho
+            return uphill
+
+        self.run += 1
+        if sum(map_quietly(clip, range(self.parts))) > 0:
+            self.run = 0
+            for y, inside in zip(self.y, self.inside):
+                y[:] = inside
+
+
+def balanced(
+    point: AdmmIterate, metric: Metric, patience: int, has_time: Callable[[], bool]
+) -> list[Array] | None:
+    """Multipliers near the point's that the certificate can balance, or None if they stall."""
+    duals = DualPoint.inside(point.composite, point.by_term(point.y)).absorbed()
+    if duals.is_balanced:
+        return point.by_term(point.y)
+    alternation = _Alternation(point)
+    steps, record, since = 0, duals.imbalance, 0
+    while steps - since <= max(PATIENCE, patience) and has_time():
+        del duals
+        for _ in range(max(STRIDE, int(STRIDE_GROWTH * steps))):
+            alternation.alternate(metric)
+            steps += 1
+        duals = DualPoint(point.composite, point.by_term(alternation.inside)).absorbed()
+        if duals.is_balanced:
+            return duals.v
+        if duals.imbalance < record / 10:
+            record, since = duals.imbalance, steps
+    return None
