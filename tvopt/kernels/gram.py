@@ -218,11 +218,7 @@ def bound_additions(moments: Array, lower: Array, upper: Array, chosen: Array) -
 
 @vector_kernel
 def toeplitz_moments(design: Array, target: Array, gram: Array) -> bool:
-    """Fill in G and q and return True, if A is tall and constant along its diagonals.
-
-    That takes a pass over A where a product takes one for each column. Entries along a diagonal
-    of A'A share all but their first and last terms, and nothing is subtracted.
-    """
+    """Fill in G and q and return True, if A is tall and constant along its diagonals."""
     rows, size = design.shape
     if rows < 2 * size:
         return False
@@ -232,11 +228,23 @@ def toeplitz_moments(design: Array, target: Array, gram: Array) -> bool:
             differ |= here[j] != above[j]
         if differ:
             return False
-    series = np.empty(rows + size - 1)  # A[t, j] is series[t + size - 1 - j].
+    series = np.empty(rows + size - 1)
     for j in range(size):
         series[size - 1 - j] = design[0, j]
     for t in range(rows):
         series[t + size - 1] = design[t, 0]
+    lagged_moments(series, target, gram)
+    return True
+
+
+@vector_kernel
+def lagged_moments(series: Array, target: Array, gram: Array) -> None:
+    """Fill in G and q for a tall A[t, j] = series[t + size - 1 - j], in a pass for each lag.
+
+    Entries along a diagonal of A'A share all but their first and last terms, and nothing is
+    subtracted.
+    """
+    rows, size = len(target), len(gram) - 1
     for lag in range(size):
         # Entry (i, i + lag) sums series[s] * series[s + lag] over `rows` s, from last - i on.
         last, shared = size - 1 - lag, 0.0
@@ -257,4 +265,3 @@ def toeplitz_moments(design: Array, target: Array, gram: Array) -> bool:
             gram[i + lag, i] = gram[i, i + lag]
             if i > 0:
                 tail += series[rows + last - i] * series[rows + last - i + lag]
-    return True

@@ -9,7 +9,7 @@ from tvopt.arrays import Array, Shape, collapse, spread
 from tvopt.operators.base import Operator
 from tvopt.operators.combinations import Chain, Sum
 from tvopt.operators.matrices import AxisMatrix, Matrix, SparseMatrix
-from tvopt.operators.stencil import Stencil
+from tvopt.operators.stencil import Stencil, Tap
 
 MOST_DIAGONALS = 32  # A matrix with more is cheaper as a matrix than as a stencil.
 MOST_SUMMANDS = 8
@@ -90,14 +90,27 @@ def multiply_along(operator: Operator, matrix: Matrix, axis: int) -> Operator:
         part = broadcast(view(operator, lambda array: array[key]), shape)
         return scale(part, collapse(weight).reshape(-1, *trailing))
 
-    if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) < 0.25 * matrix.size:
+    if isinstance(matrix, np.ndarray) and _is_mostly_zero(matrix):
         matrix = sp.csr_array(matrix)
     if columns == 1:
         return term(0, 1, matrix @ np.ones(1))
-    diagonals = _full_diagonals(matrix) if isinstance(operator, Stencil) else []
-    if diagonals:
+    if not (isinstance(operator, Stencil) and (diagonals := _full_diagonals(matrix))):
+        return Chain.of(operator, AxisMatrix.of(matrix, operator.shape, axis))
+    if any(tap.weight.size > 1 for tap in operator.taps):
         return add([term(k, rows, matrix.diagonal(k)) for k in diagonals])
-    return Chain.of(operator, AxisMatrix.of(matrix, operator.shape, axis))
+    taps = []  # With constant weights, a diagonal only moves each tap along the axis.
+    whole = operator.viewed(lambda array: array) or operator  # Its weights have all the axes.
+    for k in diagonals:
+        factor = collapse(matrix.diagonal(k)).reshape(-1, *trailing)
+        for offset, strides, weight in whole.scaled(factor).taps:
+            taps.append(Tap(offset + k * strides[axis], strides, weight))
+    return Stencil.of(shape, operator.columns, taps)
+
+
+def _is_mostly_zero(matrix: Array) -> bool:
+    """A third of the rows is enough to show that a full matrix is not."""
+    parts = matrix[: len(matrix) // 3], matrix
+    return all(np.count_nonzero(part) < 0.25 * matrix.size for part in parts)
 
 
 def _full_diagonals(matrix: Matrix) -> list[int]:
@@ -105,12 +118,12 @@ def _full_diagonals(matrix: Matrix) -> list[int]:
     rows, columns = matrix.shape
     if rows > columns or matrix.size > MOST_DIAGONALS * rows:
         return []
-    entries = sp.coo_array(matrix)
-    offsets = entries.col - entries.row
-    if not entries.nnz or offsets.min() < 0 or offsets.max() > columns - rows:
+    row, column = np.nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.tocoo().coords
+    offsets = column - row
+    if not len(row) or offsets.min() < 0 or offsets.max() > columns - rows:
         return []
     occupied = np.flatnonzero(np.bincount(offsets))
-    well_filled = len(occupied) <= MOST_DIAGONALS and len(occupied) * rows <= 2 * entries.nnz
+    well_filled = len(occupied) <= MOST_DIAGONALS and len(occupied) * rows <= 2 * len(row)
     return occupied.tolist() if well_filled else []
 
 

@@ -104,10 +104,13 @@ class Stencil(Operator):
         """Columns and values, a row for each output and a column for each tap."""
         columns: Array = np.empty((self.rows, len(self.taps)), index)
         values = np.empty(columns.shape)
-        grid = np.indices(self.shape, index, sparse=True)
+        grid, places = np.indices(self.shape, index, sparse=True), dict[Shape, Array]()
+        weights = values.reshape(*self.shape, len(self.taps))
         for k, (offset, strides, weight) in enumerate(self.taps):
-            columns[:, k] = spread(offset + sum(i * s for i, s in zip(grid, strides)), self.shape)
-            values.reshape(*self.shape, len(self.taps))[..., k] = weight
+            if strides not in places:
+                places[strides] = spread(sum(i * s for i, s in zip(grid, strides)), self.shape)
+            np.add(places[strides], offset, out=columns[:, k])
+            weights[..., k] = weight
         return columns, values
 
     def triplets(self) -> Triplets:

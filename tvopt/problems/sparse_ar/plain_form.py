@@ -3,7 +3,8 @@
 Only then may a panel be fitted from sums of products, without building a problem for each series.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -12,6 +13,7 @@ import scipy.sparse as sp
 
 from tvopt.arrays import Array
 from tvopt.compiler import compile_problem
+from tvopt.compiler.digest import digest
 from tvopt.problems.sparse_ar.builder import formulate
 from tvopt.problems.sparse_ar.rules import Rules
 from tvopt.problems.sparse_ar.series import LaggedSeries
@@ -56,21 +58,40 @@ def plain_form(selector: Selector, sparsity: int, segments: int | None) -> Plain
     """
     random, order = np.random.default_rng(0), selector.rules.order
     count = segments and min(segments, 3)
-    forms = []
-    for size, level in ((1e-3, 0.0), (1e3, 0.5)):
-        x = size * (level + random.normal(size=(2 * order + 30) * (count or 1)))
-        try:
-            forms.append(_read(selector, LaggedSeries.read(x, order, count), sparsity))
-        except Exception:  # Not that form, or a builder that takes only the user's own series.
-            return None
-    first, second = forms
+    probes = []
+    try:
+        for size, level in ((1e-3, 0.0), (1e3, 0.5)):
+            x = size * (level + random.normal(size=(2 * order + 30) * (count or 1)))
+            series = LaggedSeries.read(x, order, count)
+            problem = selector.model(series).problem(sparsity=sparsity)
+            names = tuple(variable.name() for variable in problem.variables())
+            probes.append(_Probe(digest(problem), names, selector.rules, problem, series))
+        return _common_form(*probes)
+    except Exception:  # Not that form, or a builder that takes only the user's own series.
+        return None
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """Equal to another that states the same problem, whichever function made it."""
+
+    digest: str
+    names: tuple[str, ...]
+    rules: Rules
+    problem: cp.Problem = field(compare=False)
+    series: LaggedSeries = field(compare=False)
+
+
+@lru_cache(maxsize=4)
+def _common_form(*probes: _Probe) -> PlainForm | None:
+    first, second = (_read(probe.problem, probe.series, probe.rules) for probe in probes)
     if first is None or second is None:
         return None
     return first if all(np.allclose(a, b, 1e-9, 0) for a, b in zip(first, second)) else None
 
 
-def _read(selector: Selector, series: LaggedSeries, sparsity: int) -> PlainForm | None:
-    composite = compile_problem(selector.model(series).problem(sparsity=sparsity)).composite
+def _read(problem: cp.Problem, series: LaggedSeries, rules: Rules) -> PlainForm | None:
+    composite = compile_problem(problem).composite
     form, order, samples = recognise(composite), series.order, series.samples
     coef, gates = next(v for v in composite.variables if v.name == "coef"), form.gates
     places = np.arange(coef.span.start, coef.span.stop).reshape(len(samples), order)
@@ -86,7 +107,7 @@ def _read(selector: Selector, series: LaggedSeries, sparsity: int) -> PlainForm 
         if not np.allclose(found, found[0, 0] / plain[0, 0] * plain, 0, 1e-9 * found.max()):
             return None
     # The derived limit on the weights depends on the data, and cuts off nothing.
-    derived = replace(selector.rules, max_weight=None).weight_limit(samples)
+    derived = replace(rules, max_weight=None).weight_limit(samples)
     limits = [
         np.where(np.isclose(abs(limit), derived, 1e-9, 0), np.copysign(np.inf, limit), limit)
         for limit in (gates.lower[places], gates.upper[places])

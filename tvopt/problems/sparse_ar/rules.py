@@ -6,12 +6,13 @@ from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtri
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
-from tvopt.kernels.gram import toeplitz_moments
+from tvopt.kernels.gram import lagged_moments
 from tvopt.problems.common.inputs import check_count, check_number
+from tvopt.runtime.blas import serial_blas
 
 RIDGE = 1e-12  # Added to the Gram matrix, so that dependent lags get a huge but finite limit.
 
@@ -79,28 +80,35 @@ class Rules:
 
     def _derived_limit(self, sample: Array) -> float:
         """Weights that fit no worse than zero have |A w| <= 2 |y|, which limits each of them."""
-        design, reach = sample[:, 1:][:, self.columns], 2 * np.sqrt(np.sum(sample[:, 0] ** 2))
-        norms = np.sqrt(np.einsum("tk,tk->k", design, design))
-        if not norms.all():
-            design, norms = design[:, norms > 0], norms[norms > 0]
-        if not norms.size:
+        reach = 2 * np.sqrt(np.sum(sample[:, 0] ** 2))
+        design = sample[:, 1:][:, self.columns]
+        is_positive = self.nonnegative and all(rows.min() >= 0 for rows in (design[:8], design))
+        # Lags that are never negative cannot cancel, so their products are not needed.
+        if is_positive:
+            products = np.diag(np.einsum("tk,tk->k", design, design))
+        else:
+            products = _products(design)
+        used = products.diagonal() > 0
+        if not used.any():
             return 0.0
-        if self.nonnegative and all(rows.min() >= 0 for rows in (design[:8], design)):
-            return float(reach / norms.min())  # No lag can cancel another.
-        cosines = _products(design) / norms / norms[:, None]
+        norms = np.sqrt(products.diagonal()[used])
+        cosines = products[used][:, used] / norms / norms[:, None]
         if self.nonnegative and cosines.min() >= 0:
             return float(reach / norms.min())
-        identity = np.eye(len(norms))
-        root = np.linalg.cholesky(cosines + RIDGE * max(1, len(norms) / 100) * identity)
-        inverse = solve_triangular(root, identity, lower=True, check_finite=False)
+        cosines.flat[:: len(norms) + 1] += RIDGE * max(1, len(norms) / 100)
+        with serial_blas():
+            inverse, _ = dtrtri(np.linalg.cholesky(cosines), lower=True)
         return float(reach * np.max(np.linalg.norm(inverse, axis=0) / norms))
 
 
 def _products(design: Array) -> Array:
-    """A'A, which for consecutive lags of one series takes a single pass."""
-    design, moments = np.array(design, order="C"), np.empty((design.shape[1] + 1,) * 2)
-    is_lagged = toeplitz_moments(design, np.zeros(len(design)), moments)
-    return moments[:-1, :-1] if is_lagged else design.T @ design
+    """A'A. The strides tell if A is a window that slides along one series."""
+    rows, size = design.shape
+    if design.strides[0] != -design.strides[1] or rows < 2 * size:
+        return design.T @ design
+    moments = np.empty((size + 1, size + 1))
+    lagged_moments(np.append(design[0, ::-1], design[1:, 0]), np.zeros(rows), moments)
+    return moments[:-1, :-1]
 
 
 def _lags(given: Any, argument: str, order: int) -> tuple[int, ...]:

@@ -10,11 +10,11 @@ from tvopt.arrays import Array
 from tvopt.certificate import Judgement, judge
 from tvopt.forms.composite import Composite
 from tvopt.forms.solution import Status
+from tvopt.runtime.blas import serial_blas
 from tvopt.solvers.base import FIRST_ORDER_TOL, Memory, Options, Outcome, Plan
 from tvopt.solvers.checkpoint import Checkpoint
 from tvopt.solvers.first_order import penalties, start
 from tvopt.solvers.first_order.balancing import balanced
-from tvopt.solvers.first_order.blas import serial_blas
 from tvopt.solvers.first_order.forecast import forecast
 from tvopt.solvers.first_order.iterate import AdmmIterate, Metric
 from tvopt.solvers.first_order.rows import Rows

@@ -1,4 +1,4 @@
-"""Keep BLAS on one thread while our own threads call it, or the two would fight over the cores."""
+"""Keep BLAS on one thread. Beside ours, or on a busy machine, its threads wait for each other."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
