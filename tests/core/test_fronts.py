@@ -1,4 +1,4 @@
-"""The sparse factorisation, and the choice between it and Clarabel."""
+"""The sparse factorisations, and the choice between them and Clarabel."""
 
 import cvxpy as cp
 import numpy as np
@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import tvopt
 from benchmarks.gallery import GALLERY, minimise
-from tvopt.solvers.interior_point import dissection, front_layout, structure
+from tvopt.solvers.interior_point import dissection, front_layout, ordering, pivots, search
 from tvopt.solvers.interior_point.fronts import FrontalSystem
 
 
@@ -31,7 +31,15 @@ def system_for(matrix, prior):
     return FrontalSystem(fronts.lay_out(), prior, (none, none))
 
 
-@pytest.mark.parametrize("least_to_split", [0, np.inf])
+def pivoted_system_for(matrix, prior):
+    order, none = (
+        pivots.PivotOrder.within(matrix, np.arange(matrix.shape[0]), 1e8),
+        np.zeros(0, int),
+    )
+    return pivots.PivotedSystem(order, prior, np.ones(sum(matrix.shape)), (none, none))
+
+
+@pytest.mark.parametrize("least_to_split", [0, np.inf, None])
 @pytest.mark.parametrize("name", PATTERNS)
 def test_the_newton_system_against_a_dense_solve(name, least_to_split, monkeypatch):
     monkeypatch.setattr(front_layout, "LEAST_TO_SPLIT", least_to_split)
@@ -41,7 +49,7 @@ def test_the_newton_system_against_a_dense_solve(name, least_to_split, monkeypat
     matrix.data = random.normal(size=matrix.nnz)
     height, size = matrix.shape
     prior = random.uniform(1, 100, size)
-    system = system_for(matrix, prior)
+    system = (pivoted_system_for if least_to_split is None else system_for)(matrix, prior)
     system.theta[:], system.pull[:] = np.exp(random.normal(0, 2, height)), random.normal(size=size)
     system.factor()
     system.g[:] = random.normal(size=height)
@@ -72,20 +80,69 @@ def test_weights_thirty_orders_apart_leave_both_residuals_at_rounding():
     assert np.all(np.abs(matrix @ system.dx - system.theta * system.dv - system.g) <= 1e-11 * size)
 
 
-@pytest.mark.parametrize("name", GALLERY)
-def test_fronts_give_the_answer_of_the_band(name, monkeypatch):
-    def fronts_always(matrix, band, first, real_columns, left_out):
-        ordering = dissection._dissected(matrix, first, real_columns)
-        taken = np.ones(ordering.matrix.shape[0], bool)
-        for rows in left_out:
-            taken[rows] = False
-        return ordering, front_layout.Fronts(ordering.matrix, np.argsort(ordering.place), taken)
+def band_always(self, exact):
+    given = self.matrix, self.keys, self.border, self.dense_rows, self.real_columns
+    return ordering.order(*given), None
 
+
+def fronts_always(self, exact):
+    found = dissection.dissected(self.matrix, self.first, self.real_columns)
+    taken = np.append(self.taken, np.ones(len(found.links), bool))
+    return found, front_layout.Fronts(found.matrix, np.argsort(found.place), taken)
+
+
+def pivots_first(self, exact):
+    return band_always(self, exact) if exact else self._pivots(1e9)
+
+
+@pytest.mark.parametrize("name", GALLERY)
+def test_fronts_and_pivots_give_the_answer_of_the_band(name, monkeypatch):
     problem, objectives = GALLERY[name](300)(), []
-    for finder in (lambda *_: None, fronts_always):
-        monkeypatch.setattr(structure, "find_fronts", finder)
+    for choice in (band_always, fronts_always, pivots_first):
+        monkeypatch.setattr(search.OrderSearch, "cheapest", choice)
         objectives.append(tvopt.solve(problem, "interior_point").objective)
-    assert objectives[1] == pytest.approx(objectives[0], rel=2e-7)
+    assert objectives[1:] == pytest.approx(objectives[:1] * 2, rel=2e-7)
+
+
+def transport(unit=1.0):
+    prices, flow = np.random.default_rng(0).random((40, 80)), cp.Variable((40, 80), nonneg=True)
+    rules = cp.sum(flow, axis=1) == 2 * unit, cp.sum(flow, axis=0) == unit
+    return minimise(cp.sum(cp.multiply(prices, flow)) / unit, *rules)
+
+
+def random_graph(unit=1.0):
+    random, x = np.random.default_rng(0), cp.Variable(400)
+    heads, tails = random.integers(400, size=(2, 1200))
+    loss = cp.sum_squares(x / unit - random.normal(size=400))
+    return minimise(loss + 0.2 / unit * cp.norm1(x[heads] - x[tails]))
+
+
+def image_under_a_budget(unit=1.0):
+    noisy, x = np.random.default_rng(0).normal(size=(30, 30)), cp.Variable((30, 30))
+    return minimise(cp.sum_squares(x / unit - noisy), cp.tv(x) <= 200 * unit)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("build", [transport, random_graph, image_under_a_budget])
+def test_tangled_problems_are_solved_by_pivots_alone(build, unit):
+    assert "dense core" in tvopt.explain(build(unit)).reason
+    solution = tvopt.solve(build(unit))
+    assert solution.certified and solution.iterations <= 25
+    assert solution.objective == pytest.approx(build().solve("CLARABEL"), rel=1e-6)
+
+
+def test_rotations_take_over_where_pivots_stall(monkeypatch):
+    monkeypatch.setattr(pivots, "FLOOR", 1e6)
+    solution = tvopt.solve(transport())
+    assert (solution.method, solution.status) == ("interior_point", "optimal")
+    assert solution.objective == pytest.approx(transport().solve("CLARABEL"), rel=1e-6)
+
+
+def test_the_search_for_pivots_stops_at_its_budget():
+    matrix = sp.csr_array(grid(30))
+    found = pivots.PivotOrder.within(matrix, np.arange(matrix.shape[0]), 1e9)
+    assert found.columns.nnz < 0.6 * 30 * 900  # A band holds 30 for each unknown.
+    assert pivots.PivotOrder.within(matrix, found.taken, 0.9 * found.cost) is None
 
 
 @pytest.mark.parametrize("name", ["image denoising", "districts on a map"])
@@ -102,12 +159,10 @@ def test_a_few_long_rows_keep_the_band_narrow():
 
 
 def test_clarabel_is_chosen_without_a_warning_where_it_is_cheaper_and_nothing_is_labelled():
-    prices, flow = np.random.default_rng(0).random((40, 80)), cp.Variable((40, 80), nonneg=True)
-    cost = cp.sum(cp.multiply(prices, flow))
-    rules = cp.sum(flow, axis=1) == 2, cp.sum(flow, axis=0) == 1
-    explanation = tvopt.explain(minimise(cost, *rules))
+    rows, x = np.random.default_rng(0).normal(size=(300, 2400)), cp.Variable(2400)
+    cost, rule = cp.sum_squares(x), rows @ x == 1
+    explanation = tvopt.explain(minimise(cost, rule))
     assert explanation.method == "reference" and "predicted" in explanation.reason
-    solution = tvopt.solve(minimise(cost, *rules))
+    solution = tvopt.solve(minimise(cost, rule))
     assert (solution.method, solution.status) == ("reference", "optimal")
-    assert tvopt.verify(minimise(cost, *rules)).fast.method == "interior_point"
-    assert tvopt.explain(minimise(cost.set_label("cost"), *rules)).method == "interior_point"
+    assert tvopt.explain(minimise(cost.set_label("cost"), rule)).method != "reference"

@@ -12,9 +12,12 @@ _controller = cache(ThreadpoolController)
 
 
 @contextmanager
-def serial_blas() -> Iterator[None]:
+def serial_blas(wanted: bool = True) -> Iterator[None]:
     """The limit is the whole process's, so the last of several solves to end lifts it."""
     global _holders
+    if not wanted:
+        yield
+        return
     with _lock:
         if not _holders:
             _limit.enter_context(_controller().limit(limits=1, user_api="blas"))

@@ -7,10 +7,9 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from tvopt.arrays import Array
-from tvopt.solvers.interior_point.band import NewtonSystem
-from tvopt.solvers.interior_point.fronts import FrontalSystem
 from tvopt.solvers.interior_point.model import RowModel
 from tvopt.solvers.interior_point.scales import BarrierScales
+from tvopt.solvers.interior_point.structure import System
 
 STIFFEST = 1e-22  # theta of an equality, in the problem's units. Zero fails on repeated rows.
 
@@ -20,7 +19,7 @@ class Frame(NamedTuple):
 
     model: RowModel
     scales: BarrierScales
-    system: NewtonSystem | FrontalSystem
+    system: System
     r: Array
     v: Array
 

@@ -7,48 +7,24 @@ parts before their separator costs n^1.5 on an image or a map, where a band cost
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.arrays import Array, inner
-from tvopt.solvers.interior_point.front_layout import Fronts
+from tvopt.arrays import Array
 from tvopt.solvers.interior_point.ordering import (
     Ordering,
     chain,
     dense_columns,
-    without_long_rows,
+    dense_rows,
+    without_rows,
 )
 
-# A band that takes fewer nanoseconds than this, in all or for each unknown, is simply kept.
-LEAST_TO_SEARCH, SEARCH_COST = 3e5, 1200
-MOST_PAIRS = 2e8  # Of unknowns that share a row. A larger graph is too costly to form.
 
-
-def find_fronts(
-    matrix: sp.csr_array, band: Ordering, first: Array, real_columns: int, left_out: list[slice]
-) -> tuple[Ordering, Fronts] | None:
-    """Fronts that are cheaper than `band`, if there are any. The `first` columns go first."""
-    if band.cost < max(LEAST_TO_SEARCH, SEARCH_COST * min(matrix.shape)):
-        return None
-    counts = np.diff(band.matrix.indptr).astype(float)
-    # If the rows fill the band, or only many chains widen it, no order does much better.
-    chains = len(np.unique(band.links))
-    filled = band.operations <= 3 * inner(counts, counts) or band.spans.max() <= 4 * chains
-    if filled or inner(counts, counts) > MOST_PAIRS:
-        ordering, order = band, np.argsort(band.place)
-    else:
-        ordering = _dissected(matrix, first, real_columns)
-        order = np.argsort(ordering.place)
-    taken = np.ones(ordering.matrix.shape[0], bool)
-    for rows in left_out:
-        taken[rows] = False
-    fronts = Fronts(ordering.matrix, order, taken)
-    return (ordering, fronts) if fronts.cost < band.cost else None
-
-
-def _dissected(matrix: sp.csr_array, first: Array, real_columns: int) -> Ordering:
+def dissected(matrix: sp.csr_array, first: Array, real_columns: int) -> Ordering:
+    """The `first` columns go first."""
     counts = np.bincount(matrix.indices, minlength=matrix.shape[1])
     first = np.union1d(first, np.flatnonzero(counts == 0))
     border = np.setdiff1d(dense_columns(counts), first)
     border = border[counts[border] > 10 * np.sqrt(matrix.shape[1])]
-    local, long_rows = without_long_rows(matrix, border)
+    long_rows = dense_rows(matrix, border)
+    local = without_rows(matrix, long_rows)
     links, order = long_rows[:0], _dissect_between(local, first, border)
     if len(long_rows):
         # Neighbours in that order are near each other, so the links join nothing that is far apart.

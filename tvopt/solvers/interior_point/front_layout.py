@@ -10,6 +10,7 @@ from tvopt.arrays import Array, inner
 from tvopt.kernels import elimination_tree
 from tvopt.kernels.elimination_tree import Pattern
 from tvopt.kernels.front_givens import Storage, Tree
+from tvopt.solvers.interior_point.ordering import pattern_of
 
 MOST_TIES = 4e8  # Entries of R. Beyond this, even counting them takes seconds.
 MOST_CHILDREN = 4
@@ -49,7 +50,9 @@ class Fronts:
         rows = matrix[self._taken]
         by_column, place = sp.csc_array(rows), np.argsort(order).astype(np.int32)
         first = np.minimum.reduceat(place[rows.indices], rows.indptr[:-1])
-        parent, ties = elimination_tree.column_tree(_pattern(by_column[:, order]), first, MOST_TIES)
+        parent, ties = elimination_tree.column_tree(
+            pattern_of(by_column[:, order]), first, MOST_TIES
+        )
         if not len(parent):
             return
         self.products = float(np.einsum("i,i", ties, ties, dtype=float)) / 2
@@ -63,7 +66,7 @@ class Fronts:
         front, count = number[front], len(above)
         self._order, self._front, self._host = order[by_front], front[by_front], front[first]
         self._above, self._pivots = above, np.bincount(front, minlength=count)
-        self._listing = _pattern(by_column[:, self._order]), self._host, self._front, above
+        self._listing = pattern_of(by_column[:, self._order]), self._host, self._front, above
         widths = self._widths = np.zeros(count, np.int64)
         elimination_tree.list_columns(*self._listing, widths, np.zeros(0, np.int32))
 
@@ -82,9 +85,9 @@ class Fronts:
         columns = self._order[places].astype(np.int32)
         children, host = _members(above, len(above)), np.full(height, -1)
         host[self._taken] = self._host
-        elimination_tree.sink_rows(_pattern(matrix), (start, columns), children, size, host)
+        elimination_tree.sink_rows(pattern_of(matrix), (start, columns), children, size, host)
         local, heir, first_pass, passes = elimination_tree.assemble(
-            _pattern(matrix), _members(host, len(above)), (start, columns), pivots, children, size
+            pattern_of(matrix), _members(host, len(above)), (start, columns), pivots, children, size
         )
         turns = np.concatenate([[0], np.cumsum(passes[:, -1] - passes[:, -2], dtype=np.int64)])
 
@@ -137,11 +140,6 @@ def _with_few_children(above: Array) -> tuple[Array, Array]:
         order = np.argsort(np.append(np.arange(len(start) - 1), children[closes] + 0.5))
         place = np.append(np.argsort(order), -1)
         above, number = place[above[order]], place[number]
-
-
-def _pattern(matrix: sp.sparray) -> Pattern:
-    """One index type, so that the kernels compile once."""
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
 
 
 def _members(owner: Array, count: int) -> Pattern:

@@ -2,6 +2,7 @@
 
 The rows' residuals r are carried along with the steps and not recomputed from x. Under a large
 penalty they fall far below the rounding of A x, and that noise would stall the method.
+Only with pivots, whose steps are less exact than that rounding, are they recomputed.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from tvopt.solvers.interior_point.cone_block import ConeBlock
 from tvopt.solvers.interior_point.group_block import GroupBlock
 from tvopt.solvers.interior_point.interval_blocks import DiagonalBlock, IntervalBlock
 from tvopt.solvers.interior_point.model import RowModel
+from tvopt.solvers.interior_point.pivots import PivotedSystem
 from tvopt.solvers.interior_point.power_block import PowerBlock
 from tvopt.solvers.interior_point.scales import BarrierScales
 from tvopt.solvers.interior_point.smooth_block import SmoothBlock
@@ -44,8 +46,10 @@ class BarrierIterate:
         prior = self._prior = PRIOR * compliance * units**2
         members, group_columns = structure.group_entries
         prior[group_columns] = PRIOR * compliance * model.row_unit[members] ** 2
+        give = np.concatenate([prior, PRIOR * compliance * model.row_unit**2, prior[columns:]])
         prior[columns:] *= PRIOR**2  # Their own rows determine the added columns.
-        self.system = structure.newton_system(prior)
+        self.system = structure.newton_system(prior, give / PRIOR)
+        self._is_rough = isinstance(self.system, PivotedSystem)
         self.system.theta[rows + structure.groups :] = STIFFEST * compliance * link_unit**2
         self.pull, self.dx = self.system.pull[:columns], self.system.dx[:columns]
 
@@ -141,12 +145,14 @@ class BarrierIterate:
 
         def advance(block: BarrierBlock) -> tuple[float, float]:
             block.advance(primal, dual, self.x)
+            if self._is_rough:
+                self.model.residual(self.x, block.rows, self.r[block.rows])
             return block.linearise()
 
         self._summarise(self.each(advance))
         self.count, self._age = self.count + 1, self._age + 1
         self.infeasibility *= 1 - min(primal, dual)
-        if self._age % REFRESH == 1:
+        if self._age % REFRESH == 1 or self._is_rough:
             self.refresh()
 
     def refresh(self) -> None:

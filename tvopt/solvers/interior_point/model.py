@@ -49,7 +49,7 @@ class RowModel:
     def is_tightly_held(self) -> bool:
         """Whether constraints, more than the data's pull, say where x is."""
         kinds = {run.kind for run in self.runs}
-        if kinds & {Kind.EQUAL, Kind.CONE} or len(self.structure.ordering.links):
+        if kinds & {Kind.EQUAL, Kind.CONE} or len(self.structure.dense_rows):
             return True
         limits = [self.composite.terms[run.term].is_constraint for run in self.runs]
         fitted = (self.b[run.rows].any() for run, hard in zip(self.runs, limits) if not hard)
@@ -58,7 +58,7 @@ class RowModel:
     @property
     def has_budget(self) -> bool:
         """Whether an inequality is dense. A trial that holds it at zero overstates forces."""
-        dense = np.unique(self.structure.ordering.links)
+        dense = self.structure.dense_rows
         limits = (run.rows for run in self.runs if run.kind in (Kind.CAPPED, Kind.FLOORED))
         return any(np.any((rows.start <= dense) & (dense < rows.stop)) for rows in limits)
 

@@ -26,6 +26,11 @@ def csr(matrix: sp.csr_array) -> Csr:
     return matrix.indptr, matrix.indices, matrix.data
 
 
+def pattern_of(matrix: sp.sparray) -> tuple[Array, Array]:
+    """One index type, so that the kernels compile once."""
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
+
+
 @dataclass(frozen=True, eq=False)
 class Ordering:
     """A matrix, with any chains appended as rows and columns, and a place for each column."""
@@ -90,14 +95,16 @@ def time_keys(variables: tuple[Variable, ...]) -> Array:
 
 
 def dense_columns(counts: Array) -> Array:
-    return _standing_out(counts, MOST_BORDER, np.inf)
+    return standing_out(counts, MOST_BORDER, np.inf)
 
 
-def order(matrix: sp.csr_array, keys: Array, border: Array, real_columns: int) -> Ordering:
+def order(
+    matrix: sp.csr_array, keys: Array, border: Array, long_rows: Array, real_columns: int
+) -> Ordering:
     """The cheaper of the order in time and the reverse Cuthill-McKee order."""
     in_band = np.ones(len(keys), bool)
     in_band[border] = False
-    local, long_rows = without_long_rows(matrix, border)
+    local = without_rows(matrix, long_rows)
     none = np.zeros(0, np.int64)
     band = np.argsort(keys, kind="stable")
     band = band[in_band[band]] if len(border) else band
@@ -113,13 +120,13 @@ def order(matrix: sp.csr_array, keys: Array, border: Array, real_columns: int) -
     return chain(matrix, long_rows, band, border, real_columns, int(best.spans.max(initial=0)))
 
 
-def without_long_rows(matrix: sp.csr_array, border: Array) -> tuple[sp.csr_array, Array]:
-    """The rows that can stay as they are, and the numbers of those that need chains."""
-    counts = _counts(matrix, border)
-    long_rows = _standing_out(counts, len(counts), 16.0 * matrix.shape[1])
-    return matrix[np.delete(np.arange(len(counts)), long_rows)] if len(
-        long_rows
-    ) else matrix, long_rows
+def dense_rows(matrix: sp.csr_array, border: Array) -> Array:
+    """The numbers of the rows that need chains."""
+    return standing_out(_counts(matrix, border), matrix.shape[0], 16.0 * matrix.shape[1])
+
+
+def without_rows(matrix: sp.csr_array, rows: Array) -> sp.csr_array:
+    return matrix[np.delete(np.arange(matrix.shape[0]), rows)] if len(rows) else matrix
 
 
 def _counts(matrix: sp.csr_array, border: Array) -> Array:
@@ -131,7 +138,7 @@ def _sum_of_squares(counts: Array) -> float:
     return float(np.einsum("i,i", counts, counts, dtype=float))
 
 
-def _standing_out(counts: Array, most: int, most_entries: float) -> Array:
+def standing_out(counts: Array, most: int, most_entries: float) -> Array:
     """The largest set, within the limits, whose counts are all four times those of the rest."""
     large = np.flatnonzero(counts > LEAST_DENSE)
     large = large[np.argsort(-counts[large], kind="stable")]

@@ -13,6 +13,7 @@ from tvopt.arrays import Array
 from tvopt.functions import Piecewise
 from tvopt.kernels.sparse_rows import largest_in_rows
 from tvopt.solvers.interior_point.iterate import BarrierIterate
+from tvopt.solvers.interior_point.pivots import PivotedSystem
 from tvopt.solvers.interior_point.structure import Kind
 
 # The grid in ulps, and how much softer the few rows are that absorb the corrections. The result
@@ -25,6 +26,8 @@ SOFT_SHARE, STIFFER = 0.01, 1e-6
 def snapped(point: BarrierIterate) -> Iterator[Array]:
     """Points near x whose residuals are close to the carried ones. Each costs a factorisation."""
     system, model = point.system, point.model
+    if isinstance(system, PivotedSystem):  # It carries no residuals.
+        return
     rows, columns = slice(0, len(point.r)), slice(0, len(point.x))
     ulp = np.zeros(len(system.dx))
     for variable in model.composite.variables:

@@ -14,9 +14,12 @@ from tvopt.kernels.sparse_rows import largest_in_rows
 from tvopt.runtime.threads import parallel_map
 from tvopt.solvers.interior_point import ordering
 from tvopt.solvers.interior_point.band import BandLayout, NewtonSystem, lay_out
-from tvopt.solvers.interior_point.dissection import find_fronts
 from tvopt.solvers.interior_point.front_layout import FrontLayout, Fronts
 from tvopt.solvers.interior_point.fronts import FrontalSystem
+from tvopt.solvers.interior_point.pivots import PivotedSystem, PivotOrder
+from tvopt.solvers.interior_point.search import OrderSearch
+
+System = NewtonSystem | FrontalSystem | PivotedSystem
 
 SMALL_GROUP = 8  # The column of a group up to this size is eliminated before the graph is cut.
 
@@ -75,7 +78,8 @@ class Structure:
     The tail of a cone is such a group, and its head takes in a changing mix of the tail's rows.
     """
 
-    def __init__(self, composite: Composite) -> None:
+    def __init__(self, composite: Composite, exact: bool = False) -> None:
+        """`exact` allows only rotations."""
         self._operators = [term.operator for term in composite.terms]
         self._shapes = [variable.shape for variable in composite.variables]
         self._kinds = [row_kinds(term) for term in composite.terms]
@@ -90,14 +94,15 @@ class Structure:
         counts = np.bincount(extended.indices, minlength=len(keys))
         keys[counts == 0] = -1.0  # Unknowns that no row has must not widen the band.
         border = ordering.dense_columns(counts)
-        self.ordering = ordering.order(extended, keys, border, composite.size)
         self._left_out = [run.rows for run in self.runs if run.diagonal]
+        taken = np.ones(extended.shape[0], bool)
+        for rows in self._left_out:
+            taken[rows] = False
         sizes = np.bincount(self.group_entries[1])
         small = np.flatnonzero((sizes > 0) & (sizes <= SMALL_GROUP))
-        found = find_fronts(extended, self.ordering, small, composite.size, self._left_out)
-        self.fronts: Fronts | None = None
-        if found:
-            self.ordering, self.fronts = found
+        search = OrderSearch(extended, taken, keys, border, small, composite.size)
+        self.dense_rows = search.dense_rows
+        self.ordering, self.sparse = search.cheapest(exact)
         self.column_unit = self._column_units(composite, border[border < composite.size])
         self.row_unit = largest_in_rows(ordering.csr(self.matrix), self.column_unit)
         for run in self._cones:
@@ -116,25 +121,31 @@ class Structure:
     @property
     def cost(self) -> float:
         """Nanoseconds for one factorisation, roughly."""
-        return (self.fronts or self.ordering).cost
+        return (self.sparse or self.ordering).cost
 
     @property
     def lanes(self) -> int:
         """How many threads can share the work."""
         layout = self._layout
+        if isinstance(layout, PivotOrder):
+            return 1
         return len(layout.lanes if isinstance(layout, FrontLayout) else layout)
 
-    def newton_system(self, prior: Array) -> NewtonSystem | FrontalSystem:
+    def newton_system(self, prior: Array, give: Array) -> System:
         """Its changing entries are the groups', and then the heads'."""
         (members, columns), heads = self.group_entries, self.ordering.holders(*self.head_entries)
         changing = np.append(members, heads), np.append(columns, self.head_entries[1])
+        if isinstance(self._layout, PivotOrder):
+            return PivotedSystem(self._layout, prior, give, changing)
         if isinstance(self._layout, FrontLayout):
             return FrontalSystem(self._layout, prior, changing)
         return NewtonSystem(self._layout, self.ordering.matrix.shape[0], prior, changing)
 
     @cached_property
-    def _layout(self) -> list[BandLayout] | FrontLayout:
-        return self.fronts.lay_out() if self.fronts else lay_out(self.ordering, self._left_out)
+    def _layout(self) -> list[BandLayout] | FrontLayout | PivotOrder:
+        if isinstance(self.sparse, Fronts):
+            return self.sparse.lay_out()
+        return self.sparse or lay_out(self.ordering, self._left_out)
 
     def _split(self, term: int, matrix: sp.csr_array) -> list[sp.csr_array]:
         shape, kinds = self._operators[term].shape, self._kinds[term]
