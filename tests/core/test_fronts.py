@@ -159,7 +159,7 @@ def test_a_few_long_rows_keep_the_band_narrow():
 
 
 def test_clarabel_is_chosen_without_a_warning_where_it_is_cheaper_and_nothing_is_labelled():
-    rows, x = np.random.default_rng(0).normal(size=(300, 2400)), cp.Variable(2400)
+    rows, x = np.random.default_rng(0).normal(size=(300, 3000)), cp.Variable(3000)
     cost, rule = cp.sum_squares(x), rows @ x == 1
     explanation = tvopt.explain(minimise(cost, rule))
     assert explanation.method == "reference" and "predicted" in explanation.reason
