@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.optimize import isotonic_regression
 
 import tvopt
+from tvopt.solvers import dynamic_programming
 
 METHOD = "dynamic_programming"
 
@@ -129,3 +130,19 @@ def test_columns_are_separate_chains():
     weights = 1.0 * (rng.random((40, 3)) < 0.7)
     problem, _ = denoising(rng.standard_normal((40, 3)), np.array([[0.1, 1, 5]]), weights)
     assert_matches_clarabel(problem)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_long_chain_in_pieces_is_the_whole(seed, monkeypatch):
+    """Probes of eight points often suggest a step that the whole does not take."""
+    random, x = np.random.default_rng(seed), cp.Variable(600)
+    y = np.repeat(random.normal(0, 3, 60), 10) + random.normal(size=600)
+    weights = random.random(600) * (random.random(600) > 0.1 * (seed % 2))
+    loss = cp.sum(cp.multiply(weights, cp.square(x - y)))
+    problem = cp.Problem(cp.Minimize(loss + 10 ** (seed % 3 - 1) * cp.tv(x)))
+    whole = tvopt.solve(problem, "dynamic_programming")
+    monkeypatch.setattr(dynamic_programming, "PIECE", 100)
+    monkeypatch.setattr(dynamic_programming, "PROBE", 8 if seed < 6 else 60)
+    pieces = tvopt.solve(problem, "dynamic_programming")
+    assert pieces.status == "optimal" and pieces.certified
+    assert pieces.objective == pytest.approx(whole.objective, rel=1e-12)
