@@ -23,7 +23,7 @@ def as_array(values: Any, dtype: Any = None) -> Array:
 def compact(values: Any) -> Array:
     """Return `values` with every broadcast axis cut to length one. No data is read."""
     array = as_array(values)
-    if array.ndim == 0 or array.size == 0 or isinstance(array, Lazy):
+    if array.size <= 1 or isinstance(array, Lazy) or all(array.strides):
         return array
     return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
 

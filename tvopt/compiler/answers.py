@@ -10,7 +10,7 @@ from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from tvopt.arrays import Array
 from tvopt.arrays.lazy import Lazy, elementwise, load
-from tvopt.compiler.nodes import Node, constants, kind, moved
+from tvopt.compiler.nodes import Node, kind, moved, survey
 from tvopt.compiler.pipeline import Compiled
 from tvopt.forms.solution import Solution
 
@@ -69,13 +69,14 @@ def set_status(problem: Node, solution: Solution) -> None:
 
 
 def objective_value(problem: Node) -> float:
+    objective, is_lazy = problem.objective.expr, "LazyConstant" in survey(problem).kinds
     with np.errstate(all="ignore"):
-        return float(np.asarray(_value(problem.objective.expr)).item())
+        return float(np.asarray(_value(objective) if is_lazy else objective.value).item())
 
 
 def _value(node: Node) -> Any:
     """cvxpy's own value of a node, with data on disk summed a slab at a time."""
-    if not any(kind(leaf) == "LazyConstant" for leaf in constants(node)):
+    if not any(kind(leaf) == "LazyConstant" for leaf in node.constants()):
         return node.value
     if kind(node) == "LazyConstant":
         return node.data

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -114,18 +115,36 @@ def moved(variables: Sequence[Node], values: Sequence[Array | None]) -> Iterator
             variable.save_value(value)
 
 
-def constants(root: Node) -> list[Node]:
-    """What `root.constants()` gives, which takes cvxpy the square of a tree's depth."""
-    found, seen, pending = [], set(), [root]
+class Survey(NamedTuple):
+    """What one walk of a problem finds, for the several steps that would each walk it."""
+
+    constants: list[Node]
+    """What `constants()` gives, which takes cvxpy the square of a tree's depth."""
+
+    kinds: set[str]
+    most_arguments: int
+    """Of any node. The constraints count as those of one."""
+
+
+_SURVEYS: WeakKeyDictionary[cp.Problem, Survey] = WeakKeyDictionary()
+
+
+def survey(problem: cp.Problem) -> Survey:
+    if (known := _SURVEYS.get(problem)) is not None:
+        return known
+    pending: list[Node] = [problem]
+    constants, seen, types, most = [], set(), set(), 0
     while pending:
-        node = pending.pop()
-        if isinstance(node, list):  # A problem's constraints.
-            pending += node
-        elif id(node) not in seen:
-            seen.add(id(node))
-            pending += node.args
-            if not node.args and isinstance(node, cp.Constant):
-                found.append(node)
+        if id(node := pending.pop()) in seen:
+            continue
+        seen.add(id(node))
+        types.add(type(node))
+        if arguments := node if type(node) is list else node.args:  # Constraints are a list.
+            pending += arguments
+            most = max(most, len(arguments))
+        elif isinstance(node, cp.Constant):
+            constants.append(node)
+    _SURVEYS[problem] = found = Survey(constants, {each.__name__ for each in types}, most)
     return found
 
 
@@ -136,7 +155,7 @@ def check_data(problem: Node) -> None:
             raise UnsetParameterError(
                 f"The parameter {parameter.name()} has no value. Set its `.value`."
             )
-    for leaf in (*problem.parameters(), *constants(problem)):
+    for leaf in (*problem.parameters(), *survey(problem).constants):
         value = leaf.data if kind(leaf) == "LazyConstant" else leaf.value
         entries = compact(value.data if sp.issparse(value) else value)
         if entries.size and np.isnan(entries.min()):

@@ -11,9 +11,9 @@ import numpy as np
 from tvopt.arrays import Array, Shape, as_array
 from tvopt.compiler.constraints import read_attributes, read_constraint
 from tvopt.compiler.lifting import LiftingReader
-from tvopt.compiler.loops import Stacker
+from tvopt.compiler.loops import LEAST_ALIKE, Stacker
 from tvopt.compiler.merging import add_proportional, stack_small
-from tvopt.compiler.nodes import Node, check_data, constants, describe, kind, unsupported
+from tvopt.compiler.nodes import Node, check_data, describe, kind, survey, unsupported
 from tvopt.compiler.objective import read_objective
 from tvopt.compiler.pieces import Piece, Share
 from tvopt.compiler.refusals import NotConvexError
@@ -112,10 +112,11 @@ def compile_problem(
     literal = literal or problem.is_mixed_integer()
     key = "literal reader" if literal else "reader"
     if key not in memory:
-        if any(leaf.is_complex() for leaf in (*constants(problem), *problem.parameters())):
+        if any(leaf.is_complex() for leaf in (*survey(problem).constants, *problem.parameters())):
             raise UnsupportedProblemError("the problem has complex data")
         read = LiftingReader.for_problem(unknowns, literal)
-        memory[key] = read, None if literal else Stacker(problem, read)
+        has_loops = not literal and survey(problem).most_arguments >= LEAST_ALIKE
+        memory[key] = read, Stacker(problem, read) if has_loops else None
     read, stacker = memory[key]
     read.forget_parameters()
     objective, constraints = problem.objective.expr, [(c, [c]) for c in problem.constraints]

@@ -8,7 +8,7 @@ import numpy as np
 
 from tvopt.compiler.compression import compress
 from tvopt.compiler.linear_maps import reduced_axes
-from tvopt.compiler.nodes import Node, kind, moved
+from tvopt.compiler.nodes import Node, kind, moved, survey
 
 _WRAPPERS = ("indicator", "PartialProblem")  # Their arguments are not expressions.
 
@@ -25,6 +25,8 @@ def spelled_out(problem: cp.Problem) -> cp.Problem:
     These hold constraints or integers where nothing else looks for them. Lifting them to the top
     is exact only in a convex problem.
     """
+    if survey(problem).kinds.isdisjoint((*_WRAPPERS, "FiniteSet")):
+        return problem
     lifted: list[Node] = []
 
     def lift(node: Node) -> Node:

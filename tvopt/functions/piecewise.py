@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -26,25 +27,25 @@ class Piecewise(Function):
     def of(cls, lo: Any, hi: Any, q: Any = 0.0) -> Self:
         return cls(as_array(lo, float), as_array(hi, float), as_array(q, float))
 
-    @property
+    @cached_property
     def is_linear(self) -> bool:
-        return bool(np.all(self.lo == self.hi))
+        return bool((self.lo == self.hi).all())
 
-    @property
+    @cached_property
     def is_quadratic(self) -> bool:
         """Whether every row is a square, or has weight zero."""
         square = np.isinf(self.lo) & np.isinf(self.hi) & (self.q > 0)
-        return bool(np.all(square | ((self.lo == 0) & (self.hi == 0)))) and bool(square.any())
+        return bool(square.any() and (square | ((self.lo == 0) & (self.hi == 0))).all())
 
     @property
     def stiffness(self) -> Array:
         """For a function that `is_quadratic`, the w of each row's w r^2 / 2."""
         return np.where(self.hi > 0, 1 / np.where(self.q > 0, self.q, np.inf), 0.0)
 
-    @property
+    @cached_property
     def is_constraint(self) -> bool:
         """Whether any row restricts r."""
-        return bool(np.any((np.isinf(self.lo) | np.isinf(self.hi)) & (self.q == 0)))
+        return bool(((np.isinf(self.lo) | np.isinf(self.hi)) & (self.q == 0)).any())
 
     @property
     def name(self) -> str:

@@ -15,6 +15,7 @@ from tvopt.problems.common.inputs import check_count, check_number
 from tvopt.runtime.blas import serial_blas
 
 RIDGE = 1e-12  # Added to the Gram matrix, so that dependent lags get a huge but finite limit.
+SMALL = 32  # BLAS takes a matrix up to this size on one thread anyway.
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ class Rules:
         if self.nonnegative and cosines.min() >= 0:
             return float(reach / norms.min())
         cosines.flat[:: len(norms) + 1] += RIDGE * max(1, len(norms) / 100)
-        with serial_blas():
+        with serial_blas(len(norms) > SMALL):
             inverse, _ = dtrtri(np.linalg.cholesky(cosines), lower=True)
         return float(reach * np.max(np.linalg.norm(inverse, axis=0) / norms))
 
