@@ -72,9 +72,11 @@ def test_auto_takes_a_long_series_and_finds_the_same_knots(degree, lam):
         np.testing.assert_array_equal(fit.df, other.df)
 
 
-@pytest.mark.parametrize(("n", "lam"), [(1000, 1e4), (6000, 3.0)])
-def test_auto_leaves_short_or_crowded_series_to_the_interior_point_method(n, lam):
-    assert tvopt.explain(quantile_trend.build(Y[:n], LEVELS, lam)).method == "interior_point"
+@pytest.mark.parametrize(
+    ("y", "lam"), [(Y[:1000], 1e4), (Y, 3.0), (np.sin(np.arange(12_000) / 500), 1e4)]
+)
+def test_auto_leaves_short_crowded_or_smooth_series_to_the_interior_point_method(y, lam):
+    assert tvopt.explain(quantile_trend.build(y, LEVELS, lam)).method == "interior_point"
 
 
 @pytest.mark.parametrize(("unit", "level", "weight"), [(1e-30, 0, 1), (1e30, 0, 1e-9), (1, 1e4, 1)])

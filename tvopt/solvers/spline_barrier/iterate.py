@@ -80,7 +80,7 @@ class SplineIterate:
     def _both(self, *runs: Callable[[], Any]) -> list[Any]:
         if len(self.x) < WORTH_TWO_LANES:
             return [run() for run in runs]
-        return parallel_map(lambda run: run(), runs)
+        return parallel_map(lambda run: np.errstate(all="ignore")(run)(), runs)
 
     def _in_lanes(self, run: Callable[[int, slice], Any]) -> list[Any]:
         """The lanes do not depend on the cores, so the answer does not either."""

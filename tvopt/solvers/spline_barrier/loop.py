@@ -11,6 +11,7 @@ from tvopt.solvers.spline_barrier.structure import OrderedChains
 
 LEAST_ROWS = 40_000
 LEAST_SPAN, LEAST_SPAN_ALONE = 5.0, 12.0  # Chains in no order make a narrower band.
+NOISY = 4.0
 MOST_STEPS, MOST_CHECKS = 100, 3
 AIM = 0.2  # Of the tolerance: the barrier's own gap at the first check.
 EXACT = 1e-9  # A start that misses the data by less leaves no scale for mu.
@@ -23,7 +24,18 @@ def is_faster(chains: OrderedChains) -> bool:
     """Than the interior point method. Under a Huber loss most points stay in use, and it is not."""
     rows = len(chains.points[0]) + chains.length * (chains.count + len(chains.pairs))
     least = LEAST_SPAN if len(chains.pairs) else LEAST_SPAN_ALONE
-    return rows >= LEAST_ROWS and chains.span >= least and not chains.points[4].any()
+    is_sparse = rows >= LEAST_ROWS and chains.span >= least and not chains.points[4].any()
+    return is_sparse and _is_noisy(chains)
+
+
+def _is_noisy(chains: OrderedChains) -> bool:
+    """Data that are smooth over a span are followed with a knot at nearly every point."""
+    order, y = len(chains.bends.order), chains.points[1][: len(chains.points[1]) // chains.count]
+    lag = min(int(chains.span), len(y) // (2 * order))
+    if not lag:
+        return False
+    near, far = (np.abs(np.diff(each, order)).mean() for each in (y, y[::lag]))
+    return bool(near * float(lag) ** order > NOISY * far)
 
 
 def run(chains: OrderedChains, options: Options, memory: Memory, tol: float) -> Outcome:

@@ -18,7 +18,7 @@ SHORTEST = 20  # Points in a chain.
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class TermSource:
     """The rows of a term that the method's own stand for, and the factors between them."""
 
     term: Term
@@ -40,14 +40,14 @@ class OrderedChains:
     points: tuple[Array, ...]
     """The places, y, lo, hi and q of the loss's rows on x - y, in order of place."""
 
-    loss: Source
+    loss: TermSource
     tilts: Array
     """The share of the linear terms that each point's lo and hi have taken on."""
 
     pairs: Array
     """For each order, the chain that is below and the one above."""
 
-    orders: list[tuple[Source, Array]]
+    orders: list[tuple[TermSource, Array]]
     """Each constraint, with its rows' places among those of all pairs."""
 
     @property
@@ -126,7 +126,7 @@ def _rows(term: Term, most: int) -> sp.csr_array | None:
 
 def _read_points(
     term: Term, places: Array, slopes: Array
-) -> tuple[tuple[Array, ...], Source, Array]:
+) -> tuple[tuple[Array, ...], TermSource, Array]:
     function, shape = term.function, term.operator.shape
     assert isinstance(function, Piecewise)
     if (matrix := _rows(term, 1)) is None:
@@ -152,10 +152,10 @@ def _read_points(
     if not lo.max() < 0 < hi.min():
         raise refusal
     q = spread(q, shape)[rows] / factors**2 if q.any() else np.zeros(1)
-    return (at, *map(frozen, (y, lo, hi, q))), Source(term, rows, factors), tilts
+    return (at, *map(frozen, (y, lo, hi, q))), TermSource(term, rows, factors), tilts
 
 
-def _read_order(term: Term, places: Array, length: int) -> tuple[Array, Source, Array]:
+def _read_order(term: Term, places: Array, length: int) -> tuple[Array, TermSource, Array]:
     """The pairs of chains that a constraint orders at every point, and where each row stands."""
     function, count = term.function, term.operator.rows
     assert isinstance(function, Piecewise)
@@ -180,4 +180,4 @@ def _read_order(term: Term, places: Array, length: int) -> tuple[Array, Source, 
     is_whole = np.bincount(at).max() == 1 and np.array_equal(pairs[pair, 0], chain)
     if not is_whole or not np.array_equal(pairs[pair, 1] * length + position, above):
         raise refusal
-    return pairs, Source(term, np.arange(count), sign * np.abs(factors)), at
+    return pairs, TermSource(term, np.arange(count), sign * np.abs(factors)), at
