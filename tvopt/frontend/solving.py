@@ -74,7 +74,7 @@ def solve(
         Print the method, a line for each iteration, and the result.
     warm_start
         Whether to start from this problem's last answer. By default every method does but the
-        interior point method, which gains only from small changes.
+        barriers, which gain only from small changes.
     """
     options = Options(tol, max_iter, time_limit, solver, blocks, overlap, executor, checkpoint)
     options.warm_start = None if warm_start is None else bool(warm_start)

@@ -23,7 +23,7 @@ from tvopt.solvers.spline_barrier.warm_starts import WarmStart
 REAL, DOUBTFUL = 0.5, 0.02  # The share of its slack that the predictor takes from such a row.
 ROOM = 0.05  # Of the tolerance: how far all multipliers shrink, so that they can take up rounding.
 NO_ROOM = 1e-12  # Of the most, at a place that has no data.
-REFINEMENTS = 3
+REFINEMENTS, REFITS = 5, 8
 
 
 class Conclusion:
@@ -70,7 +70,7 @@ class Conclusion:
     def _spline_near(self, near: Array, pulls: Array) -> Array:
         """Rounding is made up for at the knots. Drop any that this turns against its pull."""
         chains, bent = self._point.chains, self._bent
-        for _ in range(REFINEMENTS):
+        for _ in range(REFITS):
             x = _fit(chains.bends, near, np.ones(1), bent, 0.0)[0]
             costs = pulls * chains.bends_of(x, bent)
             if -costs[costs < 0].sum() <= ROOM * self._tol * self._point.objective:

@@ -10,8 +10,8 @@ from tvopt.arrays import Array
 from tvopt.solvers.spline_barrier.structure import OrderedChains
 
 CELL = 1.5  # In the chains' spans. The first knots are two cells apart.
-CELLS_IN_BLOCK = 4
-FADING = 1.5  # The largest ratio between neighbouring blocks.
+CELLS_IN_BLOCK = 2
+FADING = 1.3  # The largest ratio between neighbouring blocks.
 
 
 class Blocks:

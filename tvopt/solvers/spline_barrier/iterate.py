@@ -34,7 +34,7 @@ class SplineIterate:
         self.level = float(np.median(y[:: 1 + len(y) // 1000]))
         self.rows = WorkingRows(chains, self._blocks, self.level)
         self.x, self.ahead, self.v = np.zeros((3, chains.composite.size))
-        self.count, self.gap, self.objective, self.is_feasible = 0, np.inf, 0.0, False
+        self.count, self.gap, self.objective, self.is_ready = 0, np.inf, 0.0, False
         self._lengths = np.ones((2, self._blocks.count))
         spread = self._cost(self.rows.y)
         misfit = self._start_cold(spread) if start is None else self._start_warm(start)
@@ -98,8 +98,8 @@ class SplineIterate:
         self._pushed = self._both(lambda: space.project(fixed), lambda: space.factor(weights))[0]
         return (weights, loads, dr), self.space.solve(loads, self._pushed, dr)
 
-    def step(self, least_gap: float) -> None:
-        """Mehrotra's corrector, towards a gap that is no lower than `least_gap`."""
+    def step(self, aim: float) -> None:
+        """Mehrotra's corrector, towards a relative gap that is no lower than half of `aim`."""
         rows, faded, arrays = (
             self.rows,
             self._blocks.faded,
@@ -110,7 +110,7 @@ class SplineIterate:
         def part(at: slice) -> tuple[Array, ...]:
             return tuple(array[at] for array in (self.ids, self._masses, *arrays))
 
-        mu = np.maximum(CENTRING * rows.mu, least_gap / (2 * self._masses.sum()))
+        mu = np.maximum(CENTRING * rows.mu, aim * self.objective / (4 * self._masses.sum()))
         mu *= np.clip(JAMMED / self._lengths.min(axis=0), 1, MOST_RELIEF)
         self._in_lanes(lambda _, at: local_barrier.correct(table, part(at), mu))
         change = self.space.solve(loads, self._pushed, dr)
@@ -124,6 +124,7 @@ class SplineIterate:
         products, masses = sums.sum(axis=0)
         rows.mu = faded(products / np.maximum(masses, 1))
         self.gap, self.count = float(products.sum()), self.count + 1
+        rows.is_closing = self.gap <= aim * self.objective
         self._follow(change, loads, sum(costs))
 
     def _follow(self, change: Array, pulls: Array, cost: float) -> None:
@@ -142,5 +143,5 @@ class SplineIterate:
             return rows.choose_knots(self.v)
 
         is_broken = self._both(in_x, in_v)
-        self.is_feasible = self._lengths.min() == 1 and not any(is_broken)
+        self.is_ready = rows.is_closing and self._lengths.min() == 1 and not any(is_broken)
         self._settle()

@@ -12,8 +12,8 @@ from tvopt.solvers.spline_barrier.structure import OrderedChains
 LEAST_ROWS = 40_000
 LEAST_SPAN, LEAST_SPAN_ALONE = 5.0, 12.0  # Chains in no order make a narrower band.
 NOISY = 4.0
-MOST_STEPS, MOST_CHECKS = 100, 3
-AIM = 0.2  # Of the tolerance: the barrier's own gap at the first check.
+MOST_STEPS, MOST_CHECKS = 100, 4
+AIM = 0.1  # Of the tolerance: the barrier's own gap at the first check.
 EXACT = 1e-9  # A start that misses the data by less leaves no scale for mu.
 CROWDED = 0.3  # The share of knots among the points at which all rows cost less.
 NEAR_THE_END = 1e-3  # The gap from which an answer cut short is finished like any other.
@@ -51,12 +51,12 @@ def run(chains: OrderedChains, options: Options, memory: Memory, tol: float) -> 
                 is_near = point.gap <= NEAR_THE_END * point.objective
                 end = Conclusion(point, tol).outcome(status) if is_near else None
                 break
-            point.step(aim / 2 * point.objective)
+            point.step(aim)
             if not np.isfinite(point.gap) or len(point.rows.knots) > CROWDED * len(point.x):
                 break
             options.report(point.count, point.gap / max(point.objective, point.gap))
-            if point.is_feasible and point.gap <= aim * point.objective:
-                conclusion, aim, checks = Conclusion(point, tol), aim / 10, checks + 1
+            if point.is_ready:
+                conclusion, aim, checks = Conclusion(point, tol), aim / 4, checks + 1
                 if (end := conclusion.outcome(status)).status == "optimal":
                     memory["spline"] = conclusion.warm_start()
                     break

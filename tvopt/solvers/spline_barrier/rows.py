@@ -14,7 +14,7 @@ from tvopt.solvers.chains.structure import frozen
 from tvopt.solvers.spline_barrier.blocks import Blocks
 from tvopt.solvers.spline_barrier.structure import OrderedChains
 
-KNOT_MASS, LINK_MASS = 15.0, 3.0  # Such a row stands for its neighbours too.
+KNOT_MASS, LINK_MASS = 12.0, 3.0  # Such a row stands for its neighbours too.
 TIGHTER = 0.2  # Of its neighbours' slack: how much less a row must have to come into use.
 LEAST_SLACK = 0.3  # Of its neighbours', for a row that comes into use.
 NO_LIMIT = 1e20  # Times a point's force: the upper limit of a link's multiplier.
@@ -27,7 +27,8 @@ class WorkingRows:
         self.y, self.sizes = frozen(y - level), np.minimum(-self._lo, self._hi)
         self._force, self._offsets = float(self.sizes.mean()), (len(y), len(y) + size)
         self.table = np.empty((len(y) + size + len(chains.pairs) * chains.length, COLUMNS))
-        self.mu = np.empty(blocks.count)
+        self.mu, self.is_closing = np.empty(blocks.count), False
+        """While it is closing, a row would only unsettle the others, unless it is broken."""
 
         def every(stride: int, start: int, short: int, count: int) -> Array:
             positions = np.arange(start, chains.length - short, stride)
@@ -79,11 +80,12 @@ class WorkingRows:
     def choose_knots(self, v: Array) -> bool:
         bends, lines = self._chains.bends, self.table.take(self.knots + self._offsets[0], 0)
         slacks = np.minimum(lines[:, S], lines[:, T])
-        new, least = self._tight((v, *bends.limits_of_bends), len(bends.order), self.knots, slacks)
+        limited = v, *bends.limits_of_bends
+        new, least, is_broken = self._tight(limited, len(bends.order), self.knots, slacks)
         lo, hi = self._limits(new)
         self._enter_knots(new, v, 0.0, least / np.minimum(-lo, hi))
         self.knots = np.sort(np.append(self.knots, new), kind="stable")
-        return bool(np.any((v[new] < lo) | (v[new] > hi)))
+        return is_broken
 
     def choose_links(self, x: Array, ahead: Array) -> bool:
         chains = self._chains
@@ -94,19 +96,24 @@ class WorkingRows:
             np.subtract(rows[below], rows[above], out=out)
         limits = map(frozen, np.array([[-1e300], [0.0]]))
         slacks = self.table[self.links + self._offsets[1], M]
-        new, least = self._tight((excess, *limits), 0, self.links, slacks)
+        new, least, is_broken = self._tight((excess, *limits), 0, self.links, slacks)
         self._enter_links(new, self._excess(ahead, new), np.maximum(np.abs(excess[new]), least), 0)
         self.links = np.sort(np.append(self.links, new), kind="stable")
-        return bool(np.any(excess[new] > 0))
+        return is_broken
 
     def _tight(
         self, limited: tuple[Array, ...], tail: int, used: Array, slacks: Array
-    ) -> tuple[Array, Array]:
-        """The rows to come into use, and the least slack for each."""
+    ) -> tuple[Array, Array, bool]:
+        """The rows to come into use, the least slack for each, and whether any is broken."""
         length, room = self._chains.length, len(used) + len(limited[0]) // self._chains.length
         out = np.empty(room, int), np.empty(room)
         count = working_rows.choose_tight(limited, length, tail, used, TIGHTER * slacks, out)
-        return out[0][:count], LEAST_SLACK / TIGHTER * out[1][:count]
+        new, (values, lo, hi) = out[0][:count], limited
+        is_broken = (values[new] < lo.take(new, mode="clip")) | (
+            values[new] > hi.take(new, mode="clip")
+        )
+        taken = is_broken if self.is_closing else slice(None)
+        return new[taken], LEAST_SLACK / TIGHTER * out[1][:count][taken], bool(is_broken.any())
 
     def _limits(self, knots: Array) -> list[Array]:
         return [limit.take(knots, mode="clip") for limit in self._chains.bends.limits_of_bends]
