@@ -100,12 +100,8 @@ class SplineIterate:
 
     def step(self, aim: float) -> None:
         """Mehrotra's corrector, towards a relative gap that is no lower than half of `aim`."""
-        rows, faded, arrays = (
-            self.rows,
-            self._blocks.faded,
-            (*self.predict()[0], np.empty((len(self.ids), 2))),
-        )
-        table, (_, loads, dr, _) = rows.table, arrays
+        rows, table, faded = self.rows, self.rows.table, self._blocks.faded
+        _, loads, dr, _ = arrays = (*self.predict()[0], np.empty((len(self.ids), 2)))
 
         def part(at: slice) -> tuple[Array, ...]:
             return tuple(array[at] for array in (self.ids, self._masses, *arrays))
@@ -131,17 +127,14 @@ class SplineIterate:
         """Carry the step over to all rows, and choose those for the next."""
         rows, space = self.rows, self.space
         primal, dual = self._lengths.take(self._blocks.of(space.starts), axis=1)
-        fixed, conjugates = rows.fixed.copy(), rows.conjugates
+        space.move(change, primal, self.ahead, self.x)
+        self.objective = cost + float(inner(rows.fixed, self.x)) - rows.conjugates
+        fixed = rows.fixed.copy()
 
-        def in_x() -> bool:
-            space.move(change, primal, self.ahead, self.x)
-            self.objective = cost + float(inner(rows.fixed, self.x)) - conjugates
-            return rows.choose_points(self.x, self.ahead) | rows.choose_links(self.x, self.ahead)
-
-        def in_v() -> bool:
+        def others() -> bool:
             space.balance(space.add_forces(fixed, pulls), pulls, dual, self.v)
-            return rows.choose_knots(self.v)
+            return rows.choose_knots(self.v) | rows.choose_links(self.x, self.ahead)
 
-        is_broken = self._both(in_x, in_v)
+        is_broken = self._both(others, lambda: rows.choose_points(self.x, self.ahead))
         self.is_ready = rows.is_closing and self._lengths.min() == 1 and not any(is_broken)
         self._settle()

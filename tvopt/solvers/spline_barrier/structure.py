@@ -92,7 +92,7 @@ def read_ordered_chains(composite: Composite) -> OrderedChains:
         raise UnsupportedProblemError(
             "it needs one piecewise linear or Huber loss and exactly one term on differences"
         )
-    loss, penalty = sorted(costs, key=lambda term: not term.offset.any())
+    loss, penalty = sorted(costs, key=lambda term: not term.offset.any())  # The data come first.
     bends = read_bends(penalty, range(2, 5), "differences of order 2 to 4")
     lo, hi = bends.limits_of_bends
     if not (lo.max() < 0 < hi.min()):
