@@ -1,14 +1,12 @@
 """Tell real changes from spurious ones, by least squares on the segments between them."""
 
-import heapq
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.kernels.segment_fits import factor_segment, join, move_edges
+from tvopt.kernels.segment_fits import fit_segments, merge_segments, move_edges
 from tvopt.problems.varying_regression.data import Regression
 
 EXACT = 1e-22  # Of the sum of y^2: a squared error below this is rounding.
@@ -104,15 +102,11 @@ class Pruner:
 
     def _correlation(self, changes: Array) -> float:
         """Between the gradients of consecutive observed steps, at each segment's own fit."""
+        edges = self._edges(changes)
+        coef = np.repeat(fit_segments(self._features, self._y, edges), np.diff(edges), axis=0)
         products = squares = 0.0
-        for y in self._y.T:
-            rows = np.flatnonzero(np.isfinite(y))
-            parts = [
-                (self._features[at], y[at]) for at in np.split(rows, rows.searchsorted(changes))
-            ]
-            gradients = np.vstack(
-                [a * (a @ np.linalg.lstsq(a, b)[0] - b)[:, None] for a, b in parts]
-            )
+        for errors in (np.einsum("tpn,tn->tp", coef, self._features) - self._y).T:
+            gradients = (self._features * errors[:, None])[np.isfinite(errors)]
             products += np.sum(gradients[1:] * gradients[:-1])
             squares += np.sum(gradients**2)
         return products / (squares or 1.0)
@@ -136,36 +130,7 @@ class Pruner:
         return Segmentation(np.sort(order[removed:]), scores[removed], variances[removed], exact)
 
     def _removals(self, candidates: Array) -> tuple[Array, Array]:
-        """Drop the cheapest change until none is left. Return the order, and the errors on the way.
-
-        Changes beside a segment that is too short go first, and are left out of the result.
-        """
-        edges = self._edges(candidates).tolist()
-        after = dict(pairwise(edges))
-        before = {stop: start for start, stop in after.items()}
-        fits = {a: factor_segment(self._features[a:b], self._y[a:b]) for a, b in after.items()}
-
-        def offer(edge: int) -> tuple[bool, float, int, int, int]:
-            start, stop, seen = before[edge], after[edge], self._seen
-            (left, left_error), (right, right_error) = fits[start], fits[edge]
-            roomy = bool(min(seen[edge] - seen[start], seen[stop] - seen[edge]) >= self.min_length)
-            return roomy, join(left, right)[1] - left_error - right_error, edge, start, stop
-
-        queue = [offer(edge) for edge in edges[1:-1]]
-        heapq.heapify(queue)
-        order, costs = [], [sum(error for _, error in fits.values())]
-        while queue:
-            roomy, cost, edge, start, stop = heapq.heappop(queue)
-            if edge not in fits or (before[edge], after[edge]) != (start, stop):
-                continue  # A neighbour has gone since this offer.
-            fits[start] = join(fits[start][0], fits.pop(edge)[0])
-            after[start], before[stop] = stop, start
-            if roomy:
-                order.append(edge)
-                costs.append(cost)
-            else:
-                costs[0] += cost
-            for neighbour in (start, stop):
-                if 0 < neighbour < edges[-1]:
-                    heapq.heappush(queue, offer(neighbour))
-        return np.array(order, np.int64), np.cumsum(costs)
+        """The order in which to drop these changes, and the squared errors on the way."""
+        edges = self._edges(candidates)
+        order, costs = merge_segments(self._features, self._y, edges, self._seen, self.min_length)
+        return order, np.cumsum(costs)
