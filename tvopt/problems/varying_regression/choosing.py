@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tvopt.arrays import Array
 from tvopt.problems.common.inputs import check_number
 from tvopt.problems.common.model import Setting
 from tvopt.problems.common.search import Measures, Search
@@ -29,17 +30,37 @@ def largest_lam(features: Any, y: Any, *, ridge: float = 0) -> float:
 
 def constant_fit_lam(data: Regression, ridge: float) -> float:
     """The largest norm of the running sum of gradients, at the best constant coefficients."""
-    squares = np.zeros(data.steps - 1)
-    n = data.features.shape[1]
+    return _largest_sum(_gradients(data, ridge))
+
+
+def _gradients(data: Regression, ridge: float) -> Array:
+    """A row for each step, at the best constant coefficients."""
+    n, parts = data.features.shape[1], []
     for output in data.outputs.T:
         a, y = data.features * np.isfinite(output)[:, None], np.nan_to_num(output)
         rows = np.vstack([a, np.sqrt(ridge * data.steps) * np.eye(n)])
         sizes = np.linalg.norm(rows, axis=0)
         sizes[sizes == 0] = 1
         coef = np.linalg.lstsq(rows / sizes, np.append(y, np.zeros(n)))[0] / sizes
-        sums = np.cumsum(a * (a @ coef - y)[:, None] + ridge * coef, axis=0)[:-1]
-        squares += np.einsum("ij,ij->i", sums, sums)
-    return float(np.sqrt(squares.max()))
+        parts.append(a * (np.dot(a, coef) - y)[:, None] + ridge * coef)
+    return np.hstack(parts)
+
+
+def _largest_sum(gradients: Array) -> float:
+    sums = np.cumsum(gradients[:-1], axis=0)
+    return float(np.sqrt(np.einsum("ij,ij->i", sums, sums).max()))
+
+
+def _halvings(data: Regression, ridge: float) -> Array:
+    """The stock model's lams to try: one that allows no change, and then halves of a first.
+
+    The running sum of noise alone reaches about sd sqrt(T). A larger lam than that only hides and
+    shrinks changes that a smaller one shows, so the first is no larger.
+    """
+    gradients = _gradients(data, ridge)
+    top, noise = _largest_sum(gradients), np.linalg.norm(np.diff(gradients, axis=0)) / 2**0.5
+    first = max(np.ceil(np.log2(top / noise)), 1) if top and noise else 1
+    return top / 2.0 ** np.append(-1, first + np.arange(MOST_HALVINGS))
 
 
 def top_lam(solves: Solves) -> float:
@@ -49,7 +70,7 @@ def top_lam(solves: Solves) -> float:
 
 
 class ChangeSearch:
-    """Halve lam from the largest, and prune each fit's changes. The first best score wins.
+    """Halve lam, and prune each fit's changes. The first best score wins.
 
     The search ends once the score has stopped falling and the fits change far more often than
     pruning confirms: from there on they follow the noise. If the errors are then still correlated,
@@ -57,7 +78,9 @@ class ChangeSearch:
     """
 
     def __init__(self, solves: Solves, count: int | None) -> None:
-        top, stated, data = top_lam(solves), solves.model.builder, solves.data
+        stated, data = solves.model.builder, solves.data
+        if not stated.units:
+            top_lam(solves)
         self._count, self._unit = count, stated.units.get("lam", 1.0)
         self.is_exact = not stated.is_plain
         """Whether the trials are of the builder's own problem, and not of a stand-in."""
@@ -67,10 +90,9 @@ class ChangeSearch:
             # result would depend on the features' units.
             even = data.with_feature_size(data.feature_size)
             solves = Solves(even, stated.stock_builder(), solves.ridge, solves.options)
-            top = self._unit * top_lam(solves)
         self._solves, self._found = solves, dict[float, Regimes]()
-        self._lams = 2 * top / 2.0 ** np.append(0, np.arange(2, MOST_HALVINGS + 2))
-        self.lam, self.selection = 2 * top, Selection()
+        self._lams = self._unit * _halvings(solves.data, solves.ridge)
+        self.lam, self.selection = float(self._lams[0]), Selection()
 
     def run(self, prune: Pruner) -> Segmentation:
         """It may be run again with another pruner, and then solves nothing twice."""
@@ -119,8 +141,7 @@ class ChangeSearch:
             search = start()
             best, idle, chosen = constant, 0, 0
             search.scan(steps, lambda latest: enough(latest, deep=True))
-            is_worse = prune.beside_correlation(best) >= prune.beside_correlation(early[0])
-            if is_worse or prune.leaves_structure(best):
+            if not prune.prefers(best, early[0]):
                 (best, chosen, search), prune.expects_many = early, False
         self.lam = float(self._lams[chosen])
         table = search.table("score", "candidates", "changes")
@@ -129,10 +150,10 @@ class ChangeSearch:
 
     def _estimate(self, lam: float) -> Regimes:
         if lam not in self._found:
-            scaled = lam if self.is_exact else lam / self._unit
-            if not self._found:
-                self._solves.model.expect({"lam": scaled}, {"lam": scaled / 2})
-            (self._found[lam],) = self._solves.each([{"lam": scaled}], quiet=True)
+            # Hardly a search ends sooner, and problems that come together are compiled as one.
+            lams = [lam] if self._found else self._lams[1 : PATIENCE + 2].tolist()
+            settings = [{"lam": k if self.is_exact else k / self._unit} for k in lams]
+            self._found.update(zip(lams, self._solves.each(settings, ahead=len(lams), quiet=True)))
         return self._found[lam]
 
 

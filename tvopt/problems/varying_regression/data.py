@@ -1,6 +1,7 @@
 """The features and outputs of a regression, checked once."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -63,19 +64,24 @@ class Regression:
         """y with a column for each output."""
         return self.y.reshape(self.steps, -1)
 
-    @property
+    @cached_property
     def feature_size(self) -> float:
         return float(np.sqrt(np.mean(self.features**2)))
 
-    @property
+    @cached_property
+    def feature_sizes(self) -> Array:
+        """The root mean square of each, or 1 for one that is zero."""
+        sizes = np.sqrt(np.mean(self.features**2, axis=0))
+        return np.where(sizes > 0, sizes, 1)
+
+    @cached_property
     def gradient_size(self) -> float:
         """The scale of a running sum of gradients. Rounding blurs a lam far below it."""
         return float(np.linalg.norm(self.features) * np.sqrt(np.nanmean(self.y**2)))
 
     def with_feature_size(self, size: float) -> "Regression":
         """With every feature that is not zero scaled to this root mean square."""
-        sizes = np.sqrt(np.mean(self.features**2, axis=0))
-        scaled = self.features * (size / np.where(sizes > 0, sizes, 1))
+        scaled = self.features * (size / self.feature_sizes)
         return replace(self, features=np.ascontiguousarray(scaled))
 
     def fitted(self, coef: Array) -> Array:

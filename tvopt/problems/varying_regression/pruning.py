@@ -11,7 +11,8 @@ from tvopt.problems.varying_regression.data import Regression
 
 EXACT = 1e-22  # Of the sum of y^2: a squared error below this is rounding.
 MOST_SWEEPS = 5
-HIGHEST_CORRELATION, STRUCTURE = 0.9, 0.2
+HIGHEST_CORRELATION, STRUCTURE = 0.9, 0.4
+MANY = 4  # Times the changes found at first. Fewer only cut the same drift into finer steps.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class Pruner:
     """
 
     def __init__(self, data: Regression, min_length: int | None) -> None:
-        self._features = data.with_feature_size(1).features
+        self._sizes, self._features = data.feature_sizes, data.with_feature_size(1).features
         self._y = np.array(data.outputs, order="C")
         self._observed = int(np.isfinite(self._y).sum())
         self._seen = np.append(0, np.cumsum(np.isfinite(self._y).any(axis=1)))
@@ -81,35 +82,56 @@ class Pruner:
         """Whether the errors are correlated, as they are if many brief regimes were missed."""
         return self._correlation(kept.changes) > max(STRUCTURE, 3 / np.sqrt(self._seen[-1]))
 
-    def beside_correlation(self, kept: Segmentation) -> float:
-        """The score of what remains of these changes if the errors are an autoregression.
-
-        The changes have paid their price once, and have only to do better than the correlation.
-        """
-        kept = self.allow_for_correlation(kept)
-        r = np.clip(self._correlation(kept.changes), 0, 0.999)
-        fit = self._observed * np.log(kept.variance * (1 - r**2))
-        return float(fit + self._cost(len(kept.changes)) / 2)
+    def prefers(self, many: Segmentation, few: Segmentation) -> bool:
+        """Whether many brief regimes remove the errors' correlation, and fit better than it."""
+        if self.leaves_structure(many):
+            return False
+        many, few = self.allow_for_correlation(many), self.allow_for_correlation(few)
+        is_better = self._beside_correlation(many) < self._beside_correlation(few)
+        return is_better and len(many.changes) > MANY * len(few.changes)
 
     def least_gain(self, changes: Array) -> float:
         """How much the squared error grows if the weakest change is dropped."""
         errors = self._removals(changes)[1]
         return float(errors[1] - errors[0])
 
+    def jumps(self, changes: Array) -> Array:
+        """The size of each, in the features' own units."""
+        coef = fit_segments(self._features, self._y, self._edges(changes)) / self._sizes
+        return np.linalg.norm(np.diff(coef, axis=0), axis=(1, 2))
+
+    def _beside_correlation(self, kept: Segmentation) -> float:
+        """The score if the errors are an autoregression.
+
+        The changes have paid their price once, and have only to do better than the correlation.
+        """
+        r = np.clip(self._correlation(kept.changes), 0, 0.999)
+        fit = self._observed * np.log(kept.variance * (1 - r**2))
+        return float(fit + self._cost(len(kept.changes)) / 2)
+
     def _cost(self, counts: Any) -> Any:
         tries = len(self._y) / (np.maximum(counts / np.e, 1) if self.expects_many else 1)
         return (self._width + 2) * counts * np.log(tries)
 
     def _correlation(self, changes: Array) -> float:
-        """Between the gradients of consecutive observed steps, at each segment's own fit."""
+        """Between the gradients of consecutive observed steps of a segment, at its own fit.
+
+        Each segment is measured on its own scale, or a few badly fitted ones would drown the rest.
+        Its fit takes 1 / length from the correlation of any noise, and that is given back.
+        """
         edges = self._edges(changes)
-        coef = np.repeat(fit_segments(self._features, self._y, edges), np.diff(edges), axis=0)
-        products = squares = 0.0
+        segments = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+        coef = fit_segments(self._features, self._y, edges)[segments]
+        products, squares = np.zeros((2, len(edges) - 1))
         for errors in (np.einsum("tpn,tn->tp", coef, self._features) - self._y).T:
-            gradients = (self._features * errors[:, None])[np.isfinite(errors)]
-            products += np.sum(gradients[1:] * gradients[:-1])
-            squares += np.sum(gradients**2)
-        return products / (squares or 1.0)
+            seen = np.isfinite(errors)
+            gradients, at = (self._features * errors[:, None])[seen], segments[seen]
+            lagged = np.einsum("tn,tn->t", gradients[1:], gradients[:-1]) * (at[1:] == at[:-1])
+            products += np.bincount(at[1:], lagged, len(products))
+            squares += np.bincount(at, np.einsum("tn,tn->t", gradients, gradients), len(squares))
+        noisy = squares > self._floor
+        lengths, correlations = np.diff(self._seen[edges])[noisy], products[noisy] / squares[noisy]
+        return float(np.sum(lengths * correlations + 1) / max(np.sum(lengths - 1), 1))
 
     def _edges(self, changes: Array) -> Array:
         return np.concatenate([[0], changes, [len(self._y)]]).astype(np.int64)

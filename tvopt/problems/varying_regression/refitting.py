@@ -40,19 +40,17 @@ def polished(solves: Solves, changes: Array) -> Regimes:
     """Fit the segments with no penalty at `changes`, and one elsewhere that allows no other."""
     if not solves.model.is_stock_at(lam=1.0):
         return solves.tied(changes)
-    ones = np.ones(solves.data.steps - 1)
-    solves.model.expect({"lam": ones}, {"lam": 2 * ones})
     return _confined(solves, changes, np.zeros(len(changes)))
 
 
-def adaptive(solves: Solves, estimate: Regimes, prune: Pruner, kept: Segmentation) -> Regimes:
-    """From the polished fit to one in which each change keeps the penalty variance / jump.
+def adaptive(solves: Solves, prune: Pruner, kept: Segmentation) -> Regimes:
+    """As `polished`, but each change keeps the penalty variance / jump.
 
     A change whose gain in squared error is above that numerator cannot shrink to nothing.
     """
-    if kept.exact or not len(kept.changes) or np.isinf(estimate.step_lam).any():
-        return estimate
-    jumps = estimate.jumps[kept.changes - 1]
+    if kept.exact or not len(kept.changes) or not solves.model.is_stock_at(lam=1.0):
+        return polished(solves, kept.changes)
+    jumps = prune.jumps(kept.changes)
     numerator = min(kept.variance, 0.1 * max(prune.least_gain(kept.changes), 0))
     lam = numerator / np.where(jumps > 0, jumps, np.inf)
     return _confined(solves, kept.changes, lam * (lam > NEGLIGIBLE * solves.data.gradient_size))
@@ -94,5 +92,4 @@ def confirmed(
             if np.array_equal(changes, earlier):
                 break
     kept = prune(pruner := Pruner(seen, least))
-    estimate = polished(solves, kept.changes)
-    return estimate if polish else adaptive(solves, estimate, pruner, kept)
+    return polished(solves, kept.changes) if polish else adaptive(solves, pruner, kept)
