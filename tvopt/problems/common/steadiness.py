@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import next_fast_len, rfft
+from scipy.fft import dct, next_fast_len, rfft
 
 from tvopt.arrays import Array, inner
 
@@ -24,10 +24,15 @@ POINTS_A_TURN, POINTS_A_QUANTILE_TURN = 5, 25  # The fewest: a quantile rests on
 SLOW_TURNS = 22  # What turns less often than this over the whole record is not noise.
 FEWEST_CYCLES, SEASON_SHARE = 12, 0.3
 CLEAR = 1.6  # How much larger the moves between two rests must be, to tell them apart.
+# The moves also shrink where correlated noise runs out, at a few points a turn. There they must
+# have been larger by more: if they then rise again, and if they only level off.
+POINTS_A_DENSE_TURN, CLEAR_IF_DENSE, CLEAR_IF_LEVEL = 20, 2.0, 3.0
 CLOSER = 0.8  # What the later rest must leave of the residual, to be the better one.
 DRIFT = 20.0  # The fall in the moves after which a baseline has clearly taken up its drift.
 TOO_FAR, TOO_FAR_BELOW = 1.3, 2.5  # Times the residual of a fit that has taken up all that is slow.
 LIFT = 1.5  # Times that residual again.
+WAVES, SEASONAL_WAVES = 24, 3  # The noise is measured in so many, less the strongest few.
+PRICE = 5.0  # Of a turn, in the mean power of those that remain: about 3 times that of all.
 LOCAL = 11.0  # A move's root mean square over its median size, when it is only a few peaks.
 
 
@@ -60,13 +65,13 @@ class Move:
 
 class Rest(NamedTuple):
     move: int
-    """The one halfway through which to stop."""
+    """The one halfway through which to stop, or -1 for the stiffest fit itself."""
 
     is_clear: bool
     """False if the moves only go on shrinking, as on a random walk."""
 
     scores: Array
-    """Of all the moves: infinite for those that were passed over."""
+    """Of the stiffest fit and then of all the moves: infinite for those that were passed over."""
 
 
 class Path:
@@ -74,11 +79,16 @@ class Path:
 
     With `level` the estimate is that quantile, and unless it is near the median, a baseline with
     peaks on one side. With `seasons`, a season counts as part of the estimate. The fits may
-    come from one value in `thinning`.
+    come from one value in `thinning`. The stiffest is a polynomial of this `degree`.
     """
 
     def __init__(
-        self, y: Array, level: float | None = None, seasons: bool = False, thinning: float = 1
+        self,
+        y: Array,
+        level: float | None = None,
+        seasons: bool = False,
+        thinning: float = 1,
+        degree: int = 0,
     ) -> None:
         self._seen, self._level, self._seasons = ~np.isnan(y), level, seasons
         self._y = y[self._seen]
@@ -88,6 +98,7 @@ class Path:
             self._most_turns = min(self._most_turns, max(fewer, 2 * SLOW_TURNS))
         self._side = 0 if level is None or 0.35 < level < 0.65 else np.sign(0.5 - level)
         self._direction = np.zeros(len(self._y))
+        self._degree, self._slow_residuals = degree, list[Array]()
         self.moves: list[Move] = []
 
     def is_still(self, stiffer: Array, freer: Array) -> bool:
@@ -113,6 +124,10 @@ class Path:
             self._level is None and inner(residual[1:], residual[:-1]) < 0,
             not self._seasons and _is_seasonal(residual, self._seen),
         )
+        if self._level is None and move.turns <= SLOW_TURNS:
+            if not self.moves:
+                self._slow_residuals.append(self._y - stiffer[self._seen])
+            self._slow_residuals.append(residual)
         self.moves.append(move)
         self._direction = direction
 
@@ -139,20 +154,51 @@ class Path:
         scores, sizes, residuals = self._eligible(), self._each("size"), self._each("residual")
         end = self._end(scores)
         if not np.isfinite(scores[:end]).any():
-            return Rest(len(scores) - 1, True, scores)  # No noise: the fit closes in on the data.
+            # No noise: the fit closes in on the data.
+            return Rest(len(scores) - 1, True, np.append(np.inf, scores))
         best = int(np.argmin(scores[:end]))
         # A fast signal with no slow part also lets a stiff fit rest, far from the data.
         for k in range(best + 2, min(end, len(sizes) - 1)):
-            rests = sizes[k] <= min(sizes[k - 1], sizes[k + 1], sizes[best:k].max() / CLEAR)
             closer = residuals[k] < CLOSER * residuals[best] and not self.moves[best].seasonal
             # For a baseline, what follows a clear drift is peaks, and a true rest stays put.
             is_peaks = sizes[: best + 1].max() > DRIFT * sizes[best]
             is_peaks |= residuals[k + 1] < CLOSER * residuals[k]
-            if rests and closer and not (self._side and is_peaks) and np.isfinite(scores[k]):
+            rests = np.isfinite(scores[k]) and self._rests(scores, best, k)
+            if rests and closer and not (self._side and is_peaks):
                 best = k
         scores[end:], scores[scores < scores[best]] = np.inf, np.inf
         is_clear = sizes[best:].max() > 1.1 * sizes[best] or sizes[-1] > 0.7 * sizes[best]
-        return Rest(best, bool(is_clear), scores)
+        scores, kept = np.append(np.inf, scores), self._last_that_pays(best)
+        score, scores[kept + 1 : best + 2] = scores[best + 1], np.inf
+        scores[kept + 1] = score
+        return Rest(kept, bool(is_clear), scores)
+
+    def _rests(self, scores: Array, earlier: int, k: int) -> bool:
+        """Whether the fit comes to rest again at this move, after clearly larger ones."""
+        sizes, turns, near = self._each("size"), self._each("turns"), slice(k - 1, k + 2)
+        hump, is_trend = earlier + int(np.argmax(sizes[earlier:k])), self._level is None
+        is_dense = is_trend and turns[k] * POINTS_A_DENSE_TURN > len(self._y)
+        if sizes[k] == sizes[near].min():
+            return bool(sizes[hump] >= (CLEAR_IF_DENSE if is_dense else CLEAR) * sizes[k])
+        # Under correlated noise the moves only level off. Steps still show, since the fit takes
+        # them up with hardly a new turn. A smooth signal cannot be told from such noise.
+        is_steps = is_trend and self._degree == 0 and turns[k - 1] <= 2 * turns[hump]
+        is_clear = sizes[hump] >= (CLEAR_IF_LEVEL if is_dense else CLEAR) * sizes[k]
+        return bool(is_steps and is_clear and scores[k] == scores[near].min())
+
+    def _last_that_pays(self, rest: int) -> int:
+        """Go back from a slow rest past the moves that explain no more than noise would.
+
+        A move with few turns is small by chance too often. This is Mallows' Cp, with the noise
+        measured in the waves just faster than the fit, so that its correlation is allowed for.
+        """
+        turns, residuals = self.moves[rest].turns, self._slow_residuals[: rest + 2]
+        if len(residuals) < rest + 2 or turns + WAVES >= len(self._y) / 2:
+            return rest
+        waves = dct(residuals[-1], n=next_fast_len(len(self._y), True), norm="ortho")
+        noise = np.sort(waves[turns + 1 :][:WAVES] ** 2)[:-SEASONAL_WAVES].mean()
+        freedom = np.maximum(np.append(0, self._each("turns")[: rest + 1]), self._degree)
+        return int(np.argmin(PRICE * noise * freedom + [inner(r, r) for r in residuals])) - 1
 
     @property
     def starts_stiff(self) -> bool:

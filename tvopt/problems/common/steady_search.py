@@ -23,7 +23,7 @@ class Walk(NamedTuple):
     """Arrays have a row for each lam and a column for each path."""
 
     lams: Array
-    """Halfway between those that were fitted, ascending."""
+    """Halfway between those that were fitted, ascending, and then the stiffest if it is chosen."""
 
     curves: dict[str, Array]
     chosen: Array
@@ -89,15 +89,16 @@ def walk(
 
     count, rests = len(walked[0].moves), [path.choice() for path in walked]
     curves = {"score": [rest.scores for rest in rests]}
-    curves["change"] = [np.array([move.size for move in path.moves]) for path in walked]
-    curves["turns"] = [np.array([move.turns for move in path.moves]) for path in walked]
+    curves["change"] = [np.array([0, *(move.size for move in path.moves)]) for path in walked]
+    curves["turns"] = [np.array([0, *(move.turns for move in path.moves)]) for path in walked]
     notes = [
-        UNDECIDED if not rest.is_clear else STIFFEST * (not changes[: rest.move].any())
+        UNDECIDED if not rest.is_clear else STIFFEST * (not changes[: rest.move + 1].any())
         for rest, changes in zip(rests, curves["change"])
     ]
+    rows = count + any(rest.move < 0 for rest in rests)
     return Walk(
-        lams[first : first + count][::-1] / ratio**0.5,
-        {key: np.column_stack(values)[::-1] for key, values in curves.items()},
+        np.append(lams[first], lams[first : first + count] / ratio**0.5)[::-1][:rows],
+        {key: np.column_stack(values)[::-1][:rows] for key, values in curves.items()},
         np.array([count - 1 - rest.move for rest in rests]),
         notes,
         any(path.has_more_to_find(rest) for path, rest in zip(walked, rests)),

@@ -158,7 +158,7 @@ class TrendChooser:
             left = residuals(replace(merged, values=np.nan_to_num(y)), self.degree)
             if np.abs(left).max() <= EXPLAINED * np.abs(residual).max() and loss != "poisson":
                 return Curve(np.array([top]), {"score": np.zeros(1)}, 0, "")
-        path = Path(losses.without_outliers(loss, y), seasons=self.seasons)
+        path = Path(losses.without_outliers(loss, y), seasons=self.seasons, degree=self.degree)
         found = walk(partial(self._solve, series), [path], JUST_ABOVE * top, ratio, trend, progress)
         measures = {name: values[:, 0] for name, values in found.curves.items()}
         # On data without noise the search can reach a lam so small that even a robust fit follows
