@@ -135,15 +135,20 @@ def merge_segments(
 
 
 @kernel
-def move_edges(features: Array, y: Array, edges: Array, seen: Array, shortest: int) -> None:
+def move_edges(
+    features: Array, y: Array, edges: Array, seen: Array, shortest: int, settled: Array
+) -> None:
     """Move each inner edge in turn to where it best splits the steps between its neighbours.
 
     seen[t] counts the observed steps before t, and each side keeps `shortest` of them.
+    settled[t] remembers, from call to call, the neighbours between which t was last the best.
     """
     before, after = np.empty(len(y)), np.empty(len(y))
     factor = np.zeros((y.shape[1], features.shape[1] + 1, features.shape[1] + 1))
     for j in range(1, len(edges) - 1):
         start, stop = edges[j - 1], edges[j + 1]
+        if settled[edges[j], 0] == start and settled[edges[j], 1] == stop:
+            continue
         _scan(features, y, start, stop, before, factor)
         _scan(features, y, stop - 1, start, after, factor)
         least = (1 - 1e-10) * (before[edges[j] - 1] + after[edges[j]])
@@ -151,3 +156,4 @@ def move_edges(features: Array, y: Array, edges: Array, seen: Array, shortest: i
             allowed = min(seen[t] - seen[start], seen[stop] - seen[t]) >= shortest
             if allowed and before[t - 1] + after[t] < least:
                 least, edges[j] = before[t - 1] + after[t], t
+        settled[edges[j], 0], settled[edges[j], 1] = start, stop

@@ -15,8 +15,7 @@ from tvopt.problems.varying_regression.data import Regression
 from tvopt.problems.varying_regression.pruning import Pruner, Segmentation
 from tvopt.problems.varying_regression.solves import Regimes, Solves
 
-MOST_HALVINGS = 30
-PATIENCE = 2
+MOST_TRIALS, RATIO = 15, 4.0
 ROUNDING = 1e-9
 SPARE_CANDIDATES, CANDIDATES_EACH = 30, 4
 INTERPOLATING = 0.03  # Of the gradient of one noisy step: below it, fits pass through the data.
@@ -51,16 +50,15 @@ def _largest_sum(gradients: Array) -> float:
     return float(np.sqrt(np.einsum("ij,ij->i", sums, sums).max()))
 
 
-def _halvings(data: Regression, ridge: float) -> Array:
-    """The stock model's lams to try: one that allows no change, and then halves of a first.
+def _stock_lams(data: Regression, ridge: float) -> Array:
+    """One that allows no change, and then those to try.
 
-    The running sum of noise alone reaches about sd sqrt(T). A larger lam than that only hides and
-    shrinks changes that a smaller one shows, so the first is no larger.
+    The running sum of noise alone reaches about sd sqrt(T). A larger lam only hides and shrinks
+    changes that a smaller one shows, so the trials begin below that.
     """
     gradients = _gradients(data, ridge)
     top, noise = _largest_sum(gradients), np.linalg.norm(np.diff(gradients, axis=0)) / 2**0.5
-    first = max(np.ceil(np.log2(top / noise)), 1) if top and noise else 1
-    return top / 2.0 ** np.append(-1, first + np.arange(MOST_HALVINGS))
+    return np.append(2 * top, min(top, noise or top) / 2 / RATIO ** np.arange(MOST_TRIALS))
 
 
 def top_lam(solves: Solves) -> float:
@@ -70,7 +68,7 @@ def top_lam(solves: Solves) -> float:
 
 
 class ChangeSearch:
-    """Halve lam, and prune each fit's changes. The first best score wins.
+    """Lower lam, and prune each fit's changes. The first best score wins.
 
     The search ends once the score has stopped falling and the fits change far more often than
     pruning confirms: from there on they follow the noise. If the errors are then still correlated,
@@ -79,8 +77,8 @@ class ChangeSearch:
 
     def __init__(self, solves: Solves, count: int | None) -> None:
         stated, data = solves.model.builder, solves.data
-        if not stated.units:
-            top_lam(solves)
+        if (lams := _stock_lams(data, solves.ridge))[0]:
+            unit_of(solves.model, 1.0, lam=lams[0] / 2)
         self._count, self._unit = count, stated.units.get("lam", 1.0)
         self.is_exact = not stated.is_plain
         """Whether the trials are of the builder's own problem, and not of a stand-in."""
@@ -90,15 +88,16 @@ class ChangeSearch:
             # result would depend on the features' units.
             even = data.with_feature_size(data.feature_size)
             solves = Solves(even, stated.stock_builder(), solves.ridge, solves.options)
+            lams = _stock_lams(even, solves.ridge) if data.features.shape[1] > 1 else lams
         self._solves, self._found = solves, dict[float, Regimes]()
-        self._lams = self._unit * _halvings(solves.data, solves.ridge)
+        self._lams = self._unit * lams
         self.lam, self.selection = float(self._lams[0]), Selection()
 
     def run(self, prune: Pruner) -> Segmentation:
         """It may be run again with another pruner, and then solves nothing twice."""
         data, count = self._solves.data, self._count
         constant = prune(np.empty(0, np.int64), count)
-        best, idle, chosen = constant, 0, 0
+        best, chosen = constant, 0
         ended = best.exact or count == 0
 
         def judge(settings: Iterable[Setting]) -> Iterator[Measures]:
@@ -109,13 +108,12 @@ class ChangeSearch:
                 yield {"score": kept.score, "kept": kept, "estimate": estimate, **counts}
 
         def enough(latest: Measures, deep: bool = False) -> bool:
-            nonlocal best, idle, chosen, ended
+            nonlocal best, chosen, ended
             found, estimate = latest["kept"], latest["estimate"]
             short = count is not None and len(best.changes) < count
-            if len(found.changes) > len(best.changes) if short else _improves(found, best, count):
-                best, idle, chosen = found, 0, len(search.trials) - 1
-            elif not short:
-                idle += 1
+            has_more = len(found.changes) > len(best.changes)
+            if is_better := has_more if short else _improves(found, best, count):
+                best, chosen = found, len(search.trials) - 1
             lam = self._lams[len(search.trials) - 1] / self._unit
             ended = (
                 best.exact
@@ -124,7 +122,9 @@ class ChangeSearch:
                 or (not short and lam < INTERPOLATING * best.variance**0.5 * data.feature_size)
                 or (deep and len(estimate.changes) >= data.steps / 4)
             )
-            is_idle = idle >= PATIENCE and len(estimate.changes) >= _plenty(data, estimate, best)
+            is_idle = not (is_better or short) and len(estimate.changes) >= _plenty(
+                data, estimate, best
+            )
             return ended or (is_idle and not (deep and prune.leaves_structure(best)))
 
         def start() -> Search:
@@ -139,7 +139,7 @@ class ChangeSearch:
         if not ended and count is None and prune.leaves_structure(best):
             early, prune.expects_many = (best, chosen, search), True
             search = start()
-            best, idle, chosen = constant, 0, 0
+            best, chosen = constant, 0
             search.scan(steps, lambda latest: enough(latest, deep=True))
             if not prune.prefers(best, early[0]):
                 (best, chosen, search), prune.expects_many = early, False
@@ -151,7 +151,7 @@ class ChangeSearch:
     def _estimate(self, lam: float) -> Regimes:
         if lam not in self._found:
             # Hardly a search ends sooner, and problems that come together are compiled as one.
-            lams = [lam] if self._found else self._lams[1 : PATIENCE + 2].tolist()
+            lams = [lam] if self._found else self._lams[1:3].tolist()
             settings = [{"lam": k if self.is_exact else k / self._unit} for k in lams]
             self._found.update(zip(lams, self._solves.each(settings, ahead=len(lams), quiet=True)))
         return self._found[lam]

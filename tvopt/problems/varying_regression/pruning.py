@@ -47,6 +47,7 @@ class Pruner:
         """With many changes, k of them, each is the best of only e T / k tries."""
 
         self.min_length = min_length or max(min(2 * used + 1, int(self._seen[-1]) // 4), 1)
+        self._settled = np.zeros((data.steps, 2), np.int64)
         self._floor = EXACT * float(np.nansum(self._y**2)) or 1.0
 
     def __call__(self, candidates: Array, count: int | None) -> Segmentation:
@@ -54,7 +55,7 @@ class Pruner:
         kept = self._eliminate(candidates, count)
         for _ in range(MOST_SWEEPS):
             edges = self._edges(kept.changes)
-            move_edges(self._features, self._y, edges, self._seen, self.min_length)
+            move_edges(self._features, self._y, edges, self._seen, self.min_length, self._settled)
             if np.array_equal(edges[1:-1], kept.changes):
                 break
             kept = self._eliminate(edges[1:-1], count)
