@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import tvopt
 from benchmarks import signals
@@ -51,6 +52,26 @@ def test_a_random_walk_gets_a_readable_trend_and_a_note():
     assert any("do not tell trend from noise" in fit.summary() for fit in fits)
 
 
+@pytest.mark.parametrize("rho", [0, 0.7])
+def test_a_line_in_noise_is_mostly_left_straight(rho):
+    t = np.linspace(0, 1, 600)
+    series = [5 * t + noise(seed, 600, rho) for seed in range(12)]
+    straight = [(y, fit) for y in series if not len((fit := trend.fit(y)).knots)]
+    assert len(straight) >= 6
+    for y, fit in straight:
+        np.testing.assert_allclose(fit.trend, np.polyval(np.polyfit(t, y, 1), t), atol=1e-6)
+        assert fit.selection.chosen == [fit.selection["score"].idxmin()]
+        assert "stiffest" in fit.selection.note
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_brief_steps_in_correlated_noise_are_not_flattened(seed):
+    lengths = np.random.default_rng(seed).integers(8, 25, 100)
+    truth = np.repeat(np.arange(100) % 2 * 15.0, lengths)
+    fit = trend.fit(truth + noise(seed, len(truth), 0.6), degree=0)
+    assert np.std(fit.trend - truth) < 1
+
+
 def test_a_series_without_noise_is_given_back():
     y = np.abs(np.arange(200) - 70.0)
     np.testing.assert_allclose(trend.fit(y).trend, y, atol=1e-3)
@@ -87,6 +108,21 @@ def test_brief_regimes_are_told_from_correlation(run, jump, rho):
     y = jump * (np.arange(1000) // run % 2) + noise(4, 1000, rho)
     found = varying_regression.fit(np.ones(1000), y).change_points
     assert len(found) == pytest.approx(1000 // run - 1, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shocks_that_die_away_are_no_regimes(seed):
+    random = np.random.default_rng(seed)
+    shocks = (random.random(1200) < 0.05) * random.uniform(1, 3, 1200)
+    y = lfilter([1], [1, -0.82], shocks) + random.normal(0, 0.05, 1200)
+    assert len(varying_regression.fit(np.ones(1200), y).change_points) == 0
+
+
+def test_brief_regimes_are_found_among_ties():
+    truth = np.arange(1200) // 12 % 2
+    y = np.round(4 * truth + 0.3 * noise(5, 1200, 0))
+    found = varying_regression.fit(np.ones(1200), y).change_points
+    np.testing.assert_array_equal(found, np.flatnonzero(np.diff(truth)) + 1)
 
 
 def test_a_forecast_of_growth_is_no_worse_than_the_last_value():
