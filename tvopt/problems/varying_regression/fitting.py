@@ -72,7 +72,7 @@ def fit(
     def prune(pruner: Pruner, strict: bool = True) -> Segmentation:
         kept = search.run(pruner) if search else pruner(estimate.changes, n_changes)
         if n_changes is None:
-            return pruner.allow_for_correlation(kept)
+            return pruner.allow_for_correlation(kept, pooled=search is None)
         if strict and len(kept.changes) < n_changes:
             at, least = np.max(search.lam if search else lam), pruner.min_length
             cause = f"are all that `lam` = {at:.3g} and `min_length` = {least} leave"

@@ -61,14 +61,14 @@ class Pruner:
             kept = self._eliminate(edges[1:-1], count)
         return kept
 
-    def allow_for_correlation(self, kept: Segmentation) -> Segmentation:
+    def allow_for_correlation(self, kept: Segmentation, pooled: bool = False) -> Segmentation:
         """Drop the changes that correlated errors explain.
 
         A lag-one correlation r multiplies the gain of a false change by (1 + r) / (1 - r). False
         changes hide some of r, so it is measured again after each drop.
         """
         while len(kept.changes) and not kept.exact:
-            r = min(self._correlation(kept.changes), HIGHEST_CORRELATION)
+            r = min(self._correlation(kept.changes, pooled), HIGHEST_CORRELATION)
             if r < 2 / np.sqrt(self._seen[-1]):
                 break
             errors = self._removals(kept.changes)[1][::-1]
@@ -114,11 +114,11 @@ class Pruner:
         tries = len(self._y) / (np.maximum(counts / np.e, 1) if self.expects_many else 1)
         return (self._width + 2) * counts * np.log(tries)
 
-    def _correlation(self, changes: Array) -> float:
-        """Between the gradients of consecutive observed steps of a segment, at its own fit.
+    def _correlation(self, changes: Array, pooled: bool = False) -> float:
+        """Between the gradients of consecutive observed steps, at each segment's own fit.
 
-        Each segment is measured on its own scale, or a few badly fitted ones would drown the rest.
-        Its fit takes 1 / length from the correlation of any noise, and that is given back.
+        Brief segments hide it: a few badly fitted ones drown the rest, each edge counts against it,
+        and a fit takes 1 / length from it. Unless `pooled`, each is measured alone and corrected.
         """
         edges = self._edges(changes)
         segments = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
@@ -127,9 +127,11 @@ class Pruner:
         for errors in (np.einsum("tpn,tn->tp", coef, self._features) - self._y).T:
             seen = np.isfinite(errors)
             gradients, at = (self._features * errors[:, None])[seen], segments[seen]
-            lagged = np.einsum("tn,tn->t", gradients[1:], gradients[:-1]) * (at[1:] == at[:-1])
-            products += np.bincount(at[1:], lagged, len(products))
+            lagged = np.einsum("tn,tn->t", gradients[1:], gradients[:-1])
+            products += np.bincount(at[1:], lagged * (pooled | (at[1:] == at[:-1])), len(products))
             squares += np.bincount(at, np.einsum("tn,tn->t", gradients, gradients), len(squares))
+        if pooled:
+            return float(products.sum() / (squares.sum() or 1.0))
         noisy = squares > self._floor
         lengths, correlations = np.diff(self._seen[edges])[noisy], products[noisy] / squares[noisy]
         return float(np.sum(lengths * correlations + 1) / max(np.sum(lengths - 1), 1))
