@@ -12,6 +12,7 @@ from tvopt.solvers.spline_barrier.structure import OrderedChains
 CELL = 1.5  # In the chains' spans. The first knots are two cells apart.
 CELLS_IN_BLOCK = 2
 FADING = 1.3  # The largest ratio between neighbouring blocks.
+SHORT_SPAN, MOST_CAUTION = 30, 6
 
 
 class Blocks:
@@ -23,7 +24,11 @@ class Blocks:
             int(np.clip(CELL * chains.span, 2, chains.length / 8)),
         )
         self._width = self.cell * CELLS_IN_BLOCK
-        self._slope = np.log(FADING) * np.arange(-(-chains.length // self._width))
+        self.caution = float(np.clip(chains.span / SHORT_SPAN, 1, MOST_CAUTION))
+        """Knots that are far apart have far to go, so they must stay soft for longer."""
+
+        rate = np.log(FADING) / np.sqrt(self.caution)
+        self._slope = rate * np.arange(-(-chains.length // self._width))
         self._stride = 0 if len(chains.pairs) else len(self._slope)
         self.count = len(self._slope) + self._stride * (chains.count - 1)
 

@@ -12,7 +12,7 @@ from tvopt.solvers.spline_barrier.structure import OrderedChains
 LEAST_ROWS = 40_000
 LEAST_SPAN, LEAST_SPAN_ALONE = 5.0, 12.0  # Chains in no order make a narrower band.
 NOISY = 4.0
-MOST_STEPS, MOST_CHECKS = 100, 4
+MOST_STEPS, MOST_CHECKS = 80, 4
 AIM = 0.1  # Of the tolerance: the barrier's own gap at the first check.
 EXACT = 1e-9  # A start that misses the data by less leaves no scale for mu.
 CROWDED = 0.3  # The share of knots among the points at which all rows cost less.

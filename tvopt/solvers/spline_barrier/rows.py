@@ -23,6 +23,7 @@ NO_LIMIT = 1e20  # Times a point's force: the upper limit of a link's multiplier
 class WorkingRows:
     def __init__(self, chains: OrderedChains, blocks: Blocks, level: float) -> None:
         self._chains, self._blocks, size, cell = chains, blocks, chains.composite.size, blocks.cell
+        self._knot_mass, self._link_mass = KNOT_MASS * blocks.caution, LINK_MASS * blocks.caution
         self.places, y, self._lo, self._hi, self._q = chains.points
         self.y, self.sizes = frozen(y - level), np.minimum(-self._lo, self._hi)
         self._force, self._offsets = float(self.sizes.mean()), (len(y), len(y) + size)
@@ -47,7 +48,7 @@ class WorkingRows:
     def listed(self) -> tuple[Array, Array]:
         """The ids in use, and their masses."""
         parts = self.points, self.knots + self._offsets[0], self.links + self._offsets[1]
-        masses = np.repeat([1.0, KNOT_MASS, LINK_MASS], [len(part) for part in parts])
+        masses = np.repeat([1.0, self._knot_mass, self._link_mass], [len(part) for part in parts])
         return np.concatenate(parts), masses
 
     def begin(self, x: Array | None, v: Array, least: float) -> None:
@@ -139,12 +140,12 @@ class WorkingRows:
         (lo, hi), v = self._limits(knots), v[knots]
         slacks = np.maximum(np.abs(np.minimum(hi - v, v - lo)), least * np.minimum(-lo, hi))
         numbers = lo, hi, hi - v < v - lo, np.minimum(slacks, (hi - lo) / 2), bends, 0.0
-        self._enter(knots + self._offsets[0], knots, KNOT_MASS, *numbers)
+        self._enter(knots + self._offsets[0], knots, self._knot_mass, *numbers)
 
     def _enter_links(self, links: Array, r: Array | float, apart: Array, firm: float = 1) -> None:
-        v = LINK_MASS / (np.abs(apart) / self.mu[self._blocks.of(links)] + firm / self._force)
+        v = self._link_mass / (np.abs(apart) / self.mu[self._blocks.of(links)] + firm / self._force)
         numbers = 0.0, NO_LIMIT * self._force, False, v, r, 0.0
-        self._enter(links + self._offsets[1], links, LINK_MASS, *numbers)
+        self._enter(links + self._offsets[1], links, self._link_mass, *numbers)
 
     def _enter(self, ids: Array, places: Array, mass: float, *numbers: Array | float) -> None:
         """`numbers` are lo, hi, whether the slack is that to hi, the slack, r and q."""
