@@ -46,8 +46,14 @@ class Options:
 
     warm_start: bool | None = None
 
+    start: tuple[Array, Sequence[Array | None]] | None = None
+    """An x and each term's multipliers, from which the ADMMs and the barrier method go on."""
+
     keeps_scales: bool = False
-    """The caller runs an ADMM often, and drops its "scales" from the memory if a weight changes."""
+    """The caller runs an ADMM often, and drops its "scales" from the memory if a weight changes.
+
+    It keeps the answer itself, for `start`, so the memory holds only the penalties.
+    """
 
     def __post_init__(self) -> None:
         tol, count, limit = self.tol, self.max_iter, self.time_limit

@@ -1,5 +1,6 @@
 """Iterate until the gap is proved or a limit is reached, from a cold, warm or saved start."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
@@ -37,6 +38,12 @@ _ADVICE = {
     "inaccurate": "The iterates overflowed: the problem may be infeasible or unbounded, which "
     "method='interior_point' can prove.",
 }
+
+
+def least_memory(composite: Composite) -> float:
+    """The bytes of a solve with its data, found without reading any."""
+    counts = [term.operator.rows for term in composite.terms if not term.is_linear]
+    return 16.0 * composite.size + 9.0 * sum(counts) + 8.0 * EVALUATION_ARRAYS * max([0, *counts])
 
 
 def offer(
@@ -96,23 +103,20 @@ class _AdmmSearch:
             else:
                 self._salvage(saved, checkpoint.places)
             self.count = saved["count"]
+        elif options.start is not None:
+            self._go_on(*options.start, memory.get("penalties"))
         elif "state" in memory and memory["state"]["sizes"] == self._sizes:
             self._restore(memory.pop("state"))
-        elif "state" in memory and "start" in memory:  # The caller has added terms at the end.
-            state = memory.pop("state")
-            self._salvage(state, {index: index for index, _ in state["sizes"][1:]})
-            self.age = state["age"]
         else:
             start.start(point, self.scales)
-        if "start" in memory:  # The caller's x and multipliers, with the penalties as they stand.
-            point.x[:], duals = memory.pop("start")
-            for rows, y in zip(point.terms, point.y):
-                y[:] = duals[rows.index].ravel()
         status, found = self._iterate(checkpoint)
         if status == "inaccurate":
             return Outcome(status, None, np.nan, None, self.count, message=_ADVICE[status])
-        memory["state"] = self._state()
-        checkpoint.save(memory["state"])
+        checkpoint.save(state := self._state())
+        if options.keeps_scales:
+            memory["penalties"] = state | {"x": None, "y": None}
+        else:
+            memory["state"] = state
         return self._outcome(status, found)
 
     def _iterate(self, checkpoint: Checkpoint) -> tuple[Status, Judgement | None]:
@@ -204,6 +208,18 @@ class _AdmmSearch:
         for y in point.y:
             y[:] = state["y"].pop(0)
         self.age, self.next_look, self.last_look = state["age"], state["next_look"], state["look"]
+
+    def _go_on(self, x: Array, duals: Sequence[Array | None], last: dict[str, Any] | None) -> None:
+        """Take the caller's point, and the last run's penalties. Terms may have been appended."""
+        point = self.point
+        point.x[:], point.rho = x, self.scales.rho.copy()
+        for rows, y in zip(point.terms, point.y):
+            y[:] = 0.0 if (v := duals[rows.index]) is None else v.ravel()
+        if last is not None and last["sizes"] == self._sizes[: len(last["sizes"])]:
+            point.rho[: len(last["rho"])] *= last["rho"]
+            self.age = last["age"]
+            if last["sizes"] == self._sizes:
+                self.next_look, self.last_look = last["next_look"], last["look"]
 
     def _salvage(self, state: dict[str, Any], places: dict[int, int]) -> None:
         """Keep x, which begins with the user's variables, and the terms that are still the same."""

@@ -43,6 +43,8 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
         model = RowModel(composite, structure or Structure(composite))
         known, earlier = memory.get("answer", (None, None))
         earlier = earlier if options.warm_start and known is model.structure else None
+        if options.start and len(options.start[0]) == composite.size:  # Unless it was presolved.
+            earlier = Outcome("feasible", options.start[0], np.nan, None, 0, duals=options.start[1])
         outcome = loop.run(model, tol, options, partial(diagnose, options=options), earlier)
         if outcome.status == "optimal":
             memory["answer"] = model.structure, outcome
