@@ -9,8 +9,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import is_dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from math import prod
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
 from tvopt.errors import InputError
-from tvopt.runtime.workers import computed
+from tvopt.runtime.workers import computed, reader, results, sees
 
 SLAB = 1 << 20  # Entries that a reduction reads at once.
 
@@ -34,6 +35,15 @@ class Lazy(NDArrayOperatorsMixin, ABC):
 
     @abstractmethod
     def _read(self) -> NDArray[Any]: ...
+
+    def _sources(self) -> Iterator[Any]:
+        """The stores that it reads, and any large array in memory that stands for one."""
+        for value in vars(self).values():
+            for part in value if isinstance(value, list) else [value]:
+                if isinstance(part, Lazy):
+                    yield from part._sources()
+                elif isinstance(part, np.ndarray) and part.size >= self.size:
+                    yield part
 
     @property
     def ndim(self) -> int:
@@ -86,18 +96,25 @@ class Lazy(NDArrayOperatorsMixin, ABC):
     def astype(self, dtype: Any) -> "Lazy":
         return elementwise(_Cast(dtype), self)
 
+    def steps(self) -> list[slice]:
+        """The first axis, cut into slabs."""
+        step = max(SLAB * len(self) // max(self.size, 1), 1)
+        return [slice(start, start + step) for start in range(0, len(self), step)]
+
     def slabs(self) -> Iterator[NDArray[Any]]:
         """The entries in C order, a few steps of the first axis at a time."""
-        step = max(SLAB * len(self) // max(self.size, 1), 1)
-        return (self[start : start + step]._read() for start in range(0, len(self), step))
+        return (self[part]._read() for part in self.steps())
+
+    def folded(
+        self, summary: Callable[[NDArray[Any]], Any], join: Callable[[Any, Any], Any]
+    ) -> Any:
+        """The slabs' summaries, joined in order. Within `reading_on`, the workers make them."""
+        return reduce(join, spread(partial(_fold, summary, join), self))
 
     @cached_property
     def _summary(self) -> tuple[Any, Any, Any, bool]:
         """The least, the greatest, the sum, and whether none is zero, in one pass."""
-        with np.errstate(all="ignore"):
-            parts = [(s.min(), s.max(), s.sum(), s.all()) for s in self.slabs()]
-            least, greatest, sums, full = zip(*parts)
-            return np.min(least), np.max(greatest), np.sum(sums), all(full)
+        return tuple(self.folded(_extremes, _both_extremes))
 
     def _reduced(self, name: str, whole: Callable[[], Any], args: Any, kwargs: Any) -> Any:
         return getattr(self._read(), name)(*args, **kwargs) if args or kwargs else whole()
@@ -119,6 +136,52 @@ class Lazy(NDArrayOperatorsMixin, ABC):
 
     def any(self, *args: Any, **kwargs: Any) -> Any:
         return self._reduced("any", lambda: any(self._summary[:2]), args, kwargs)
+
+
+def _extremes(slab: NDArray[Any]) -> tuple[Any, ...]:
+    return slab.min(), slab.max(), slab.sum(), slab.all()
+
+
+def _both_extremes(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ...]:
+    with np.errstate(all="ignore"):
+        return np.minimum(a[0], b[0]), np.maximum(a[1], b[1]), a[2] + b[2], a[3] and b[3]
+
+
+@np.errstate(all="ignore")
+def _fold(summary: Callable[..., Any], join: Callable[..., Any], part: Lazy, start: int) -> Any:
+    return reduce(join, map(summary, part.slabs()))
+
+
+def spread(task: Callable[[Lazy, int], Any], array: Lazy, *paths: Path) -> Iterator[Any]:
+    """task(part, its first step) for parts that make up the array, in order.
+
+    They run on the cluster that is reading, if that can reach the array and these paths.
+    """
+    client, steps = reader(), array.steps()
+    if client is None or len(steps) < 2 or not _is_within_reach(client, array, paths):
+        return iter([task(array, 0)])
+    count = min(len(steps), max(sum(client.nthreads().values()), 1))
+    starts = [steps[len(steps) * k // count].start for k in range(count)]
+    parts = zip(starts, [*starts[1:], len(array)])
+    return results(client, [partial(task, array[start:stop], start) for start, stop in parts])
+
+
+def _is_within_reach(client: Any, array: Lazy, paths: tuple[Path, ...]) -> bool:
+    sources = list(array._sources())
+    files = [source.path for source in sources if isinstance(source, _MappedFile)]
+    is_here = any(isinstance(source, np.ndarray | _Persisted) for source in sources)
+    return not is_here and all(sees(client, path) for path in {*files, *paths})
+
+
+def holds_stored(value: Any) -> bool:
+    """Whether there is a lazy array inside nested tuples and dataclasses."""
+    if is_dataclass(value) and not isinstance(value, type):
+        value = [getattr(value, name) for name in value.__dataclass_fields__]
+    return (
+        any(map(holds_stored, value))
+        if isinstance(value, tuple | list)
+        else isinstance(value, Lazy)
+    )
 
 
 def is_stored(values: Any) -> bool:
@@ -146,6 +209,11 @@ def elementwise(function: Callable[..., Any], *args: Any) -> Lazy:
     """function(*args), put off. The arguments broadcast against each other."""
     parts = [arg if isinstance(arg, Lazy) or np.ndim(arg) == 0 else np.asarray(arg) for arg in args]
     return _Computed(function, parts)
+
+
+def stepwise(function: Callable[..., Any], args: list[Any], shape: tuple[int, ...]) -> Lazy:
+    """function(*args), put off, for one that treats each step of the first axis by itself."""
+    return _Stepwise(function, args, tuple(map(range, shape[1:])))
 
 
 def load(value: Any) -> Any:
@@ -180,6 +248,9 @@ class _Stored(Lazy):
             part = part.compute(scheduler="synchronous")
         return np.array(part, float)
 
+    def _sources(self) -> Iterator[Any]:
+        yield self._source
+
     def __reduce__(self) -> tuple[Any, ...]:
         if isinstance(self._source, _Persisted):  # No other process has its client.
             return _Stored, (self._read(), tuple(map(range, self.shape)))
@@ -197,6 +268,25 @@ class _Computed(Lazy):
     def _read(self) -> NDArray[Any]:
         with np.errstate(all="ignore"):
             return np.asarray(self._function(*load(self._args)))
+
+
+class _Stepwise(Lazy):
+    def __init__(self, function: Callable[..., Any], args: list[Any], rest: tuple[range, ...]):
+        self._function, self._args, self._rest = function, args, rest
+        self.shape = len(args[0]), *map(len, rest)
+
+    def _sliced(self, key: tuple[slice, ...]) -> Lazy:
+        rest = tuple(r[part] for r, part in zip(self._rest, key[1:]))
+        return _Stepwise(self._function, [arg[key[0]] for arg in self._args], rest)
+
+    def _read(self) -> NDArray[Any]:
+        """In slabs of the arguments, which may be far larger than the result."""
+        key = slice(None), *(slice(r.start, r.stop, r.step) for r in self._rest)
+        widest = max((arg for arg in self._args if isinstance(arg, Lazy)), key=np.size)
+        with np.errstate(all="ignore"):
+            slabs = (load([arg[part] for arg in self._args]) for part in widest.steps())
+            parts = [np.array(np.asarray(self._function(*slab))[key]) for slab in slabs]
+        return np.concatenate(parts) if parts else np.zeros(self.shape)
 
 
 def sliced(values: Any, key: tuple[slice, ...], shape: tuple[int, ...]) -> Any:
@@ -241,9 +331,9 @@ class _MappedFile:
         root = view
         while isinstance(root.base, np.memmap):
             root = root.base
-        self._path, self._layout = view.filename, (view.shape, view.dtype)
+        self.path, self._layout = Path(str(view.filename)), (view.shape, view.dtype)
+        self._scratch = vars(root).get("scratch")  # A temporary file lasts as long as this does.
         self._place = root.offset + view.ctypes.data - root.ctypes.data, view.strides
 
     def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
-        assert self._path is not None
-        return np.ndarray(*self._layout, np.memmap(self._path, np.uint8, "r"), *self._place)[key]
+        return np.ndarray(*self._layout, np.memmap(self.path, np.uint8, "r"), *self._place)[key]

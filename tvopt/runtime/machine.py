@@ -1,7 +1,8 @@
 """The cores and memory that this process may use."""
 
 import os
-from math import ceil
+import re
+from math import ceil, inf
 
 import psutil
 
@@ -23,8 +24,18 @@ def cores() -> int:
 
 
 def available_memory() -> int:
-    """Bytes that a solve may allocate, within a container's or a job's limit. At least one."""
-    return int(max(min(psutil.virtual_memory().available, memory_room()), 1))
+    """Bytes that a solve may allocate, within any limit of a container or a user. At least one."""
+    return int(max(min(psutil.virtual_memory().available, memory_room(), _allowance()), 1))
+
+
+def _allowance() -> float:
+    """What `TVOPT_MEMORY` leaves, beside all that this process holds already."""
+    if not (setting := os.environ.get("TVOPT_MEMORY")):
+        return inf
+    if not (size := re.fullmatch(r"(?i)\s*(\d+\.?\d*)\s*([MGT])(i?)B?\s*", setting)):
+        raise InputError(f"TVOPT_MEMORY must be a size such as 800MB or 2GB, not {setting!r}.")
+    unit = (1024 if size[3] else 1000) ** ("MGT".index(size[2].upper()) + 2)
+    return float(size[1]) * unit - psutil.Process().memory_info().rss
 
 
 def exceeds_memory(needed: float) -> bool:

@@ -1,0 +1,67 @@
+"""Arrays in temporary files, for results that should not be held in memory."""
+
+import errno
+import os
+import tempfile
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tvopt.errors import InputError
+
+
+class Scratch:
+    """A file of zeros, which lasts as long as this object or a map of it. It pickles as its name.
+
+    Parts are written to the file and not through a map, since a network file system sends a map
+    back in whole pages, and with them stale bytes of another writer's.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any = float) -> None:
+        self.shape, self.dtype = shape, np.dtype(dtype)
+        with full_disk_explained():
+            handle, name = tempfile.mkstemp(".array", "tvopt-")
+            self.path = Path(name)
+            weakref.finalize(self, _remove, self.path, os.getpid())
+            with open(handle, "wb") as file:
+                file.truncate(prod(shape) * self.dtype.itemsize)
+
+    def put(self, indices: NDArray[Any], values: NDArray[Any]) -> None:
+        """Write `values` at these rising flat indices, a run at a time."""
+        flat = np.ascontiguousarray(values, self.dtype).reshape(-1)
+        cuts = [0, *(np.flatnonzero(np.diff(indices) != 1) + 1).tolist(), len(flat)]
+        with full_disk_explained(), self.path.open("r+b") as file:
+            for start, stop in zip(cuts, cuts[1:] if len(flat) else []):
+                file.seek(int(indices[start]) * flat.itemsize)
+                file.write(flat[start:stop].data)
+
+    def mapped(self) -> NDArray[Any]:
+        """The array, which takes memory only for the pages that are touched."""
+        array = np.memmap(self.path, self.dtype, "r+", shape=self.shape or 1)
+        vars(array)["scratch"] = self
+        return array.reshape(self.shape)
+
+
+def _remove(path: Path, owner: int) -> None:
+    with suppress(OSError):
+        if os.getpid() == owner:  # A forked child must leave its parent's files alone.
+            path.unlink()
+
+
+@contextmanager
+def full_disk_explained() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise InputError(
+            f"The folder for temporary files, {tempfile.gettempdir()}, is full. Set TMPDIR to one "
+            "on a larger disk."
+        ) from error
