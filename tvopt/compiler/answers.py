@@ -1,17 +1,15 @@
 """Write an answer into a cvxpy problem, and measure it there, in the user's own terms."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from tvopt.arrays import Array
-from tvopt.arrays.lazy import Lazy, elementwise, load
-from tvopt.compiler.nodes import Node, constants, kind, moved
+from tvopt.compiler.nodes import Node, moved
 from tvopt.compiler.pipeline import Compiled
+from tvopt.compiler.slabs import largest_violation, value_of
 from tvopt.forms.solution import Solution
 
 _CVXPY_STATUS = {
@@ -20,7 +18,6 @@ _CVXPY_STATUS = {
     "iteration_limit": "user_limit",
     "time_limit": "user_limit",
 }
-_ELEMENTWISE = {"AddExpression", "NegExpression", "multiply", "DivExpression"}
 
 
 def set_values(problem: Node, values: Sequence[Array] | None) -> None:
@@ -70,22 +67,7 @@ def set_status(problem: Node, solution: Solution) -> None:
 
 def objective_value(problem: Node) -> float:
     with np.errstate(all="ignore"):
-        return float(np.asarray(_value(problem.objective.expr)).item())
-
-
-def _value(node: Node) -> Any:
-    """cvxpy's own value of a node, with data on disk summed a slab at a time."""
-    if not any(kind(leaf) == "LazyConstant" for leaf in constants(node)):
-        return node.value
-    if kind(node) == "LazyConstant":
-        return node.data
-    values = [_value(arg) for arg in node.args]
-    if any(isinstance(value, Lazy) for value in values):
-        if kind(node) == "Sum" and node.axis is None:
-            return np.reshape(values[0].sum(), node.shape)
-        if isinstance(node, Elementwise) or kind(node) in _ELEMENTWISE:
-            return elementwise(lambda *parts: node.numeric(list(parts)), *values)
-    return node.numeric([np.asarray(v) if np.isscalar(v) else v for v in load(values)])
+        return float(np.asarray(value_of(problem.objective.expr)).item())
 
 
 def violation(problem: Node, tolerance: float, unit: float) -> tuple[float, bool]:
@@ -100,10 +82,11 @@ def violation(problem: Node, tolerance: float, unit: float) -> tuple[float, bool
         for constraint in problem.constraints:
             if not constraint.size:
                 continue
-            excess = float(np.max(constraint.violation()))
+            excess = largest_violation(constraint)
             largest = max(largest, excess)
             if feasible and excess != 0:
-                side = float(np.max(np.abs(constraint.args[0].value)))  # Most often enough.
+                sides = (np.max(np.abs(value_of(arg))) for arg in constraint.args)
+                side = float(max(filter(np.isfinite, sides), default=0.0))  # Most often enough.
                 feasible = excess <= tolerance * side < np.inf
                 feasible = feasible or excess <= tolerance * _size(constraint, unit)
     return largest, feasible

@@ -24,6 +24,7 @@ from tvopt.errors import (
 from tvopt.forms.composite import Composite
 from tvopt.forms.solution import Solution, TermState, relative_gap
 from tvopt.runtime.progress import Progress, gap_display, printing
+from tvopt.runtime.workers import reading_on
 from tvopt.solvers import reference
 from tvopt.solvers.base import Memory, Options, Outcome, Plan
 from tvopt.solvers.choice import METHODS, candidates, choose
@@ -78,7 +79,7 @@ def solve(
     """
     options = Options(tol, max_iter, time_limit, solver, blocks, overlap, executor, checkpoint)
     options.warm_start = None if warm_start is None else bool(warm_start)
-    with gap_display(progress, tol) as report:
+    with gap_display(progress, tol) as report, reading_on(executor):
         job = prepare(
             problem, method, replace(options, progress=printing(report) if verbose else report)
         )

@@ -16,6 +16,7 @@ import numpy as np
 
 from tvopt.arrays import Array, Shape
 from tvopt.compiler.masking import without_gaps
+from tvopt.compiler.slabs import largest_violation
 from tvopt.compiler.templates import added_constraints
 from tvopt.errors import InputError, listed
 from tvopt.forms.solution import Solution
@@ -276,4 +277,4 @@ def _meets(problem: cp.Problem, constraints: list[int]) -> bool:
     if any(variable.value is None for variable in problem.variables()):
         return False
     with np.errstate(all="ignore"):
-        return all(np.all(problem.constraints[k].violation() <= 0) for k in constraints)
+        return all(largest_violation(problem.constraints[k]) <= 0 for k in constraints)
