@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from importlib import import_module
 
-from tvopt.arrays.lazy import load
+from tvopt.arrays.lazy import holds_stored, load
 from tvopt.compiler.pipeline import needs_barrier
 from tvopt.compiler.presolve import Reduction, presolve
 from tvopt.errors import InputError, UnsupportedProblemError
@@ -25,7 +25,11 @@ METHODS = {
     "admm": "tvopt.solvers.admm",
     "linearized_admm": "tvopt.solvers.linearized_admm",
     "consensus": "tvopt.splitting.consensus",
+    "consensus_admm": "tvopt.splitting.consensus_admm",
 }
+
+# These cut the problem, and read stored data a block at a time. "auto" asks only the first.
+SPLITTING = ("consensus", "consensus_admm")
 
 # These check all that they remember before they use it, so separate problems can share a memory.
 SHARING = ("interior_point",)
@@ -41,10 +45,10 @@ CLEARLY = 2  # How much faster Clarabel must be predicted to be: the error of th
 # The options that only some methods take. Giving one narrows "auto" to those methods.
 TAKEN_BY = {
     "solver": ("reference",),
-    "blocks": ("consensus",),
-    "overlap": ("consensus",),
-    "executor": ("consensus",),
-    "checkpoint": ("admm", "linearized_admm", "consensus"),
+    "blocks": SPLITTING,
+    "overlap": SPLITTING,
+    "executor": SPLITTING,
+    "checkpoint": ("admm", "linearized_admm", *SPLITTING),
 }
 
 
@@ -57,6 +61,7 @@ class TooLargeError(InputError):
 def candidates(method: str, options: Options) -> list[str]:
     """The methods to ask, in order. No option is ever silently ignored."""
     names = [*METHODS, "reference"] if method == "auto" else [method]
+    names = [name for name in names if name == method or name not in SPLITTING[1:]]
     for option, takers in TAKEN_BY.items():
         if getattr(options, option) is not None:
             names = [name for name in names if name in takers]
@@ -87,6 +92,8 @@ def choose(
     too_large: list[float] = []
     whole: Composite | None = None
     names = _able(composite, names)
+    if "consensus" in names and _is_beyond_loading(composite):
+        names = sorted(names, key=lambda name: name != "consensus")
 
     @cache
     def reduced() -> Reduction | None:
@@ -99,8 +106,7 @@ def choose(
         return plan
 
     for name in names:
-        # Only consensus reads stored data a block at a time.
-        given = composite if name == "consensus" else (whole := whole or load(composite))
+        given = composite if name in SPLITTING else (whole := whole or load(composite))
         # On a cube, ordering the band alone can take longer than ADMM's whole solve.
         both = name == "interior_point" and "admm" in names
         if both and import_module(METHODS["admm"]).excels(given, options):
@@ -142,13 +148,19 @@ def _able(composite: Composite, names: list[str]) -> list[str]:
     """Only a barrier has a rule for cones, and for powers, whose curvature can be 0 or infinite."""
     for term in composite.terms:
         if needs_barrier(term.function):
-            takers = ("interior_point",) if term.is_constraint else ("interior_point", "consensus")
+            takers = ("interior_point",) if term.is_constraint else ("interior_point", *SPLITTING)
             names = [name for name in names if name in takers]
             if not names:
                 raise UnsupportedProblemError(
                     f"the term {term.name} needs the interior point method"
                 )
     return names
+
+
+def _is_beyond_loading(composite: Composite) -> bool:
+    """Whether stored data should not be read only for the other methods to refuse it."""
+    least = import_module("tvopt.solvers.first_order.loop").least_memory
+    return holds_stored(composite) and exceeds_memory(least(composite))
 
 
 def _is_outrun(plan: Plan) -> bool:
