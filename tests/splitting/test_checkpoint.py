@@ -69,7 +69,6 @@ def test_ctrl_c_keeps_the_finished_windows(path, monkeypatch):
     monkeypatch.setattr(Block, "_solve", counted)
     with pytest.raises(KeyboardInterrupt):
         windows(checkpoint=path)
-    assert all(block.stopped for block in solved)
     np.testing.assert_array_equal(windows(checkpoint=path), expected)
     assert len(solved) == 3 + 2
 

@@ -20,6 +20,7 @@ from tvopt.splitting.pool import WorkerLostError
 distributed = pytest.importorskip("distributed")
 da = pytest.importorskip("dask.array")
 cluster = pytest.importorskip("tvopt.splitting.cluster")
+hosting = pytest.importorskip("tvopt.splitting.hosting")
 
 CUBE = np.random.default_rng(0).standard_normal((20, 6, 2))
 BOTH = {0: (), 1: ()}
@@ -28,7 +29,7 @@ PAUSED, BOTH_BEGUN = threading.Event(), threading.Barrier(2)
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    for module in (cluster, workers):
+    for module in (cluster, hosting, workers):
         monkeypatch.setattr(module, "ROLL_CALL", 0.05)
     monkeypatch.setattr(cluster, "PAUSE_WAIT", 0.2)
 
@@ -68,7 +69,9 @@ def set_status(client, address, status):
 
 
 def pool_on(client):
-    return cluster.ClusterPool(lambda k: SimpleNamespace(), client)
+    return cluster.ClusterPool(
+        lambda k: SimpleNamespace(border=SimpleNamespace(outbox={})), False, client
+    )
 
 
 def whereabouts(block):
@@ -107,7 +110,7 @@ def test_blocks_leave_a_paused_worker_and_free_its_memory():
         set_status(client, paused, "paused")
         with pytest.raises(WorkerLostError):
             pool.call(whereabouts, BOTH)
-        until(lambda: len(cluster._RESIDENT) == 1)
+        until(lambda: len(hosting._DEPOTS) == 1)
         assert pool.call(whereabouts, BOTH) == [other, other]
         pool.close()
 
@@ -168,8 +171,8 @@ def test_workers_drop_the_blocks_of_a_caller_that_has_gone():
         with distributed.Client(client.cluster, set_as_default=False) as caller:
             pool = pool_on(caller)
             pool.call(whereabouts, BOTH)
-            assert len(cluster._RESIDENT) == 2
-        until(lambda: not cluster._RESIDENT)
+            assert len(hosting._DEPOTS) == 1
+        until(lambda: not hosting._DEPOTS)
 
 
 def test_persisted_data_is_read_wherever_the_blocks_run():

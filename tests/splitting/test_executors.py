@@ -58,7 +58,8 @@ def client(cluster):
 
 def resident(client):
     def count():
-        return len(getattr(sys.modules.get("tvopt.splitting.cluster"), "_RESIDENT", ()))
+        depots = getattr(sys.modules.get("tvopt.splitting.hosting"), "_DEPOTS", {})
+        return sum(k in depot for depot in depots.values() for k in range(4))
 
     return sorted(client.run(count).values())
 
@@ -92,10 +93,11 @@ def test_blocks_stay_on_their_workers_and_only_overlaps_travel(client, caplog):
     assert solution.objective == pytest.approx(sub_cubes().objective, rel=1e-9)
     assert all(counts == [1, 1] for counts in held) and resident(client) == [0, 0]
 
-    rounds = [record.args[1] for record in caplog.records if record.args[0] == "solve"]
+    rounds = np.array([record.args[1:] for record in caplog.records if record.args[0] == "solve"])
     plane = CUBE[:, 0].nbytes
     assert len(rounds) == solution.iterations
-    assert max(rounds[1:]) < 4 * plane + 2000 < CUBE.nbytes  # There and back, for two blocks.
+    assert rounds[1:, 0].max() < 2500  # The caller sends and gets a few numbers.
+    assert 2 * plane < rounds[2:, 1].max() < 2 * plane + 1000  # Each worker fetches one plane.
 
 
 def test_a_zarr_cube_is_read_on_the_workers(client, tmp_path):
@@ -107,7 +109,7 @@ def test_a_zarr_cube_is_read_on_the_workers(client, tmp_path):
 def test_blocks_too_large_for_the_workers_are_refused(client):
     problem = volatility_build(np.broadcast_to(CUBE[:1, :1], (100, 60, 4)), 2, 0.3)
     client.scheduler_info = lambda **_: {"workers": {"a": {"nthreads": 1, "memory_limit": 1e6}}}
-    with pytest.raises(TooLargeError, match=r"Each worker needs about .* more workers"):
+    with pytest.raises(TooLargeError, match=r"Each worker needs about .* more `blocks`"):
         tvopt.solve(problem, blocks=(1, 2, 1), executor=client)
 
 

@@ -14,6 +14,7 @@ from tvopt.operators import SparseMatrix
 from tvopt.problems.quantile_trend import build as quantile_build
 from tvopt.problems.volatility import build as volatility_build
 from tvopt.solvers.choice import TooLargeError
+from tvopt.splitting.border import Border
 from tvopt.splitting.layout import BlockLayout
 from tvopt.splitting.restating import restate
 
@@ -55,16 +56,41 @@ COMPOSITES = [compile_problem(make()).composite for make in (volatility, assorte
 )
 def test_the_blocks_add_up_to_the_whole(composite, blocks, overlap):
     layout = BlockLayout(restate(composite), blocks, overlap)
-    sharing, x = layout.sharing, RANDOM.standard_normal(composite.size)
-    total, held, shared = layout.composite.constant, np.zeros(composite.size), []
+    x = RANDOM.standard_normal(composite.size)
+    total, held = layout.composite.constant, np.zeros(composite.size)
     for k in range(len(layout.boxes)):
         columns = layout.columns(k)
         total += layout.block(k).weighted().objective(x[columns])
         held[columns] += 1
-        shared.append(x[columns][sharing.places[k]])
     assert total == pytest.approx(composite.objective(x), rel=1e-12)
     assert held.min() >= 1
-    np.testing.assert_allclose(sharing.mean(shared), x[held > 1])
+    assert_neighbours_add_up(layout, held)
+
+
+def assert_neighbours_add_up(layout, held):
+    """Each block gets, on what it shares, the totals that one array of the whole would hold."""
+    borders = [Border(layout.surroundings(k, True)) for k in range(len(layout.boxes))]
+    totals, rows = np.zeros(len(held)), []
+    row_totals = [np.zeros(term.operator.rows) for term in layout.composite.terms]
+    for k, border in enumerate(borders):
+        values, own = RANDOM.standard_normal(len(border.places)), layout.block(k).rows
+        totals[layout.columns(k)[border.places]] += values
+        border.post("columns", values)
+        rows.append({j: RANDOM.standard_normal(own[j].local_shape) for j in own})
+        border.post_rows("rows", rows[k], {})
+        for j in own:
+            row_totals[j][own[j].indices] += rows[k][j].ravel()
+    for border in borders:
+        for m, parcel in border.outbox.items():
+            borders[m].receive(border.number, parcel)
+    for k, border in enumerate(borders):
+        columns = layout.columns(k)
+        np.testing.assert_array_equal(border.places, np.flatnonzero(held[columns] > 1))
+        np.testing.assert_array_equal(border.copies, held[columns[border.places]])
+        np.testing.assert_array_equal(border.total("columns"), totals[columns[border.places]])
+        border.add_rows("rows", rows[k])
+        for j, own in layout.block(k).rows.items():
+            np.testing.assert_allclose(rows[k][j].ravel(), row_totals[j][own.indices], atol=1e-12)
 
 
 def test_stencils_and_yearly_sums_stay_free_of_matrices_in_a_block():

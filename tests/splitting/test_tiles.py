@@ -13,7 +13,7 @@ from tvopt.errors import AccuracyWarning
 from tvopt.problems import quantile_trend, volatility
 from tvopt.solvers import checkpoint, interior_point
 from tvopt.splitting import margins
-from tvopt.splitting.executors import ThreadPool
+from tvopt.splitting.executors import LocalPool
 from tvopt.splitting.layout import BlockLayout
 from tvopt.splitting.pool import WorkerLostError
 from tvopt.splitting.restating import restate
@@ -26,6 +26,7 @@ NOISE = np.random.default_rng(0).standard_normal((240, 5))
 @pytest.fixture
 def tiled(monkeypatch):
     """Small blocks go to ADMM, as wide ones do, and every answer is saved."""
+    monkeypatch.setattr("tvopt.splitting.consensus.BY_COLUMNS", ())
     monkeypatch.setattr(interior_point, "CHEAP", 0)
     monkeypatch.setattr(interior_point, "CHEAP_EACH", 0)
     monkeypatch.setattr(checkpoint, "LEAST_INTERVAL", 0.0)
@@ -77,8 +78,9 @@ def assert_agrees(problem, **options):
 def test_the_weights_of_every_row_and_column_add_up_to_one(make, overlap):
     composite = restate(compile_problem(make()).composite)
     layout = BlockLayout(composite, 4, overlap)
-    tiles = list(map(margins.Margins(layout).of, range(4)))
-    np.testing.assert_allclose(layout.sharing.total([tile.of_columns for tile in tiles]), 1)
+    tiles = [margins.Margin.of(layout, k) for k in range(4)]
+    positions = np.concatenate([np.arange(*box[0]) for box in layout.boxes])
+    np.testing.assert_allclose(np.bincount(positions, np.concatenate([t.along for t in tiles])), 1)
     totals = [np.zeros(term.operator.rows) for term in composite.terms]
     for k, tile in enumerate(tiles):
         for (j, rows), weight in zip(layout.block(k).rows.items(), tile.of_rows):
@@ -140,7 +142,7 @@ def test_a_stopped_solve_keeps_its_finished_tiles(tiled, runs, tmp_path, monkeyp
 
 def test_a_checkpoint_from_before_margins_keeps_its_cut(tiled, runs, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.warns(AccuracyWarning):
-        patch.setattr(margins, "default_overlap", lambda layout: None)
+        patch.setattr(margins, "default_overlap", lambda *cut: None)
         tvopt.solve(cube(), blocks=3, checkpoint=tmp_path / "state", max_iter=6)
     seen = []
     assert_agrees(cube(), checkpoint=tmp_path / "state", progress=lambda *now: seen.append(now))
@@ -150,17 +152,17 @@ def test_a_checkpoint_from_before_margins_keeps_its_cut(tiled, runs, tmp_path, m
 @pytest.mark.parametrize("saves", [False, True])
 @pytest.mark.parametrize("during", ["settle", "check", "collect"])
 def test_a_lost_tile_is_made_again(tiled, runs, monkeypatch, tmp_path, during, saves):
-    stream, lost = ThreadPool.stream, []
+    stream, lost = LocalPool._run, []
 
-    def losing(pool, action, calls, listener):
+    def losing(pool, action, *rest):
         if action.__name__ == during and not lost:
-            lost.append(pool._blocks.pop(0))
+            lost.append(pool._depot.take(0))
             raise WorkerLostError
-        stream(pool, action, calls, listener)
+        stream(pool, action, *rest)
 
     tvopt.solve(cube(), blocks=3)
     undisturbed = len(runs)
-    monkeypatch.setattr(ThreadPool, "stream", losing)
+    monkeypatch.setattr(LocalPool, "_run", losing)
     assert_agrees(cube(), checkpoint=tmp_path / "state" if saves else None)
     assert lost and len(runs) <= 2 * undisturbed + (not saves)
 

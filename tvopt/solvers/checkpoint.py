@@ -4,9 +4,11 @@ import hashlib
 import os
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import fields, is_dataclass
+from copy import deepcopy
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +18,8 @@ from tvopt.errors import InputError
 from tvopt.forms.composite import Composite, Term
 from tvopt.io.archive import read_archive, write_archive
 
-KIND, VERSION = "checkpoint", 2
+KIND, VERSION = "checkpoint", 3
+BLOCK_KIND = "block of a checkpoint"
 LEAST_INTERVAL = 5.0  # Seconds between saves.
 SHARE_OF_TIME = 0.05  # The most that goes to saving, when the state is large.
 
@@ -70,18 +73,67 @@ class Checkpoint:
             "another path, or delete the file to start again."
         )
 
-    def save(self, state: Any) -> None:
-        """Replace the file atomically: a kill at any moment leaves the old state or the new."""
+    def save(self, state: Any, began: float | None = None) -> None:
+        """Replace the file atomically: a kill at any moment leaves the old state or the new.
+
+        `began` is when the caller set out to gather the state, by `time.monotonic`.
+        """
         if self.path is not None:
-            began = time.monotonic()
+            began = began or time.monotonic()
             write_archive(self.path, KIND, VERSION, {"owner": self._owner, "state": state})
             now = time.monotonic()
             self._next_save = now + max(LEAST_INTERVAL, (now - began) / SHARE_OF_TIME)
 
     def save_if_due(self, state: Callable[[], Any]) -> None:
         """Save at the first call, and then every few seconds. `state` is called only to save."""
-        if self.path is not None and time.monotonic() >= self._next_save:
+        if self.is_due:
             self.save(state())
+
+    @property
+    def is_due(self) -> bool:
+        return self.path is not None and time.monotonic() >= self._next_save
+
+
+@dataclass(frozen=True)
+class Annex:
+    """The folder beside a checkpoint, in which the blocks of a large solve keep their own state.
+
+    The checkpoint then holds the names of these files. Without `writes`, it holds their content.
+    """
+
+    folder: Path
+    writes: bool
+
+    @classmethod
+    def beside(cls, path: Path | None, writes: bool) -> "Annex":
+        annex = cls(Path(f"{path}.blocks").absolute(), writes and path is not None)
+        if annex.writes:
+            if annex.folder.is_file():
+                raise InputError(f"`checkpoint` needs the folder {annex.folder}, which is a file.")
+            annex.folder.mkdir(exist_ok=True)
+        return annex
+
+    def keep(self, value: Any) -> Any:
+        """What stands for `value` as it is now."""
+        if not self.writes:
+            return deepcopy(value)
+        write_archive(self.folder / (name := f"{uuid4().hex}.block"), BLOCK_KIND, VERSION, value)
+        return name
+
+    def fetch(self, kept: Any) -> Any:
+        if isinstance(kept, str):
+            return read_archive(self.folder / Path(kept).name, BLOCK_KIND, VERSION)[1]
+        return deepcopy(kept)
+
+    def discard(self, kept: list[Any], but: list[Any]) -> None:
+        names, needed = ({name for name in given if isinstance(name, str)} for given in (kept, but))
+        for name in names - needed:
+            (self.folder / Path(name).name).unlink(missing_ok=True)
+
+    def sweep(self, needed: list[Any]) -> None:
+        """Remove what a killed solve wrote and never came to name."""
+        if self.writes:
+            self.discard([file.name for file in self.folder.glob("?" * 32 + ".block")], needed)
 
 
 def saved_settings(path: str | os.PathLike[str] | None) -> str | None:

@@ -1,86 +1,82 @@
-"""Consensus ADMM on the shared entries: all that the coordinator keeps between rounds.
+"""Consensus ADMM on the shared entries, with each block keeping its own part of the state.
 
 With s_k block k's copy of them, z their agreed value and u_k the price on disagreeing:
 
     s_k = argmin of block k's terms + u_k.s + rho / 2 |s - z|^2
     z   = the mean of the s_k, over-relaxed
     u_k = u_k + rho (s_k - z)
+
+Neighbours work out the same z, and their prices add up to zero. The coordinator has only rho.
 """
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.splitting.layout import Sharing
+from tvopt.splitting.border import Border
 
 RELAXATION = 1.6
 EPOCH = 10  # The fewest rounds between changes of rho. They grow rarer, or ADMM never settles.
 MOST_CHANGE = 4.0
 
 
-@dataclass
 class Agreement:
-    agreed: Array
-    prices: list[Array]
+    """z and u on one block's shared entries."""
+
+    def __init__(self, agreed: Array, price: Array) -> None:
+        self.agreed, self.price = agreed, price
+        self._anchor = agreed, price
+
+    def propose(self, border: Border, is_guess: bool) -> None:
+        """Begin to join the neighbours, as at the start or after some have lost their state."""
+        firm = np.full(len(self.agreed), float(not is_guess))
+        border.post("proposal", np.stack([firm, firm * self.agreed, self.agreed, self.price]))
+
+    def joined(self, border: Border, is_guess: bool) -> "Agreement":
+        """A guess gives way to those who know: it takes their z, and balances their prices."""
+        firm, firm_sum, every_sum, excess = border.total("proposal")
+        agreed = np.where(firm > 0, firm_sum / np.maximum(firm, 1), every_sum / border.copies)
+        guesses = border.copies - firm
+        share = np.where(guesses > 0, is_guess / np.maximum(guesses, 1), 1 / border.copies)
+        return Agreement(agreed, self.price - share * excess)
+
+    def step(self, border: Border, own: Array, rho: Array) -> None:
+        """Take the copies that were posted. `own` is this block's, and `rho` goes by entry."""
+        mean, before = border.total("copies") / border.copies, self.agreed
+        self.agreed = before + RELAXATION * (mean - before)
+        self.price = self.price + rho * RELAXATION * (own - mean)
+
+    def motion(self, border: Border) -> Array:
+        """For each variable, the squares of how far u and z have moved since last asked."""
+        (agreed, price), self._anchor = self._anchor, (self.agreed, self.price)
+        moves = (self.price - price) ** 2, (self.agreed - agreed) ** 2
+        return np.array(
+            [np.bincount(border.variable, m, len(border.grid.variables)) for m in moves]
+        )
+
+
+@dataclass
+class Stiffness:
+    """The penalty on disagreeing, and when it next adapts."""
+
     rho: Array | None = None
     """One for each variable. None until the blocks have been solved alone."""
 
     steps: int = 0
     next_change: int = EPOCH
-    anchor: tuple[Array, list[Array]] | None = None
-    """z and u when rho was last set."""
 
-    @classmethod
-    def blank(cls, sharing: Sharing) -> "Agreement":
-        return cls(np.zeros(len(sharing.copies)), [np.zeros(len(s)) for s in sharing.slots])
+    @property
+    def is_due(self) -> bool:
+        return self.steps + 1 >= self.next_change
 
-    def state(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def coupling(self, sharing: Sharing, k: int) -> tuple[Array | None, Array | None]:
-        """The target and the rho of block k's request."""
-        if self.rho is None:
-            return None, None
-        slots = sharing.slots[k]
-        return self.agreed[slots] - self.prices[k] / self.rho[sharing.variable[slots]], self.rho
-
-    def start(self, sharing: Sharing, agreed: Array, pulls: list[Array], rho: Array) -> None:
-        """Start from the prices that balance each block's A'v, less their mean."""
-        mean = sharing.mean(pulls)
-        self.agreed = agreed
-        self.prices = [mean[slots] - pull for slots, pull in zip(sharing.slots, pulls)]
-        self.restart(rho)
-
-    def restart(self, rho: Array) -> None:
-        self.rho, self.anchor = rho, (self.agreed, self.prices)
-
-    def step(self, sharing: Sharing, copies: list[Array]) -> None:
-        assert self.rho is not None
-        before, rho = self.agreed, self.rho[sharing.variable]
-        relaxed = [
-            RELAXATION * copy + (1 - RELAXATION) * before[slots]
-            for copy, slots in zip(copies, sharing.slots)
-        ]
-        self.agreed = sharing.mean(relaxed)
-        self.prices = [
-            price + rho[slots] * (copy - self.agreed[slots])
-            for price, copy, slots in zip(self.prices, relaxed, sharing.slots)
-        ]
-        self.steps += 1
-        if self.steps == self.next_change:
-            self.next_change += max(EPOCH, self.steps // 2)
-            self._adapt(sharing)
-
-    def _adapt(self, sharing: Sharing) -> None:
+    def step(self, motions: list[Array]) -> None:
         """Move rho halfway, in logarithms, to how far u has moved over how far z has."""
-        assert self.rho is not None and self.anchor is not None
-        agreed, prices = self.anchor
-        by_price = sharing.total([(new - old) ** 2 for new, old in zip(self.prices, prices)])
-        by_value = sharing.copies * (self.agreed - agreed) ** 2
-        moved = [np.bincount(sharing.variable, s, len(self.rho)) for s in (by_price, by_value)]
-        with np.errstate(all="ignore"):
-            factor = np.sqrt(np.sqrt(moved[0] / moved[1]) / self.rho)
-        factor = np.clip(np.nan_to_num(factor, nan=1.0), 1 / MOST_CHANGE, MOST_CHANGE)
-        self.restart(self.rho * factor)
+        self.steps += 1
+        if motions:
+            self.next_change = self.steps + max(EPOCH, self.steps // 2)
+            by_price, by_value = np.sum(motions, axis=0)
+            with np.errstate(all="ignore"):
+                factor = np.sqrt(np.sqrt(by_price / by_value) / self.rho)
+            factor = np.clip(np.nan_to_num(factor, nan=1.0), 1 / MOST_CHANGE, MOST_CHANGE)
+            self.rho = self.rho * factor

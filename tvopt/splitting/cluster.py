@@ -1,8 +1,9 @@
 """Blocks that stay on Dask workers.
 
-A block is sent once and then lives in its worker's own memory, and every task on it is pinned to
-that worker. It holds nothing that cannot be rebuilt: the coordinator has the state of the rounds.
-So when a worker dies or stays paused, its blocks are sent to the others and the round is repeated.
+A block is sent once and then lives in its worker's own depot, and every task on it is pinned to
+that worker. Its parcels wait there until their recipients' workers fetch them, so the coordinator
+sends only addresses. When a worker dies or stays paused, its blocks are sent to the others, they
+take up from their neighbours what had been agreed, and the round is repeated.
 
 Dask cannot see these blocks, so a worker that has any also runs a lease: a task that only waits.
 It keeps an adaptive cluster from retiring the worker between rounds. When it is cancelled, as it
@@ -15,42 +16,58 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
 import dask
-from distributed import KilledWorker, get_worker, secede
+from distributed import KilledWorker
 
 from tvopt.errors import InputError
-from tvopt.runtime.workers import ROLL_CALL, Vigil, is_stalled, roster
+from tvopt.runtime.workers import ROLL_CALL, Vigil, is_stalled, roster, sees
+from tvopt.splitting import hosting
 from tvopt.splitting.block import Block
+from tvopt.splitting.depot import Letter
 from tvopt.splitting.pool import Calls, Listener, Pool, WorkerLostError
 
 PAUSE_WAIT = 5.0  # Seconds. Most pauses end sooner, and a block that moves starts cold.
 MOST_LOSSES = 4  # A block that has gone down this often is probably what kills its workers.
 
 _log = logging.getLogger("tvopt.splitting")
-_RESIDENT: dict[tuple[str, int], Block] = {}
 
 
 class ClusterPool(Pool):
-    def __init__(self, make: Callable[[int], Block], client: Any) -> None:
-        super().__init__(make)
+    def __init__(self, make: Callable[[int], Block], on_disk: bool, client: Any) -> None:
+        super().__init__(make, on_disk)
         self._client = client
         self._homes: dict[int, str] = {}
         self._leases: dict[str, Any] = {}
         self._stalled_since: dict[str, float] = {}
         self._losses: Counter[int] = Counter()
+        self._unreachable: set[str] = set()
 
-    def stream(self, action: Callable[..., Any], calls: Calls, listener: Listener) -> None:
+    def sees(self, path: Path) -> bool:
+        self._workers()
+        return sees(self._client, path)
+
+    def _run(
+        self,
+        action: Callable[..., Any],
+        calls: Calls,
+        mail: dict[int, list[Letter]],
+        sort: Listener,
+    ) -> None:
         new = self._settle([k for k in calls if k not in self._homes])
         pending: dict[Any, int] = {}
         finished: SimpleQueue[Any] = SimpleQueue()
-        lost, traffic, self._stalled_since = False, 0, {}
+        lost, traffic, halos, self._stalled_since = False, 0, 0, {}
+        origins = {k: self._by_origin(mail[k]) for k in calls}
 
         def send(k: int) -> int:
             # As bytes, Dask neither searches the arguments for tasks nor copies them again.
-            message = pickle.dumps((self._make(k) if k in new else None, action, calls[k]))
+            block = self._make(k) if k in new else None
+            task = hosting.Errand(self._call, k, block, self._on_disk, action, calls[k], origins[k])
+            message = pickle.dumps(task)
             future = self._submit(k, message)
             pending[future] = k
             future.add_done_callback(finished.put)
@@ -70,15 +87,30 @@ class ClusterPool(Pool):
                     if (reply := self._reply(future, k)) is None:
                         self._evict(k)
                         lost = True
+                    elif isinstance(reply, str):
+                        self._unreachable.add(reply)
+                        lost = True
                     else:
-                        traffic += len(reply)
-                        listener(k, pickle.loads(reply))
+                        served, fetched = pickle.loads(reply)
+                        traffic, halos = traffic + len(reply), halos + fetched
+                        sort(k, served)
         finally:
             for future in pending:
                 future.release()
-        _log.debug("%s exchanged %d bytes", action.__name__, traffic)
+        _log.debug(
+            "%s: %d bytes with the caller, %d between workers", action.__name__, traffic, halos
+        )
         if lost:
+            self._roll_call({})
             raise WorkerLostError
+
+    def _by_origin(self, letters: list[Letter]) -> dict[tuple[str, str], list[Letter]]:
+        """Letters by the address and the lease of the worker that holds their parcels."""
+        origins: dict[tuple[str, str], list[Letter]] = {}
+        for letter in letters:
+            home = self._homes[letter.sender]
+            origins.setdefault((home, self._leases[home].key), []).append(letter)
+        return origins
 
     def _settle(self, homeless: list[int]) -> set[int]:
         """Give each block to a running worker."""
@@ -113,7 +145,9 @@ class ClusterPool(Pool):
     def _house(self, k: int, home: str) -> None:
         self._homes[k] = home
         if home not in self._leases:
-            self._leases[home] = self._client.submit(_hold, workers=[home], priority=1, pure=False)
+            self._leases[home] = self._client.submit(
+                hosting.hold, workers=[home], priority=1, pure=False
+            )
 
     def _workers(self) -> dict[str, int]:
         vigil = Vigil(self._client)
@@ -136,10 +170,10 @@ class ClusterPool(Pool):
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
             # In the order of the blocks, so that the last ones are those that have not begun.
             return self._client.submit(
-                _serve, lease, k, message, workers=[home], priority=-k, pure=False
+                hosting.serve, lease, message, workers=[home], priority=-k, pure=False
             )
 
-    def _reply(self, future: Any, k: int) -> bytes | None:
+    def _reply(self, future: Any, k: int) -> bytes | str | None:
         """The reply, or None if its worker has gone: Dask would wait for that worker forever."""
         patience = ROLL_CALL
         while True:
@@ -162,8 +196,10 @@ class ClusterPool(Pool):
             if is_stalled(workers[home])
         }
         for home in list(self._leases):
-            if home not in workers or now - self._stalled_since.get(home, now) > PAUSE_WAIT:
+            is_over = now - self._stalled_since.get(home, now) > PAUSE_WAIT
+            if home not in workers or home in self._unreachable or is_over:
                 self._leases.pop(home).release()
+        self._unreachable.clear()
         gone = [k for k, home in self._homes.items() if home not in self._leases]
         for future in [future for future, k in pending.items() if k in gone]:
             del pending[future]
@@ -179,7 +215,7 @@ class ClusterPool(Pool):
             raise InputError(
                 f"Block {k} has lost its worker {MOST_LOSSES} times to a death or a pause, "
                 "probably for want of memory. Cut the problem into more `blocks`, or give the "
-                "workers more memory."
+                "workers more memory. They must also be able to connect to each other."
             )
 
     def close(self) -> None:
@@ -188,34 +224,11 @@ class ClusterPool(Pool):
             while self._leases:
                 self._leases.popitem()[1].release()
             with suppress(OSError):  # Sooner than the leases would, but not if a worker is frozen.
-                self._client.run(_forget, keys, on_error="ignore", callback_timeout=PAUSE_WAIT)
+                self._client.run(
+                    hosting.forget, keys, on_error="ignore", callback_timeout=PAUSE_WAIT
+                )
 
 
 def _emptiest(held: Counter[str], threads: dict[str, int]) -> str:
     """The worker that, given one more block, has the fewest for each of its threads."""
     return min(threads, key=lambda worker: ((held[worker] + 1) / threads[worker], worker))
-
-
-def _serve(lease: bytes, k: int, message: bytes) -> bytes | None:
-    """Run on the worker. None says that the block is not here: the worker has been restarted."""
-    block, action, arguments = pickle.loads(message)
-    if block is not None:
-        _RESIDENT[lease.decode(), k] = block
-    block = _RESIDENT.get((lease.decode(), k))
-    return None if block is None else pickle.dumps(action(block, *arguments))
-
-
-def _hold() -> None:
-    """The lease. It gives its thread back, and lasts until it is cancelled."""
-    worker = get_worker()
-    task = worker.state.tasks[worker.get_current_task()]
-    secede()
-    while task.state != "cancelled" and worker.status.name not in ("closing", "closed", "failed"):
-        time.sleep(ROLL_CALL)
-    _forget([task.key])
-
-
-def _forget(leases: list[Any]) -> None:
-    for key in list(_RESIDENT):
-        if key[0] in leases and (block := _RESIDENT.pop(key, None)):
-            block.stopped = True

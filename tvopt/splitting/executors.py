@@ -1,78 +1,69 @@
 """Where blocks run: on this process's threads, on any Executor, or on a Dask cluster."""
 
-import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
 from tvopt.errors import InputError, optional_module
 from tvopt.runtime.machine import cores
 from tvopt.runtime.threads import parallel_map
+from tvopt.runtime.workers import is_cluster
 from tvopt.splitting.block import Block
+from tvopt.splitting.depot import Depot, Letter, perform
 from tvopt.splitting.pool import Calls, Listener, Pool
 
 
-class _LocalPool(Pool):
-    def __init__(self, make: Callable[[int], Block]) -> None:
-        super().__init__(make)
-        self._blocks: dict[int, Block] = {}
+class LocalPool(Pool):
+    """On this process's threads, or through an Executor, to whose processes a block travels.
 
-    def _fetch(self, calls: Calls) -> None:
-        self._blocks.update({k: self._make(k) for k in calls if k not in self._blocks})
+    Blocks on disk take turns, each with all the threads, unless an executor was given.
+    """
 
-    def close(self) -> None:
-        for block in self._blocks.values():
-            block.stopped = True
+    def __init__(self, make: Callable[[int], Block], on_disk: bool, executor: Any = None) -> None:
+        super().__init__(make, on_disk)
+        self._depot, self._executor = Depot(on_disk), executor
 
+    def _run(
+        self,
+        action: Callable[..., Any],
+        calls: Calls,
+        mail: dict[int, list[Letter]],
+        sort: Listener,
+    ) -> None:
+        depot, lock = self._depot, threading.Lock()
 
-class ThreadPool(_LocalPool):
-    def stream(self, action: Callable[..., Any], calls: Calls, listener: Listener) -> None:
-        self._fetch(calls)
-        lock = threading.Lock()
+        def submitted(*call: Any) -> Any:
+            return self._executor.submit(perform, *call).result()
 
         def serve(k: int) -> None:
             try:
-                result = action(self._blocks[k], *calls[k])
                 with lock:
-                    listener(k, result)
+                    if k not in depot:
+                        depot.put(k, self._make(k))
+                parcels = {letter: depot.take(letter) for letter in mail[k]}
+                run = submitted if self._executor else None
+                reply = depot.serve(self._call, k, action, calls[k], parcels, run)
+                with lock:
+                    sort(k, reply)
             except KeyboardInterrupt:  # The other threads are waited for, so tell them now.
                 self.close()
                 raise
 
-        parallel_map(serve, calls)
+        if self._executor:
+            waiters = ThreadPoolExecutor(width(self._executor))
+            try:
+                list(waiters.map(serve, calls))
+            finally:
+                waiters.shutdown(wait=False, cancel_futures=True)
+        elif self._on_disk:
+            list(map(serve, calls))
+        else:
+            parallel_map(serve, calls)
 
-
-class ExecutorPool(_LocalPool):
-    """An Executor cannot be told where to run a task, so between processes a block travels."""
-
-    def __init__(self, make: Callable[[int], Block], executor: Executor) -> None:
-        super().__init__(make)
-        self._executor = executor
-
-    def stream(self, action: Callable[..., Any], calls: Calls, listener: Listener) -> None:
-        self._fetch(calls)
-        submit = self._executor.submit
-        futures = {submit(_serve, self._blocks[k], action, calls[k]): k for k in calls}
-        try:
-            for future in as_completed(futures):
-                k = futures.pop(future)
-                self._blocks[k], result = future.result()
-                listener(k, result)
-        finally:
-            for future in futures:
-                future.cancel()
-
-
-def _serve(block: Block, action: Callable[..., Any], arguments: Any) -> tuple[Block, Any]:
-    return block, action(block, *arguments)
-
-
-def is_cluster(executor: Any) -> bool:
-    """Whether `executor` is a Dask Client. Whoever has one has imported its module."""
-    distributed = sys.modules.get("distributed")
-    return distributed is not None and isinstance(executor, distributed.Client)
+    def close(self) -> None:
+        self._depot.close()
 
 
 def width(executor: Any) -> int:
@@ -90,14 +81,14 @@ def width(executor: Any) -> int:
 
 
 @contextmanager
-def open_pool(executor: Any, make: Callable[[int], Block]) -> Iterator[Pool]:
+def open_pool(executor: Any, make: Callable[[int], Block], on_disk: bool) -> Iterator[Pool]:
     pool: Pool
     if is_cluster(executor):
         from tvopt.splitting.cluster import ClusterPool
 
-        pool = ClusterPool(make, executor)
+        pool = ClusterPool(make, on_disk, executor)
     else:
-        pool = ThreadPool(make) if executor is None else ExecutorPool(make, executor)
+        pool = LocalPool(make, on_disk, executor)
     try:
         yield pool
     finally:

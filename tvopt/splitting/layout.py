@@ -15,6 +15,7 @@ from tvopt.arrays import Array, collapse
 from tvopt.arrays.lazy import load
 from tvopt.errors import UnsupportedProblemError
 from tvopt.forms.composite import Composite, Term, Variable
+from tvopt.splitting.border import Surroundings, Territory
 from tvopt.splitting.footprints import Footprint, MatrixFootprint
 from tvopt.splitting.grid import Box, Grid, boxes, holders
 from tvopt.splitting.regular import footprint
@@ -40,44 +41,15 @@ class Part:
     def share(self, index: int) -> Array:
         return reduce(np.multiply, self.shares[index], np.ones(()))
 
-    def weighted(self) -> Composite:
-        """This block's summand of the whole problem, with its data read."""
-        composite: Composite = load(self.composite)
+    def weighted(self, loaded: Composite | None = None) -> Composite:
+        """This block's summand of the whole problem, with its data read unless it is `loaded`."""
+        composite: Composite = loaded or load(self.composite)
         terms = list(composite.terms)
         for index, term in enumerate(terms):
             if self.shares[index]:
                 function = term.function.times(self.share(index)).map_parameters(collapse)
                 terms[index] = replace(term, function=function)
         return replace(composite, terms=tuple(terms))
-
-
-@dataclass(frozen=True, eq=False)
-class Sharing:
-    """The columns that several blocks hold. They are numbered in slots, and only they travel."""
-
-    places: list[Array]
-    """For each block, where its shared columns stand among its own."""
-
-    slots: list[Array]
-    copies: Array
-    variable: Array
-    """For each slot, how many blocks hold it and which variable it is part of."""
-
-    @classmethod
-    def of(cls, places: list[Array], held: list[Array], starts: Array) -> "Sharing":
-        """From the whole's numbers of what each block shares, and of each variable's first."""
-        distinct, copies = np.unique(np.concatenate(held), return_counts=True)
-        slots = [np.searchsorted(distinct, numbers) for numbers in held]
-        return cls(places, slots, copies, np.searchsorted(starts, distinct, "right") - 1)
-
-    def total(self, values: list[Array]) -> Array:
-        out = np.zeros(len(self.copies))
-        for slots, value in zip(self.slots, values):
-            out[slots] += value
-        return out
-
-    def mean(self, values: list[Array]) -> Array:
-        return self.total(values) / self.copies
 
 
 class BlockLayout:
@@ -87,13 +59,13 @@ class BlockLayout:
         asked = None if overlap is None else grid.overlaps(overlap)
         self._footprints = [footprint(term, grid) for term in composite.terms]
         self.reach = tuple(map(self._reach, range(len(grid.axes))))
-        if asked is None:  # A little more than the rows need halves the rounds of ADMM.
-            sides = zip(self.reach, grid.lengths, grid.counts)
-            asked = tuple(reach + min(3 * reach, n // (10 * count)) for reach, n, count in sides)
+        if asked is None:
+            asked = tuple(map(least_overlap, self.reach, grid.lengths, grid.counts))
         self.overlap = tuple(map(max, asked, self.reach))
         self.intervals = grid.intervals(self.overlap)
         self.boxes = boxes(self.intervals)
         self._extras = [NO_COLUMNS] * len(self.boxes)
+        self._held: dict[int, dict[int, Entries]] = {}
         self.has_strays = False
         for index, term in enumerate(composite.terms):
             if any(strays.any() for strays in self._strays(self._footprints[index])):
@@ -102,9 +74,7 @@ class BlockLayout:
 
     def _reach(self, axis: int) -> int:
         """The widest row, leaving out those that span most of the axis."""
-        widths = (f.last[axis].astype(np.int64) - f.first[axis] for f in self._footprints)
-        most = self.grid.lengths[axis] // 2
-        return max((int(width.max(initial=0, where=width <= most)) for width in widths), default=0)
+        return _widest(_widths(self._footprints, axis), self.grid.lengths[axis] // 2)
 
     def _strays(self, found: Footprint) -> list[Array]:
         spans = zip(self.intervals, found.first, found.last)
@@ -173,16 +143,48 @@ class BlockLayout:
         parts = zip(self.grid.variables, self.grid.selections(self.boxes[k]))
         return np.concatenate([*(v.start + part.indices for v, part in parts), self._extras[k]])
 
+    def surroundings(self, k: int, with_rows: bool) -> Surroundings:
+        """Block k's place among those that it may meet. A regular cut takes a few slices."""
+        ends = np.array(self.boxes).reshape(len(self.boxes), -1, 2)
+        meets = np.all((ends[:, :, 0] < ends[k, :, 1]) & (ends[k, :, 0] < ends[:, :, 1]), axis=1)
+        near = np.flatnonzero(meets | self._ties_far_blocks).tolist()
+        reaches = {
+            m: Territory(self.boxes[m], self._extras[m], self._rows(m) if with_rows else {})
+            for m in near
+        }
+        return Surroundings(self.grid, k, reaches)
+
     @cached_property
-    def sharing(self) -> Sharing:
-        copied = np.unique(np.concatenate(self._extras))
-        places, columns = [], []
-        for k, (box, extras) in enumerate(zip(self.boxes, self._extras)):
-            positions = [np.arange(start, stop) for start, stop in box]
-            marks = [holders(i, at, at) > 1 for i, at in zip(self.intervals, positions)]
-            shared = self.grid.marked(box, marks)
-            lent = self.grid.localise(copied, box)
-            shared[lent[lent >= 0]] = True
-            places.append(np.flatnonzero(np.append(shared, np.ones(len(extras), bool))))
-            columns.append(self.columns(k)[places[-1]])
-        return Sharing.of(places, columns, np.array([v.start for v in self.grid.variables]))
+    def _ties_far_blocks(self) -> bool:
+        """Whether blocks can share a column or a row though their boxes do not meet."""
+        ends = (pair for found in self._footprints for pair in zip(found.first, found.last))
+        everywhere = any(np.any(first > last) for first, last in ends)
+        return everywhere or self.has_strays or self.repeats_variables
+
+    def _rows(self, k: int) -> dict[int, Entries]:
+        if k not in self._held:
+            held = (found.rows_in(self.boxes[k]) for found in self._footprints)
+            self._held[k] = {j: rows for j, rows in enumerate(held) if rows is not None}
+        return self._held[k]
+
+
+def span_on(composite: Composite, axis: int) -> tuple[int, bool]:
+    """The widest row on one axis of the largest variable, and whether any spans most of it."""
+    shape = max(composite.variables, key=lambda variable: variable.size).shape
+    grid = Grid(composite.variables, [1 + (a == axis) for a in range(len(shape))])
+    widths = _widths([footprint(term, grid) for term in composite.terms], 0)
+    most = shape[axis] // 2
+    return _widest(widths, most), any(width.max(initial=0) > most for width in widths)
+
+
+def least_overlap(reach: int, length: int, count: int) -> int:
+    """A little more than the rows need halves the rounds of ADMM."""
+    return reach + min(3 * reach, length // (10 * count))
+
+
+def _widths(footprints: list[Footprint], cut: int) -> list[Array]:
+    return [found.last[cut].astype(np.int64) - found.first[cut] for found in footprints]
+
+
+def _widest(widths: list[Array], most: int) -> int:
+    return max((int(width.max(initial=0, where=width <= most)) for width in widths), default=0)

@@ -1,10 +1,11 @@
 """A primal and dual point on part of the problem, and how one is written into another."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, Shape
 from tvopt.forms.composite import Composite
 from tvopt.functions import GroupNorm
 from tvopt.solvers.base import Outcome
@@ -31,18 +32,15 @@ class Point:
 
     @classmethod
     def of(cls, part: Part, composite: Composite, outcome: Outcome) -> "Point":
-        """A copy of the outcome, for a composite whose first terms are the part's."""
+        """The outcome's own arrays, for a composite whose first terms are the part's."""
         assert outcome.x is not None and outcome.duals is not None
         duals, off_kink = {}, {}
         for index, (j, term) in enumerate(zip(part.rows, composite.terms)):
-            duals[j] = np.empty(term.operator.shape)
-            duals[j][...] = outcome.duals[index]
+            duals[j] = _filled(outcome.duals[index], term.operator.shape, float)
             if outcome.off_kink and (flags := outcome.off_kink[index]) is not None:
-                off_kink[j] = np.empty(term.operator.shape, bool)
-                off_kink[j][...] = (
-                    flags[..., None] if isinstance(term.function, GroupNorm) else flags
-                )
-        return cls(part.columns, part.rows, outcome.x.copy(), duals, off_kink)
+                flags = flags[..., None] if isinstance(term.function, GroupNorm) else flags
+                off_kink[j] = _filled(flags, term.operator.shape, bool)
+        return cls(part.columns, part.rows, outcome.x, duals, off_kink)
 
     def within(self, columns: list[Entries], rows: dict[int, Entries]) -> "Point":
         """What this point has of some other columns and rows."""
@@ -76,3 +74,9 @@ class Point:
             mine, theirs = self.rows[j].common(source.rows[j])
             flags = self.off_kink.setdefault(j, np.zeros(self.rows[j].local_shape, bool))
             flags.reshape(-1)[mine] = source.off_kink[j].ravel()[theirs]
+
+
+def _filled(values: Any, shape: Shape, dtype: type) -> Array:
+    """An array of this shape that may be written to, which is `values` itself if that is one."""
+    whole = values if np.shape(values) == shape else np.broadcast_to(values, shape)
+    return np.require(whole, dtype, ["C", "W"])

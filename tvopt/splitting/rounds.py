@@ -1,4 +1,4 @@
-"""The rounds of a split solve, as the coordinator sees them.
+"""The rounds of a split solve, as the coordinator sees them: a few numbers from each block.
 
 Every block is first solved alone. Exact windows then have their seams mended, and a seam that
 stays open is widened and mended again. Tiles with a margin are blended, and mended while that
@@ -7,8 +7,7 @@ pays. All else goes on by consensus ADMM. The solve ends only on a checked gap f
 
 import logging
 import time
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,14 +16,11 @@ from tvopt.certificate import Verdict
 from tvopt.certificate.trial import MARGIN
 from tvopt.forms.solution import Status
 from tvopt.solvers.base import Options, Outcome
-from tvopt.solvers.checkpoint import Checkpoint
 from tvopt.splitting import seams
-from tvopt.splitting.agreement import Agreement
 from tvopt.splitting.blending import Blending
 from tvopt.splitting.block import Block, NoOptimumError, Reply, Request
-from tvopt.splitting.layout import BlockLayout
-from tvopt.splitting.margins import Margins
-from tvopt.splitting.pool import Pool, WorkerLostError
+from tvopt.splitting.ledger import Ledger
+from tvopt.splitting.pool import WorkerLostError
 from tvopt.splitting.team import NEAR, Check, Team
 from tvopt.splitting.tile import Tile
 
@@ -55,68 +51,34 @@ class RoundSettings:
     longest_seam: int
     """The most that memory allows, or zero where seams are not mended."""
 
+    blends: bool
+    """Whether the blocks are tiles."""
+
     with_duals: bool
-    margins: Margins | None
-    """Given if the blocks are tiles to be blended."""
+    answer_on_disk: bool
 
 
 class Rounds:
     def __init__(
-        self,
-        layout: BlockLayout,
-        pool: Pool,
-        settings: RoundSettings,
-        options: Options,
-        saver: Checkpoint,
+        self, team: Team, settings: RoundSettings, options: Options, ledger: Ledger
     ) -> None:
-        self.layout, self.pool, self.team = layout, pool, Team(layout, pool, settings.tol)
-        self.settings, self.options, self.saver = settings, options, saver
-        self.wanted = MARGIN * settings.tol
+        self.layout, self.pool, self.team = team.layout, team.pool, team
+        self.settings, self.options, self.ledger = settings, options, ledger
+        self.stiffness, self.wanted = ledger.stiffness, MARGIN * settings.tol
         self.deadline = time.time() + options.seconds_left
-
-        saved = saver.load()
-        self.agreement = Agreement.blank(layout.sharing)
-        self.round, self.mends = 0, 0
-        self.answers: dict[int, Any] = {}
-        """The windows that are done in this round, kept only for a checkpoint."""
-        self.record = np.inf
-        if saved is not None and saver.places is not None:
-            saved = self._salvaged(saved, saver.places)
-        if saved is not None:
-            self.agreement = Agreement(**saved["agreement"])
-            self.round, self.record, self.answers = (
-                saved["round"],
-                saved["record"],
-                saved["answers"],
-            )
-        self.record_round = self.next_check = self.round
+        self.mends = 0
+        self.record_round = self.next_check = ledger.round
         self.blending = None
-        if settings.margins and self.agreement.rho is None:
-            self.blending = Blending(settings.margins, pool, self.wanted)
-        self.may_lack_answers = True
-        self.last_count = self.round + (options.max_iter or MAX_ROUNDS)
+        if settings.blends and self.stiffness.rho is None:
+            self.blending = Blending(team, ledger, self.wanted)
+        self.is_in_step = False
+        """Whether every block has come through the last round, and none is new."""
 
-    def _salvaged(self, saved: dict[str, Any], places: dict[int, int]) -> dict[str, Any] | None:
-        """The agreement is about unknowns alone. A window's answer needs all of its terms."""
-        prices, slots = saved["agreement"]["prices"], self.layout.sharing.slots
-        if list(map(len, prices)) != list(map(len, slots)):
-            return None
-        answers, count = {}, len(self.layout.composite.terms)
-        for k, answer in saved["answers"].items():
-            arrays = answer["arrays"]
-            if len(places) == count and arrays["duals"].keys() <= places.keys():
-                for name in ("duals", "off_kink"):
-                    arrays[name] = dict(sorted((places[j], v) for j, v in arrays[name].items()))
-                answers[k] = answer
-        return {**saved, "answers": answers}
-
-    def state(self) -> dict[str, Any]:
-        progress = {"round": self.round, "record": self.record}
-        return {**progress, "agreement": self.agreement.state(), "answers": self.answers}
+        self.last_count = ledger.round + (options.max_iter or MAX_ROUNDS)
 
     @property
     def count(self) -> int:
-        return self.round + 1 + self.mends
+        return self.ledger.round + 1 + self.mends
 
     def run(self) -> Outcome:
         while True:
@@ -124,95 +86,106 @@ class Rounds:
             try:
                 outcome = self._blend(self.blending) if self.blending else self._round()
             except WorkerLostError:
-                self.mends, self.may_lack_answers = mends, True
+                self.mends, self.is_in_step = mends, False
                 continue
             except NoOptimumError as proof:
                 return self._no_point(proof.args[0], _ADVICE[proof.args[0]])
             if outcome is not None:
-                self.saver.save(self.state())
                 return outcome
-            self.round, self.answers = self.round + 1, self.answers if self.blending else {}
-            self.saver.save_if_due(self.state)
+            self.ledger.round += 1
+            if not self.blending and self.stiffness.rho is None:
+                self.ledger.answers = {}
+
+    def _save(self) -> None:
+        """Called between a round's solves and its step, when z and u are those of that round."""
+        ledger, began = self.ledger, time.monotonic()
+        if ledger.saver.path is None:
+            return
+        if self.stiffness.rho is not None:
+            kept = self.team.tell(Block.keep_agreement, ledger.annex)
+            ledger.agreements, ledger.answers = dict(enumerate(kept)), {}
+        ledger.save(began)
 
     def _blend(self, blending: Blending) -> Outcome | None:
-        if self.may_lack_answers:
-            self.pool.call(Tile.resume, {k: (saved,) for k, saved in self.answers.items()})
-            self.may_lack_answers = False
-        check, keep = None, self._keep if self.saver.path else None
-        if blending.advance(TILE_TOL * self.settings.tol, self.deadline, keep):
-            check = self._check()
-            if status := self._ending(check.verdict):
+        if not self.is_in_step:
+            blending.gather()
+            self.is_in_step = True
+        if check := blending.advance(TILE_TOL * self.settings.tol, self.deadline):
+            if status := self._ending(self._reported(check).verdict):
                 return self._outcome(status, check)
             if blending.reopen(check):
                 return None
+            self._start_agreeing(self._first_rho(check))
         _log.info("The margins do not close the gap, so the tiles go on by consensus ADMM.")
-        self.pool.call(Tile.retire, dict.fromkeys(self.team.blocks, ()))
-        self.blending = None
-        if check is not None:
-            self._start_agreeing(check)
+        self.blending, self.is_in_step = None, False
         return None
 
-    def _keep(self, k: int, answer: Any) -> None:
-        """A block's first solve is most of the work, so each is saved as it finishes."""
-        self.answers[k] = answer
-        self.saver.save_if_due(self.state)
-
-    def _start_agreeing(self, check: Check) -> None:
-        rho = self._first_rho(check)
-        self.agreement.start(self.layout.sharing, check.agreed, check.pulls, rho)
+    def _start_agreeing(self, rho: Array) -> None:
+        self.stiffness.rho, self.is_in_step = rho, False
 
     @property
     def _is_rough(self) -> bool:
         """Whether windows are solved only as closely as the whole's gap should need."""
         mended = bool(self.settings.longest_seam) and not self.layout.repeats_variables
-        return mended and self.round == 0
+        return mended and self.ledger.round == 0
 
     def _round(self) -> Outcome | None:
-        """The agreement changes only after the last call on the blocks, so a round can repeat."""
-        agreement, sharing = self.agreement, self.layout.sharing
         replies = self._solve_blocks()
-        copies = [reply.shared for reply in replies if reply.shared is not None]
-        if len(copies) < len(replies):
+        if not all(reply.has_point for reply in replies):
             return self._after_unbounded_block(replies)
-
-        if agreement.rho is None or self.round >= self.next_check or self._limit():
+        if self.ledger.saver.is_due:
+            self._save()
+        is_alone = self.stiffness.rho is None
+        if is_alone or self.ledger.round >= self.next_check or self._limit():
             check = self._mend_seams() if self.settings.longest_seam else self._check()
-            if check is None:
-                return None
-            if status := self._ending(check.verdict):
+            if check and (status := self._ending(check.verdict)):
                 return self._outcome(status, check)
-            if agreement.rho is None:
-                self._start_agreeing(check)
-                return None
-        agreement.step(sharing, copies)
+            if check and is_alone:
+                self._start_agreeing(self._first_rho(check))
         return None
 
     def _check(self) -> Check:
         return self._reported(self.team.check())
 
     def _solve_blocks(self) -> list[Reply]:
+        ledger, stiffness, blocks = self.ledger, self.stiffness, self.team.blocks
         # A block that starts cold in a late round must catch up with the others.
-        tol = min(self.settings.block_tol, max(self.record / 3, self.settings.tol))
+        tol = min(self.settings.block_tol, max(ledger.record / 3, self.settings.tol))
         if self._is_rough:
             tol = max(tol, WINDOW_TOL * self.settings.tol)
-        common = self.round, tol, self.deadline
-        calls = {
-            k: (Request(*common, *self.agreement.coupling(self.layout.sharing, k)),)
-            for k in self.team.blocks
-        }
-        if self.saver.path is None or not self.settings.longest_seam:
-            return self.pool.call(Block.solve, calls)
-
+        request = Request(ledger.round, tol, self.deadline)
+        if not self.is_in_step:
+            self._gather(request)
+        if stiffness.rho is not None:
+            steps = self.is_in_step
+            request = replace(request, rho=stiffness.rho, steps=steps)
+            request = replace(request, measures=steps and stiffness.is_due)
+        elif self.settings.longest_seam:
+            request = replace(request, annex=ledger.annex_if_saving)
         replies: dict[int, Reply] = {}
 
-        def keep(k: int, result: tuple[Reply, Any]) -> None:
-            replies[k], answer = result
-            if answer is not None:
-                self._keep(k, answer)
+        def take(k: int, reply: Reply) -> None:
+            replies[k] = reply
+            ledger.keep(k, reply.kept)
 
-        self.pool.call(Block.restore, {k: (self.round, done) for k, done in self.answers.items()})
-        self.pool.stream(Block.solve_and_export, calls, keep)
-        return [replies[k] for k in calls]
+        self.pool.stream(Block.solve, dict.fromkeys(blocks, (request,)), take)
+        if request.steps:
+            stiffness.step([m for k in blocks if (m := replies[k].motion) is not None])
+        self.is_in_step = True
+        return [replies[k] for k in blocks]
+
+    def _gather(self, alone: Request) -> None:
+        """Bring blocks that are new, or were lost, to where the others are."""
+        ledger, annex = self.ledger, self.ledger.annex
+        if self.settings.blends:
+            self.team.tell(Tile.retire)
+        if self.stiffness.rho is not None:
+            saved = {k: (alone, annex, ledger.agreements.get(k)) for k in self.team.blocks}
+            self.pool.call(Block.propose, saved)
+            self.team.tell(Block.join)
+        elif self.settings.longest_seam:
+            done = {k: (ledger.round, annex, kept) for k, kept in ledger.answers.items()}
+            self.pool.call(Block.restore, done)
 
     def _mend_seams(self) -> Check | None:
         """Widen the open seams while memory allows, and then tile the axis with the longest.
@@ -266,20 +239,22 @@ class Rounds:
     def _ending(self, verdict: Verdict) -> Status | None:
         if verdict.error <= self.wanted:
             return "optimal"
-        if verdict.forecast < 0.9 * self.record:
-            self.record, self.record_round = verdict.forecast, self.round
+        if verdict.forecast < 0.9 * self.ledger.record:
+            self.ledger.record, self.record_round = verdict.forecast, self.ledger.round
         wait = HALVING * np.log2(max(verdict.forecast / (NEAR * self.settings.tol), 1.0))
-        self.next_check = self.round + int(min(max(wait, 2, self.round / 10), CHECK_EVERY))
+        self.next_check = self.ledger.round + int(
+            min(max(wait, 2, self.ledger.round / 10), CHECK_EVERY)
+        )
         mended_in_full = self.settings.longest_seam and not self.layout.repeats_variables
-        stalled = mended_in_full or self.round - self.record_round > PATIENCE
+        stalled = mended_in_full or self.ledger.round - self.record_round > PATIENCE
         return self._limit() or ("inaccurate" if stalled else None)
 
     def _after_unbounded_block(self, replies: list[Reply]) -> Outcome | None:
         """A block may be unbounded for want of its neighbours, so tie it to them and go on."""
         if limit := self._limit():
             return self._no_point(limit, _ADVICE[limit])
-        if self.agreement.rho is None:
-            self.agreement.restart(np.ones(len(self.layout.composite.variables)))
+        if self.stiffness.rho is None:
+            self._start_agreeing(np.ones(len(self.layout.composite.variables)))
             return None
         # Tied, it runs off only along entries of its own. So can the whole, if it is feasible.
         free = not any(term.is_constraint for term in self.layout.composite.terms)
@@ -297,10 +272,7 @@ class Rounds:
         return np.full(len(composite.variables), rho)
 
     def _outcome(self, status: Status, check: Check) -> Outcome:
-        point = self.team.answer(self.settings.with_duals)
-        rows: dict[str, Any] = {
-            "duals": list(point.duals.values()),
-            "off_kink": [point.off_kink.get(j) for j in point.rows],
-        }
-        ended = check.verdict, status, point.x, self.count
+        self._save()
+        x, rows = self.team.answer(self.settings.with_duals, self.settings.answer_on_disk)
+        ended = check.verdict, status, x, self.count
         return Outcome.of(*ended, unit=check.unit, message=_ADVICE.get(status, ""), **rows)

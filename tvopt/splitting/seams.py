@@ -15,13 +15,14 @@ from tvopt.arrays import Array
 from tvopt.arrays.lazy import load
 from tvopt.certificate.duals import DualPoint
 from tvopt.forms.composite import Composite, Term, Variable
-from tvopt.functions import GroupNorm, Piecewise
-from tvopt.operators import SparseMatrix, Stencil
-from tvopt.solvers.base import Memory, Options, Outcome
+from tvopt.functions import GroupNorm
+from tvopt.operators import SparseMatrix
+from tvopt.solvers.base import Options, Outcome
 from tvopt.solvers.choice import choose
 from tvopt.splitting.block import Block, NoOptimumError
 from tvopt.splitting.layout import BlockLayout, Part
 from tvopt.splitting.points import Point
+from tvopt.splitting.pricing import priced
 from tvopt.splitting.ramps import rise
 
 Stretch = tuple[int, int]
@@ -96,7 +97,7 @@ def mend(
     options = host.options(tol, deadline)
     composite: Composite = load(seam.part.composite)
     cost = -DualPoint(composite, list(point.duals.values())).residual * seam.ends
-    primal = dual = _solve_from(point, _priced(composite, cost, point.x), host.method, options)
+    primal = dual = _solve_from(point, priced(composite, cost, point.x), host.methods, options)
     if dual.status == "infeasible" or (dual.status == "unbounded" and not seam.ends.any()):
         raise NoOptimumError(dual.status)
     if (lower := _lower(dual)) is not None:
@@ -106,7 +107,7 @@ def mend(
             x = (1 - seam.weight) * point.x + seam.weight * found.x  # So rounded, it keeps order.
             return replace(found, x=x), composite.objective(x) - lower
     if seam.ends.any():
-        primal = choose(_pinned(composite, seam.ends, point.x), [host.method], options, {})[1].run()
+        primal = choose(_pinned(composite, seam.ends, point.x), host.methods, options, {})[1].run()
     if primal.x is None or _lower(primal) is None:
         return point, np.inf
 
@@ -116,26 +117,15 @@ def mend(
     return replace(point, x=x, off_kink=Point.of(seam.part, composite, primal).off_kink), gap
 
 
-def _solve_from(point: Point, problem: Composite, method: str, options: Options) -> Outcome:
+def _solve_from(point: Point, problem: Composite, methods: list[str], options: Options) -> Outcome:
     """Start from the windows' answer: a cold barrier is slow to reach the ends' multipliers."""
-    memory: Memory = {}
-    _, plan = choose(problem, [method], replace(options, warm_start=True), memory)
-    structure = memory[method].get("structure")
-    if structure is not None and structure.fits(problem):  # Presolve may have changed the rows.
-        earlier = Outcome("feasible", point.x, np.nan, None, 0, duals=[*point.duals.values(), None])
-        memory[method]["answer"] = structure, earlier
-    return plan.run()
+    start = point.x, [*point.duals.values(), *[None] * (len(problem.terms) - len(point.duals))]
+    return choose(problem, methods, replace(options, start=start), {})[1].run()
 
 
 def _lower(outcome: Outcome) -> float | None:
     """A mend only proposes a point, which the check judges, so an estimate is good enough."""
     return outcome.estimate if outcome.bound is None else outcome.bound
-
-
-def _priced(composite: Composite, cost: Array, x: Array) -> Composite:
-    """The seam's rows, with the pull of the rows outside as a linear cost."""
-    price = Term(Piecewise.of(cost, cost), Stencil.identity(x.shape), x, "seam")
-    return replace(composite, terms=(*composite.terms, price))
 
 
 def _pinned(composite: Composite, ends: Array, x: Array) -> Composite:

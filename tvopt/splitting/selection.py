@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +49,10 @@ class Entries:
             return sliced(values, self.key, self.shape)
         return collapse(np.broadcast_to(values, self.shape)[np.unravel_index(self.key, self.shape)])
 
+    def pick(self, values: Array) -> Array:
+        """The selected part of an array of the full `shape`."""
+        return values[self.key] if isinstance(self.key, tuple) else values.reshape(-1)[self.key]
+
     def __and__(self, other: "Entries") -> "Entries":
         if isinstance(self.key, tuple) and isinstance(other.key, tuple):
             starts = [max(a.start, b.start) for a, b in zip(self.key, other.key)]
@@ -60,9 +65,14 @@ class Entries:
         both = self & other
         return self._places(both), other._places(both)
 
-    def _places(self, part: "Entries") -> Array:
+    def locate(self, part: "Entries") -> tuple[Any, ...]:
+        """The index of some of these entries, in an array of `local_shape`."""
         if isinstance(self.key, tuple) and isinstance(part.key, tuple):
             pairs = zip(self.key, part.key)
-            within = tuple(slice(b.start - a.start, b.stop - a.start) for a, b in pairs)
-            return Entries(self.local_shape, within).indices
+            return tuple(slice(b.start - a.start, b.stop - a.start) for a, b in pairs)
+        return np.unravel_index(self._places(part), self.local_shape)
+
+    def _places(self, part: "Entries") -> Array:
+        if isinstance(self.key, tuple) and isinstance(part.key, tuple):
+            return Entries(self.local_shape, self.locate(part)).indices
         return np.searchsorted(self.indices, part.indices)

@@ -1,16 +1,21 @@
 """What the coordinator asks of all the blocks together: a check, a mend, and the answer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 from tvopt.arrays import Array
+from tvopt.arrays.scratch import Scratch
 from tvopt.certificate import Effort, Verdict
 from tvopt.certificate.trial import MARGIN
+from tvopt.errors import warn
 from tvopt.splitting.block import Block
 from tvopt.splitting.layout import BlockLayout
 from tvopt.splitting.points import Point
 from tvopt.splitting.pool import Pool
 from tvopt.splitting.seams import Seam, Stretch, mend
-from tvopt.splitting.selection import Entries
+from tvopt.splitting.sheets import Sheets, opened
 
 NEAR = 1.1  # A quick check overstates the gap by about this.
 
@@ -19,10 +24,6 @@ NEAR = 1.1  # A quick check overstates the gap by about this.
 class Check:
     verdict: Verdict
     unit: float
-    agreed: Array
-    pulls: list[Array]
-    """Each block's A'v on its shared entries."""
-
     parts: tuple[Verdict, ...]
     """Each block's own verdict."""
 
@@ -32,21 +33,22 @@ class Team:
         self.layout, self.pool, self.tol = layout, pool, tol
         self.blocks = range(len(layout.boxes))
 
+    def tell(self, action: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return self.pool.call(action, dict.fromkeys(self.blocks, arguments))
+
     def check(self, patches: dict[int, list[Point]] | None = None) -> Check:
-        """Write in any mended seams, give every block the agreed x, and add up their verdicts."""
-        sharing = self.layout.sharing
-        mended = {k: ((patches or {}).get(k, []),) for k in self.blocks}
-        copies, pulls, rooms = map(list, zip(*self.pool.call(Block.forces, mended)))
-        agreed, residual, room = sharing.mean(copies), sharing.total(pulls), sharing.total(rooms)
-        shares = [
-            (agreed[at], residual[at] * (own / room[at])) for at, own in zip(sharing.slots, rooms)
-        ]
+        """Write in any mended seams, and have the blocks agree on x and judge it."""
+        self.pool.call(Block.forces, {k: ((patches or {}).get(k, []),) for k in self.blocks})
+        return self.verdict()
+
+    def verdict(self) -> Check:
+        """Add up the verdicts of blocks that have posted their forces."""
 
         def ask(effort: Effort, tols: list[float]) -> Check:
-            calls = {k: (*shares[k], tols[k], effort) for k in self.blocks}
+            calls = {k: (tols[k], effort, effort == "quick") for k in self.blocks}
             parts, units = zip(*self.pool.call(Block.check, calls))
             verdict = replace(Verdict.total(parts, self.layout.composite.constant), tol=self.tol)
-            return Check(verdict, max(units), agreed, pulls, parts)
+            return Check(verdict, max(units), parts)
 
         wanted, tols = MARGIN * self.tol, [self.tol] * len(self.blocks)
         check = ask("quick", tols)
@@ -86,14 +88,23 @@ class Team:
         }
         return self.check(patches), list(gaps)
 
-    def answer(self, with_duals: bool) -> Point:
-        """The whole point, fetched a block at a time."""
-        composite = self.layout.composite
-        terms = composite.terms if with_duals else ()
-        rows = {j: Entries.whole(term.operator.shape) for j, term in enumerate(terms)}
-        whole = Point.blank([Entries.whole(v.shape) for v in composite.variables], rows)
-        for k in self.blocks:
-            (point,) = self.pool.call(Block.collect, {k: (with_duals,)})
-            whole.take_primal(point)
-            whole.add_duals(point)
-        return whole
+    def answer(self, with_duals: bool, on_disk: bool) -> tuple[Array, dict[str, Any]]:
+        """The whole x, and the multipliers and knots as `Outcome` takes them."""
+        sheets, knotted = Sheets.blank(self.layout.composite, with_duals, on_disk), set[int]()
+        if with_duals:
+            self.tell(Block.share_duals)
+        if isinstance(sheets.x, Scratch) and self._can_write(sheets.x.path):
+            knotted.update(*self.tell(Block.collect, with_duals, sheets))
+        else:
+            for k in self.blocks:
+                knotted.update(sheets.write(*self.pool.call(Block.collect, {k: (with_duals,)})))
+        flags = [opened(sheet) if j in knotted else None for j, sheet in enumerate(sheets.off_kink)]
+        return opened(sheets.x), {"duals": list(map(opened, sheets.duals)), "off_kink": flags}
+
+    def _can_write(self, path: Path) -> bool:
+        if not (sees := self.pool.sees(path)):
+            warn(
+                f"The workers cannot see {path.parent}, so the answer passes through this process. "
+                "Set TMPDIR to a folder that all machines share."
+            )
+        return sees

@@ -8,13 +8,13 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.arrays.lazy import load
 from tvopt.certificate.duals import DualPoint
-from tvopt.forms.composite import Composite, Term
-from tvopt.functions import Piecewise
-from tvopt.operators import Stencil
+from tvopt.forms.composite import Composite
+from tvopt.solvers.checkpoint import Annex
 from tvopt.solvers.choice import choose
 from tvopt.splitting.block import Block
 from tvopt.splitting.margins import Margin
 from tvopt.splitting.points import Point
+from tvopt.splitting.pricing import priced
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,88 +24,95 @@ class Order:
     steps: int
     """The iterations for a tile that has an answer. One that has none goes on to `tol`."""
 
-    price: Array | None
-    """The pull of the rows outside, on the shared entries."""
-
-    export: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Halo:
-    """x, the multipliers and their A'v, where tiles overlap."""
-
-    x: Array
-    duals: Array
-    pull: Array
+    annex: Annex | None
+    """Where to keep a new answer, for a checkpoint."""
 
 
 class Tile(Block):
+    """Until it retires, its point is at full weight, and only its share of that is checked."""
+
     def __init__(self, margin: Margin, *block: Any) -> None:
         super().__init__(*block)
-        self.margin = margin
+        self.margin, self._is_retired = margin, False
         self._loaded: Composite | None = None
-        self._own: Point | None = None
-        """The answer at full weight. Its share of that is the block's point, which is checked."""
+        self._briefing: Array | None = None
 
     def _full(self) -> Composite:
         self._loaded = self._loaded or load(self.part.composite)
         return self._loaded
 
-    def advance(self, order: Order) -> tuple[Halo | None, dict[str, Any] | None]:
-        """This tile's summand of the blend, and any new answer that is worth a checkpoint."""
-        is_new = (self._own is None or order.steps > 0) and self._run(order)
-        if (own := self._own) is None:
-            return None, None
-        margin = self.margin
-        weighted = [weight * v for weight, v in zip(margin.of_rows, own.duals.values())]
-        shared = [v.reshape(-1)[at] for v, at in zip(weighted, margin.rows)]
-        x = margin.of_columns * own.x[self._places]
-        halo = Halo(x, np.concatenate(shared), self._pull_of(weighted))
-        return halo, self._exported(own) if is_new and order.export else None
+    def _composite(self) -> Composite:
+        return super()._composite() if self._is_retired else self.part.weighted(self._full())
+
+    def _summand(self) -> Point:
+        point = super()._summand()
+        if self._is_retired:
+            return point
+        shares = map(self.part.share, range(len(point.duals)))
+        return replace(point, duals={j: s * v for (j, v), s in zip(point.duals.items(), shares)})
+
+    def advance(self, order: Order) -> tuple[bool, Any]:
+        """Post this tile's summand of the blend. Say if it has one, with any answer it kept."""
+        is_new = (self._point is None or order.steps > 0) and self._run(order)
+        if (point := self._point) is None:
+            return False, None
+        border = self.border
+        at = border.grid.positions(border.own.box)[border.places] - border.own.box[0][0]
+        border.post("blend", self.margin.along[at] * point.x[border.places])
+        weights = self._weights()
+        border.post_rows("blended rows", {j: point.duals[j] for j in weights}, weights)
+        return True, self._export(order.annex) if is_new and order.annex else None
+
+    def _weights(self) -> dict[int, Array]:
+        """Of the multipliers that can differ between tiles."""
+        parts = zip(self.part.rows, self.part.composite.terms, self.margin.of_rows)
+        return {j: weight for j, term, weight in parts if not term.is_linear}
 
     def _run(self, order: Order) -> bool:
         """Return whether the time limit let it finish."""
-        problem = full = self._full()
-        if order.price is not None:
-            cost = np.zeros(full.size)
-            cost[self._places] = order.price
-            prices = []
-            for variable in full.variables:
-                slope = variable.take(cost)
-                entries = Stencil.identity(variable.shape, full.size, variable.start)
-                prices.append(Term(Piecewise.of(slope, slope), entries, np.zeros(()), "outside"))
-            problem = replace(full, terms=(*full.terms, *prices))
-        options = self.options(order.tol, order.deadline)
-        if self._own is not None:
-            options = replace(options, tol=1e-12, max_iter=order.steps)
-            start = self._own.x, list(self._own.duals.values())
-            self._memory.setdefault(self.method, {})["start"] = start
-        outcome = choose(problem, [self.method], options, self._memory)[1].run()
-        self._own = None if outcome.x is None else Point.of(self.part, full, outcome)
+        full, options = self._full(), self.options(order.tol, order.deadline)
+        price, self._briefing = self._briefing, None
+        if self._point is not None:
+            duals = list(self._point.duals.values())
+            start = self._point.x, duals
+            options = replace(options, tol=1e-12, max_iter=order.steps, start=start)
+            if len(self._residual):  # The rows outside pull by the whole's A'v less that here.
+                price = self._residual - DualPoint(full, duals).residual[self.border.places]
+        problem = full if price is None else priced(full, self._spread(price), np.zeros(full.size))
+        outcome = choose(problem, self.methods, options, self._memory)[1].run()
+        self._point = None if outcome.x is None else Point.of(self.part, full, outcome)
         self._unit = outcome.unit
         return outcome.status != "time_limit"
 
-    def _pull_of(self, duals: list[Array]) -> Array:
-        return DualPoint(self._full(), duals).residual[self._places]
+    def brief(self) -> None:
+        """Post the pull of the rows that no other tile holds, for a neighbour that was lost."""
+        pull = np.zeros(len(self.border.places))
+        if self._point is not None:
+            duals = enumerate(self._point.duals.values())
+            own = [v * (self.part.share(index) == 1) for index, v in duals]
+            pull = DualPoint(self._full(), own).residual[self.border.places]
+        self.border.post("briefing", pull)
 
-    def settle(self, blend: Halo) -> Array:
-        """Take the blend for this tile's own answer, and return the pull of the rows outside."""
-        own, rows = self._own, self.margin.rows
-        assert own is not None
-        own.x[self._places] = blend.x
-        parts = np.split(blend.duals, np.cumsum([len(at) for at in rows])[:-1])
-        for v, at, part in zip(own.duals.values(), rows, parts):
-            v.reshape(-1)[at] = part
-        shares = map(self.part.share, range(len(rows)))
-        duals = {j: share * v for (j, v), share in zip(own.duals.items(), shares)}
-        self._point = replace(own, duals=duals)
-        return blend.pull - self._pull_of(list(own.duals.values()))
+    def listen(self) -> None:
+        price = self.border.total("briefing")
+        self._briefing = price if self._point is None else None
 
-    def resume(self, saved: dict[str, Any]) -> None:
-        self._own = self._own or self._imported(saved)
+    def settle(self) -> None:
+        """Take the blend for this tile's own answer, and begin its check."""
+        point = self._point
+        assert point is not None
+        point.x[self.border.places] = self.border.total("blend")
+        for j, weight in self._weights().items():
+            point.duals[j] *= weight
+        self.border.add_rows("blended rows", point.duals)
+        self.forces([])
+
+    def resume(self, annex: Annex, kept: Any) -> None:
+        if self._point is None:
+            self.restore(-1, annex, kept)
 
     def retire(self) -> None:
         """Be a plain block from now on, which starts from its share of the blend."""
-        self._own = self._loaded = None
-        if not hasattr(self, "_point"):
-            self._memory.clear()
+        if self._point is not None and not self._is_retired:
+            self._point, self._kept = self._summand(), self._composite()
+        self._is_retired, self._loaded = True, None
