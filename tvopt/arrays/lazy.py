@@ -22,6 +22,7 @@ from tvopt.errors import InputError
 from tvopt.runtime.workers import computed, reader, results, sees
 
 SLAB = 1 << 20  # Entries that a reduction reads at once.
+LARGE = 2 * SLAB  # Entries, past which what is made from a stored array stays on disk too.
 
 
 class Lazy(NDArrayOperatorsMixin, ABC):
@@ -186,10 +187,25 @@ def holds_stored(value: Any) -> bool:
 
 def is_stored(values: Any) -> bool:
     """Whether `values` is memory-mapped, a Dask or Zarr array, or lazy already."""
-    if isinstance(values, np.memmap):
-        return values.filename is not None and values.mode != "c" and values.size > 1
+    if isinstance(values, np.ndarray):
+        return _map_of(values) is not None and values.size > 1
     chunked = getattr(values, "chunks", None) is not None and getattr(values, "ndim", 0) > 0
     return isinstance(values, Lazy) or chunked
+
+
+def is_large(values: Any) -> bool:
+    """Whether `values` is stored, and too large to be read for convenience."""
+    return is_stored(values) and prod(values.shape) > LARGE
+
+
+def _map_of(values: NDArray[Any]) -> Any:
+    """The memory map behind an array. A plain view, as in xarray, counts only if it is scratch."""
+    root: Any = values
+    while isinstance(root.base, np.ndarray):
+        root = root.base
+    if not isinstance(root, np.memmap) or root.filename is None or root.mode == "c":
+        return None
+    return root if isinstance(values, np.memmap) or "scratch" in vars(root) else None
 
 
 def lazy(source: Any) -> Lazy:
@@ -197,10 +213,10 @@ def lazy(source: Any) -> Lazy:
     if isinstance(source, Lazy):
         return source
     ranges = tuple(range(length) for length in source.shape)
-    if isinstance(source, np.memmap):
+    if isinstance(source, np.ndarray) and is_stored(source):
         return _Stored(_MappedFile(source), ranges)
     distributed = sys.modules.get("distributed")  # Whoever has persisted an array has imported it.
-    if distributed and (futures := distributed.futures_of(source)):
+    if distributed and hasattr(source, "dask") and (futures := distributed.futures_of(source)):
         return _Stored(_Persisted(source, futures[0].client or distributed.get_client()), ranges)
     return _Stored(source, ranges)
 
@@ -327,13 +343,28 @@ class _Persisted:
 class _MappedFile:
     """A memory map by name, so that it pickles small and its pages go when a read is done."""
 
-    def __init__(self, view: np.memmap[Any, Any]) -> None:
-        root = view
-        while isinstance(root.base, np.memmap):
-            root = root.base
-        self.path, self._layout = Path(str(view.filename)), (view.shape, view.dtype)
+    def __init__(self, view: NDArray[Any]) -> None:
+        root = _map_of(view)
+        self.path, self._layout = Path(root.filename), (view.shape, view.dtype)
         self._scratch = vars(root).get("scratch")  # A temporary file lasts as long as this does.
         self._place = root.offset + view.ctypes.data - root.ctypes.data, view.strides
 
     def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
-        return np.ndarray(*self._layout, np.memmap(self.path, np.uint8, "r"), *self._place)[key]
+        """A few columns touch nearly every page, so the file is mapped anew for each slab."""
+        part = self._mapped()[key]
+        step = max(32 * SLAB // max(abs(part.strides[0]), 1), 1)
+        if len(part) <= step:
+            return part
+        values = np.empty(part.shape)
+        for start in range(0, len(part), step):
+            values[start : start + step] = self._mapped()[key][start : start + step]
+        return values
+
+    def _mapped(self) -> NDArray[Any]:
+        try:
+            return np.ndarray(*self._layout, np.memmap(self.path, np.uint8, "r"), *self._place)
+        except FileNotFoundError:
+            raise InputError(
+                f"The data in {self.path} is not there. On a cluster, it and the folder TMPDIR "
+                "must have the same path on every machine."
+            ) from None

@@ -6,6 +6,7 @@ import tempfile
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tvopt.arrays.lazy import Lazy, is_large, spread
 from tvopt.errors import InputError
 
 
@@ -46,6 +48,22 @@ class Scratch:
         array = np.memmap(self.path, self.dtype, "r+", shape=self.shape or 1)
         vars(array)["scratch"] = self
         return array.reshape(self.shape)
+
+
+def spooled(values: Lazy) -> NDArray[Any]:
+    """A lazy array's values: in memory if they are few, and otherwise in a scratch file."""
+    if not is_large(values):
+        return np.asarray(values)
+    scratch = Scratch(values.shape)
+    list(spread(partial(_spool, scratch), values, scratch.path))
+    return scratch.mapped()
+
+
+def _spool(scratch: Scratch, part: Lazy, step: int) -> None:
+    at = step * prod(part.shape[1:])
+    for slab in part.slabs():
+        scratch.put(np.arange(at, at + slab.size), slab)
+        at += slab.size
 
 
 def _remove(path: Path, owner: int) -> None:

@@ -11,6 +11,7 @@ import pandas as pd
 from tvopt.arrays import Array
 from tvopt.errors import InputError, unknown_name, warn
 from tvopt.io import cube_gaps, sentinels
+from tvopt.io.chunks import left_on_disk
 from tvopt.io.cube_times import with_dates
 from tvopt.io.cubes import choose_variable, described_by
 from tvopt.io.settings import Settings
@@ -60,7 +61,7 @@ class GriddedInput:
         if first:
             self._given, self._even = cube, even
         cube = self._without_spare_axes(
-            cube_gaps.masked(cube, self.settings.numeric_markers, self.note)
+            cube_gaps.masked(left_on_disk(cube), self.settings.numeric_markers, self.note)
         )
         for marker in cube_gaps.likely_markers(cube):
             if (text := sentinels.warning_for(cube.name, marker)) not in self.notes:

@@ -1,5 +1,6 @@
 """`tvopt volatility`."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,6 +10,7 @@ from tvopt.cli.analysis import Band, by_column, check_band
 from tvopt.cli.commands import subcommand
 from tvopt.cli.terminal import number_or_auto
 from tvopt.errors import InputError
+from tvopt.runtime.workers import reading_on
 
 if TYPE_CHECKING:
     from tvopt.cli.run import Run
@@ -83,6 +85,7 @@ def volatility_command(
     check_band(band)
     if run.is_cube:
         y = run.cube(column)
+        y = y if band is None else y.compute()  # A band resamples it.
     elif column is None and edges is None and nodes is None:
         y = run.series(even=True)
     else:
@@ -115,14 +118,14 @@ def volatility_command(
 
     scope = f"the first {' x '.join(str(part.stop) for part in box)} values"
     ends = None if band is None else fit.band(band)
-    results, facts = _results(fit, run.is_cube, ends), {}
-    if slope and run.is_cube and y.ndim > 1:
-        results["slope"] = fit.slope()
-    elif slope:
-        facts["sd_per_year"] = fit.slope() if fit._h.ndim == 1 else dict(fit.slope())
-    run.finish(
-        fit, results, problem=problem, scope=scope, facts=facts, draw=lambda: fit.plot(band=ends)
-    )
+    with reading_on(run.solve_options.get("executor")):
+        results, facts = _results(fit, run.is_cube, ends), {}
+        if slope and run.is_cube and y.ndim > 1:
+            results["slope"] = fit.slope()
+        elif slope:
+            facts["sd_per_year"] = fit.slope() if fit._h.ndim == 1 else dict(fit.slope())
+        draw = partial(fit.plot, band=ends)
+        run.finish(fit, results, problem=problem, scope=scope, facts=facts, draw=draw)
 
 
 def _graph(run: "Run", y: Any, edges: Path | None, nodes: Path | None, neighbours: int) -> Any:
@@ -141,17 +144,23 @@ def _graph(run: "Run", y: Any, edges: Path | None, nodes: Path | None, neighbour
 
 
 def _results(fit: Any, is_cube: bool, ends: Any) -> dict[str, Any]:
-    results = {"sd": fit.sd, "log_variance": fit.log_variance}
-    if fit.trend is not None:
-        results["trend"] = fit.trend
-    results |= dict(zip(("lower", "upper"), ends or ()))
+    import numpy as np
+
+    from tvopt.arrays.lazy import is_large, lazy
+    from tvopt.io.chunks import for_writing
+
+    labels, read = fit._labels, for_writing if is_cube and is_large(fit._h) else np.asarray
+    given = {"log_variance": fit.log_variance, "trend": fit.trend}
+    given |= dict(zip(("lower", "upper"), ends or ()))
+    unread = {"sd": fit._power("sd")}
+    unread |= {name: lazy(labels.unwrap(v)) for name, v in given.items() if v is not None}
     if is_cube:
-        results = {name: values.where(fit.observed) for name, values in results.items()}
-        if len(fit._h) >= 2 * fit.period:
-            results |= {"yearly_sd": fit.yearly(), "sd_change": fit.change()}
-    elif fit.log_variance.ndim > 1:
-        results = by_column(results)
-    return results
+        unread = {name: fit._where_observed(values) for name, values in unread.items()}
+    results = {name: labels.like(read(values), name) for name, values in unread.items()}
+    if is_cube and len(fit._h) >= 2 * fit.period:
+        yearly = read(fit._means(fit._years(least=2)))
+        results |= {"yearly_sd": fit._by_year(yearly, "sd"), "sd_change": fit.change()}
+    return by_column(results) if not is_cube and fit._h.ndim > 1 else results
 
 
 def _verified_box(shape: tuple[int, ...]) -> tuple[slice, ...]:

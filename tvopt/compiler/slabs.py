@@ -6,7 +6,6 @@ with no rule here gets its arguments whole, which costs memory and changes no re
 
 from dataclasses import dataclass
 from functools import partial
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from tvopt.arrays import Array, Shape
 from tvopt.arrays.lazy import Lazy, elementwise, is_stored, lazy, load, stepwise
+from tvopt.arrays.sums import WeightedSums
 from tvopt.compiler.nodes import Node, constants, kind
 
 _ELEMENTWISE = {"AddExpression", "NegExpression", "multiply", "DivExpression"}
@@ -142,26 +142,6 @@ def _reshape(rest: Shape, order: Any, slab: Array) -> Array:
 def _product(matrix: Any, values: Lazy, shape: Shape) -> Any:
     if np.ndim(matrix) > 2:
         return None
-    rows = sp.csr_array(matrix if np.ndim(matrix) == 2 else matrix[None])
-    product = _Product(rows, values)
-    return product if np.ndim(matrix) == 2 else np.reshape(load(product), shape)
-
-
-class _Product(Lazy):
-    """A matrix times an array on disk. Some rows of it read only the steps that they weigh."""
-
-    def __init__(self, matrix: sp.csr_array, values: Lazy) -> None:
-        self._matrix, self._values = matrix, values
-        self.shape = matrix.shape[0], *values.shape[1:]
-
-    def _sliced(self, key: tuple[slice, ...]) -> Lazy:
-        return _Product(self._matrix[key[0]], self._values[slice(None), *key[1:]])
-
-    def _read(self) -> Array:
-        total, read = np.zeros(self.shape), self._matrix.indices
-        if len(read) and prod(self.shape):
-            start = int(read.min())
-            for slab in self._values[start : int(read.max()) + 1].slabs():
-                total += self._matrix[:, start : start + len(slab)] @ slab
-                start += len(slab)
-        return total
+    if np.ndim(matrix) == 2:
+        return WeightedSums(matrix, values)
+    return np.reshape(load(WeightedSums(matrix[None], values)), shape)

@@ -10,11 +10,12 @@ import json
 import math
 import zipfile
 from collections.abc import Mapping
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.arrays.lazy import is_large, lazy
 from tvopt.errors import InputError
 from tvopt.io.atomic import PathLike, replacing
 
@@ -29,7 +30,17 @@ def write_archive(path: PathLike, kind: str, version: int, content: Any) -> None
         archive.writestr(MANIFEST, json.dumps(manifest))
         for number, array in enumerate(arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
+                _write_array(member, array)
+
+
+def _write_array(stream: IO[bytes], array: Array) -> None:
+    if not is_large(array) or array.dtype != float:
+        np.lib.format.write_array(stream, array, allow_pickle=False)
+        return
+    header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+    np.lib.format.write_array_header_1_0(stream, header)
+    for slab in lazy(array).slabs():
+        stream.write(slab.tobytes())
 
 
 def read_archive(path: PathLike, kind: str, newest: int) -> tuple[int, Any]:

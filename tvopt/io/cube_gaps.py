@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterable
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.io import sentinels
 
-LARGE = 10_000_000  # Cells, past which a masked variable stays on disk.
 MOST_CHUNKS = 16  # That are read in search of a marker.
 
 _MARKERS = re.compile(r"(?i)_?(fill|missing|no_?data|bad)_?(value|flag|val)?s?")
@@ -36,8 +34,6 @@ def masked(variable: Any, markers: Iterable[float], note: Callable[[str], None])
     low, high = _valid_range(variable)
     if not markers and np.isinf([low, high]).all():
         return variable
-    if variable.size > LARGE and variable.chunks is None and find_spec("dask"):
-        variable = variable.chunk("auto")
     valid = ~((variable < low) | (variable > high))
     if not np.isinf([low, high]).all() and (variable.chunks is not None or not valid.all()):
         note(

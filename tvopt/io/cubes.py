@@ -2,13 +2,13 @@
 
 import re
 import warnings
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tvopt.errors import InputError, listed, optional_module, unknown_name
+from tvopt.io.chunks import as_chunks, can_stream
 from tvopt.io.cube_gaps import declare_default_fills
 from tvopt.io.limits import check_limit
 
@@ -71,7 +71,7 @@ def _open_zarr(path: Path, group: str | None) -> Any:
         arrays = dict(groups[name].arrays())
         if not all(_axes_of(array) or not array.ndim for array in arrays.values()):
             return _plain_arrays(arrays)
-        chunks: Any = {} if find_spec("dask") else None
+        chunks: Any = {} if can_stream() else None
         return xr.open_zarr(path, name, consolidated=False, chunks=chunks, decode_cf=False)
 
     return _choose_group({name: opened(name) for name in groups}, group, str(path))
@@ -91,11 +91,7 @@ def _plain_arrays(arrays: dict[str, Any], axes: Any = None) -> Any:
     variables = {}
     for name, array in arrays.items():
         if array.shape == largest.shape[: array.ndim]:
-            if find_spec("dask"):
-                manager = xr.namedarray.parallelcompat.guess_chunkmanager("dask")
-                values = manager.from_array(array, chunks=array.chunks)
-            else:
-                values = array[...]
+            values = as_chunks(array, array.chunks) if can_stream() else array[...]
             attributes = {k: v for k, v in array.attrs.items() if k != "_ARRAY_DIMENSIONS"}
             variables[name] = (names[: array.ndim], values, attributes)
     return xr.Dataset(variables)

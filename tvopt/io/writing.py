@@ -4,6 +4,7 @@ import io
 import os
 import re
 import sys
+import tempfile
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,10 +14,11 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from tvopt.errors import InputError, optional_module, printable
+from tvopt.errors import InputError, optional_module, printable, warn
 from tvopt.io.atomic import PathLike, check_writable, replacing
 from tvopt.io.header import distinct
 from tvopt.io.numbers import looks_like_number
+from tvopt.runtime.workers import computed, reader, sees
 from tvopt.times.moments import is_cftime
 
 TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".npy")
@@ -69,7 +71,7 @@ def write(result: Any, path: PathLike) -> None:
         elif suffix == ".zarr":
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="zarr")  # On its own format's future.
-                result.to_zarr(draft, consolidated=False)
+                _write_zarr(result, draft)
         elif suffix == ".parquet":
             _with_plain_dates(result).to_parquet(draft, index=False)
         elif suffix == ".xlsx":
@@ -79,6 +81,21 @@ def write(result: Any, path: PathLike) -> None:
                 np.save(stream, _as_array(result))
         else:
             _as_text(result).to_csv(draft, index=False, sep="\t" if suffix == ".tsv" else ",")
+
+
+def _write_zarr(dataset: Any, path: Path) -> None:
+    """Results that are still unread are written by the cluster that is reading, if it can."""
+    client, is_unread = reader(), any(v.chunks for v in dataset.data_vars.values())
+    if client is not None and is_unread:
+        with tempfile.NamedTemporaryFile(prefix="tvopt-") as probe:
+            if sees(client, path.parent) and sees(client, Path(probe.name)):
+                computed(client, dataset.to_zarr(path, consolidated=False, compute=False))
+                return
+        warn(
+            f"The workers cannot see both {path.parent.parent} and TMPDIR, so this process writes "
+            "the results."
+        )
+    dataset.to_zarr(path, consolidated=False)
 
 
 def is_text(path: PathLike) -> bool:
@@ -116,7 +133,12 @@ def _as_dataset(frame: pd.DataFrame) -> Any:
 
 def _storable(dataset: Any) -> Any:
     """With names that NetCDF and Zarr allow, and of the input's encoding only that of its dates."""
-    dataset = dataset.copy()
+    even = {
+        name: variable.chunk(dict(zip(variable.dims, map(max, variable.chunks))))
+        for name, variable in dataset.data_vars.variables.items()
+        if variable.chunks
+    }  # Zarr takes only chunks of one size.
+    dataset = dataset.assign(even).copy()
     names = list(dict.fromkeys([*dataset.variables, *dataset.dims]))
     allowed = [
         re.sub(

@@ -21,7 +21,7 @@ USABLE = 0.85  # Of the free memory. The rest is for what no estimate counts.
 USABLE_ON_WORKER = 0.55  # Of a worker's limit. Dask pauses it at 0.8, Python's own bytes included.
 
 # Measured on cubes, for a block that ADMM solves: the bytes for each column and for each row.
-AT_REST, AT_WORK = (40, 12), (90, 32)
+AT_REST, AT_WORK = (40, 12), (100, 33)
 
 
 def _rows(composite: Composite) -> list[int]:

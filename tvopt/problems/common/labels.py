@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tvopt.arrays import Array
+from tvopt.arrays import lazy as lazy_arrays
 from tvopt.errors import InputError
 from tvopt.times import as_dates
 
@@ -119,8 +120,11 @@ def is_xarray(value: Any) -> bool:
     return "xarray" in sys.modules and isinstance(value, sys.modules["xarray"].DataArray)
 
 
-def split_labels(value: Any, argument: str) -> tuple[Any, Labels]:
-    """Return the bare data, time first and not yet read or converted, with its labels."""
+def split_labels(value: Any, argument: str, streams: bool = False) -> tuple[Any, Labels]:
+    """Return the bare data, time first and not yet read or converted, with its labels.
+
+    For a caller that `streams`, a large variable that xarray has not read yet stays in its file.
+    """
     if isinstance(value, pd.Series):
         return value, Labels("pandas", value.name, (value.index.name,), (value.index,))
     if isinstance(value, pd.DataFrame):
@@ -134,7 +138,16 @@ def split_labels(value: Any, argument: str) -> tuple[Any, Labels]:
     indexes = tuple(ordered.indexes.get(dim) for dim in ordered.dims)
     coords = coordinates_of(value)
     labels = Labels("xarray", value.name, ordered.dims, indexes, value.dims, coords, value.attrs)
+    if streams and is_unread(value):
+        return lazy_arrays.lazy(ordered.variable), labels
     return ordered.data, labels
+
+
+def is_unread(value: Any) -> bool:
+    """Whether this is a large variable of a file that xarray opened without Dask."""
+    if not is_xarray(value) or value.chunks is not None or value.size <= lazy_arrays.LARGE:
+        return False
+    return value.dtype.kind in "fiu" and not getattr(value.variable, "_in_memory", True)
 
 
 def time_dimension(array: Any) -> Any:

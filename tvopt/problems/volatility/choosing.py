@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.errors import warn
+from tvopt.arrays.lazy import is_large
+from tvopt.errors import InputError, warn
+from tvopt.problems.common.builders import Builder
 from tvopt.problems.common.labels import Labels
 from tvopt.problems.common.model import Model, Setting
 from tvopt.problems.common.search import Measures, Search, warn_of_rough_trials
 from tvopt.problems.common.selection import Selection
-from tvopt.problems.volatility.field import Field
-from tvopt.problems.volatility.holding_out import folds_of, memory_of
+from tvopt.problems.volatility.field import LEAST_YEARS, Field
+from tvopt.problems.volatility.holding_out import FOLDS, folds_of, memory_of
 from tvopt.problems.volatility.space import fullest
 
 CRITERIA = ("held_out", "paper")
@@ -28,6 +30,7 @@ YEAR_STRIDE = 2
 
 MOST_CELLS, LEAST_SIDE = 20_000, 6  # A larger grid is judged on a box of it.
 MAP_CELLS = 250_000  # The box in which the choice must keep the differences between places.
+SAMPLE_CELLS, STRETCHES = 500_000, 8  # Of an array on disk: what is read, from which of so many.
 TRIAL: dict[str, Any] = {"tol": 1e-3, "max_iter": 1_000, "quiet": True, "rough": True}
 ROUGH_GAP = 1e-2
 CHANCE = 10.0  # Over the root of the number of cells: a rise in the score that is surely real.
@@ -47,6 +50,8 @@ def choose(
 
     A lam_year that is not in `given` is the model's.
     """
+    if is_large(field.values) and (model.builder.name or not _has_small_box(field)):
+        model, field = _on_sample(model, field)
     model.calibrate(**{name: 1.0 for name, values in given.items() if values is None})
     units = {name: model.builder.units.get(name, 1.0) for name in given}
     part, sample, scale = _on_box(model, field, MOST_CELLS, units)
@@ -184,15 +189,50 @@ def _by_paper(model: Model, field: Field, is_yearly: bool) -> Any:
 
 def _on_box(model: Model, field: Field, cells: int, units: Setting) -> tuple[Model, Field, Setting]:
     """The model on a large grid's fullest box, its data, and the builder's lams for its 1."""
-    places = max(cells // field.shape[0], LEAST_SIDE**2)
-    if len(field.shape) < 3 or field.counts.size <= places or not model.builder.is_plain:
+    box = _fullest_box(field, cells)
+    if box is None or not model.builder.is_plain:
         return model, field, dict.fromkeys(units, 1.0)
-    rows = min(field.shape[1], max(int(places**0.5), places // field.shape[2]))
-    sides = rows, min(field.shape[2], places // rows)
-    windows = np.lib.stride_tricks.sliding_window_view(field.counts, sides)
-    corner = fullest(windows.sum(axis=(2, 3)))
-    box = tuple(slice(start, start + side) for start, side in zip(corner, sides))
     values = np.asarray(field.values[slice(None), *box])
     arguments = {**model.arguments, "y": values, "wrap": False}
     part = replace(model.as_stock(), arguments=arguments, shape=values.shape)
     return part, Field.of(values, field.space.within(box), Labels()), units
+
+
+def _fullest_box(field: Field, cells: int) -> tuple[slice, ...] | None:
+    """The places of a grid that have about so many cells. None if there are hardly more."""
+    places = max(cells // field.shape[0], LEAST_SIDE**2)
+    if len(field.shape) < 3 or field.counts.size <= places:
+        return None
+    rows = min(field.shape[1], max(int(places**0.5), places // field.shape[2]))
+    sides = rows, min(field.shape[2], places // rows)
+    windows = np.lib.stride_tricks.sliding_window_view(field.counts, sides)
+    corner = fullest(windows.sum(axis=(2, 3)))
+    return tuple(slice(start, start + side) for start, side in zip(corner, sides))
+
+
+def _has_small_box(field: Field) -> bool:
+    return len(field.shape) == 3 and field.shape[0] * LEAST_SIDE**2 <= SAMPLE_CELLS
+
+
+def _on_sample(model: Model, field: Field) -> tuple[Model, Field]:
+    """The builder's own model on a part of an array on disk that fits in memory."""
+    box, stated = _fullest_box(field, MAP_CELLS), model.builder
+    values = field.values[slice(None), *(box or ())]
+    least = max(LEAST_YEARS * model.arguments.get("period", 1), 2 * FOLDS)
+    steps = min(max(SAMPLE_CELLS * len(values) // values.size, least), len(values))
+    starts = np.unique(np.linspace(0, len(values) - steps, STRETCHES).astype(int))
+    stretches = (np.asarray(values[start : start + steps]) for start in starts)
+    values = min(stretches, key=lambda stretch: np.isnan(stretch).sum())
+    arguments = {**model.arguments, "y": values} | (
+        {"wrap": False} if box and field.space.ring else {}
+    )
+    own = Builder(stated.function if stated.name else None, stated.stock)
+    part = replace(model, builder=own, arguments=arguments, shape=values.shape)
+    try:
+        part.filled({})
+    except (ValueError, IndexError) as error:
+        raise InputError(
+            f"`y` is too large to choose lam on all of it, and the builder {stated.name} fails on "
+            f"a part of shape {values.shape} ({error}). Give `lam_time` and `lam_space` as numbers."
+        ) from error
+    return part, Field.of(values, field.space.within(box) if box else field.space, Labels())

@@ -33,7 +33,9 @@ class Field:
 
     @classmethod
     def read(cls, y: Any, wrap: Any, adjacency: Any) -> "Field":
-        values, labels = (y, Labels()) if isinstance(y, cp.Expression) else split_labels(y, "y")
+        values, labels = (
+            (y, Labels()) if isinstance(y, cp.Expression) else split_labels(y, "y", True)
+        )
         if is_stored(values):
             values = lazy(values)
         elif not isinstance(y, cp.Expression):
@@ -53,15 +55,8 @@ class Field:
         """Summarise the values in one pass, a slab at a time."""
         if isinstance(values, cp.Expression):
             return cls(values, space, labels, np.full(space.shape, values.shape[0]))
-        counts, sums, squares = np.zeros(space.shape, int), np.zeros(space.shape), 0.0
-        largest = 0.0
-        for slab in lazy(values).slabs():
-            absent = np.isnan(slab)
-            slab[absent] = 0.0
-            largest = max(largest, slab.max(), -slab.min())
-            counts += len(slab) - absent.sum(axis=0)
-            sums += slab.sum(axis=0)
-            squares += float(inner(slab.ravel(), slab.ravel()))
+        counts, sums, squares, largest = lazy(values).folded(_summary, _both)
+        counts = np.asarray(counts)
         if not counts.any():
             raise InputError("`y` has no values: every entry is NaN. Check how it was read.")
         if largest and not 1 / LARGEST < largest < LARGEST:
@@ -105,3 +100,15 @@ class Field:
                 f"period={period}, and `y` has {self.shape[0]:,}. Set `period`, or lam_year=0."
             )
         return self.shape[0] // period
+
+
+def _summary(slab: Array) -> tuple[Any, ...]:
+    """The count and the sum at each place, the sum of the squares, and the largest size."""
+    absent = np.isnan(slab)
+    slab = np.where(absent, 0.0, slab)
+    squares = float(inner(slab.ravel(), slab.ravel()))
+    return len(slab) - absent.sum(axis=0), slab.sum(axis=0), squares, max(slab.max(), -slab.min())
+
+
+def _both(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+    return *(a + b for a, b in zip(first[:3], second)), max(first[3], second[3])

@@ -1,11 +1,16 @@
 """The everyday call: detrend, choose the penalties, solve and label."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial, wraps
+from operator import add
+from typing import Any, ParamSpec
 
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.arrays.lazy import elementwise, is_large, lazy
+from tvopt.arrays.scratch import spooled
 from tvopt.errors import InputError, warn
 from tvopt.problems.common.builders import Build, Builder
 from tvopt.problems.common.graphs import as_given
@@ -16,6 +21,7 @@ from tvopt.problems.common.inputs import (
     is_auto,
     read_array,
 )
+from tvopt.problems.common.labels import is_unread
 from tvopt.problems.common.model import Model
 from tvopt.problems.common.options import check_solve_options
 from tvopt.problems.volatility import builder, choosing
@@ -23,13 +29,28 @@ from tvopt.problems.volatility.builder import build as stock
 from tvopt.problems.volatility.detrending import trends_of
 from tvopt.problems.volatility.field import LEAST_YEARS, Field
 from tvopt.problems.volatility.result import VolatilityFit
+from tvopt.runtime.workers import reading_on
 from tvopt.times import steps_per_year
 
 WEEKS = 52
 NEAR_FLOOR = 1e3  # A variance within this factor of the floor was set by it.
 OFF_CENTRE, FEW_STEPS = 0.5, 20
 
+Given = ParamSpec("Given")
 
+
+def _on_the_cluster(fitting: Callable[Given, VolatilityFit]) -> Callable[Given, VolatilityFit]:
+    """With a Dask `executor`, its workers also make the passes over the data and the answer."""
+
+    @wraps(fitting)
+    def spread(*arguments: Given.args, **options: Given.kwargs) -> VolatilityFit:
+        with reading_on(options.get("executor")):
+            return fitting(*arguments, **options)
+
+    return spread
+
+
+@_on_the_cluster
 def fit(
     y: Any,
     lam_time: Any = "auto",
@@ -93,7 +114,7 @@ def fit(
         while True:
             selection = choosing.choose(model, field, given, criterion, grid is not None, progress)
             answer = model.solve({name: float(selection.at[0, name]) for name in lams}, **options)
-            if selection.box == field.shape or stated.is_plain:
+            if selection.box == field.shape or stated.is_plain or is_large(field.values):
                 break
     else:
         answer = model.solve({name: float(lam) for name, lam in lams.items()}, **options)
@@ -101,15 +122,18 @@ def fit(
     lam_time_used, lam_space_used = answer.setting["lam_time"], answer.setting["lam_space"]
     yearly = answer.setting.get("lam_year", yearly)
     arguments = {**model.arguments, "lam_year": yearly}
-    _blank_unknown(h, field, lam_time_used, lam_space_used)
+    h = _without_unknown(h, field, lam_time_used, lam_space_used)
     _warn_of_floor(h, field)
+    values = field.values
+    if not isinstance(values, np.ndarray):
+        values = spooled(values) if trend is not None or is_unread(y) else None
     return VolatilityFit(
         log_variance=field.labels.like(h, "log_variance"),
         lam_time=lam_time_used,
         lam_space=lam_space_used,
         lam_year=yearly,
         period=period,
-        y=field.labels.like(field.values) if isinstance(field.values, np.ndarray) else None,
+        y=None if values is None else field.labels.like(values),
         trend=None if trend is None else field.labels.like(trend, "trend"),
         selection=selection,
         builder=stated.name,
@@ -168,23 +192,31 @@ def _detrended(
             )
         return field, None
     lam = "auto" if is_switch else check_number(detrend, "detrend", positive=True)
-    values = np.asarray(field.values)
+    values = field.values if is_large(field.values) else np.asarray(field.values)
     level = trends_of(values, lam, by_paper, progress)
-    return Field.of(values - level, field.space, field.labels), level
+    rest = values - (lazy(level) if is_large(level) else level)
+    return Field.of(rest, field.space, field.labels), level
 
 
-def _blank_unknown(h: Array, field: Field, lam_time: float, lam_space: float) -> None:
-    """Put NaN where neither data nor a penalty says anything."""
-    if field.complete:
-        return
+def _without_unknown(h: Array, field: Field, lam_time: float, lam_space: float) -> Array:
+    """With NaN where neither data nor a penalty says anything."""
     observed = field.counts > 0
-    h[..., ~(field.space.reached_from(observed) if lam_space else observed)] = np.nan
-    if not lam_time and not (lam_space and field.space.has_neighbours):
-        h[np.isnan(np.asarray(field.values))] = np.nan
+    unknown = ~(field.space.reached_from(observed) if lam_space else observed)
+    if not (field.complete or lam_time or (lam_space and field.space.has_neighbours)):
+        unknown = np.isnan(field.values)
+    if not unknown.any():
+        return h
+    if is_large(h):
+        return spooled(elementwise(np.where, unknown, np.nan, lazy(h)))
+    return np.where(np.asarray(unknown), np.nan, h)
+
+
+def _count_below(limit: float, values: Array) -> int:
+    return int(np.count_nonzero(values < limit))
 
 
 def _warn_of_floor(h: Array, field: Field) -> None:
-    if count := np.count_nonzero(h < np.log(NEAR_FLOOR * field.floor)):
+    if count := lazy(h).folded(partial(_count_below, np.log(NEAR_FLOOR * field.floor)), add):
         warn(
             f"Zeros in `y` pulled the variance of {count:,} cells down to its floor of "
             f"{field.floor:.3g}. Mark such values as NaN, or raise lam_time or lam_space."

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.arrays.lazy import lazy
 from tvopt.errors import InputError
 from tvopt.problems.common import plots
 from tvopt.problems.common.filter_result import band_to_draw
@@ -28,9 +29,9 @@ def overview(fit: Any, ax: Any, at: Any, band: Any) -> Any:
         ax = panels["series"]
     ax = plots.axes(ax)
     column: Any = slice(None), *place
-    x, sd = plots.time_axis(ax, fit._labels, len(h)), np.exp(h[column] / 2)
+    x, sd = plots.time_axis(ax, fit._labels, len(h)), np.exp(_series(h, place) / 2)
     if fit.y is not None:
-        plots.draw_data(ax, x, fit._labels.unwrap(fit.y)[column])
+        plots.draw_data(ax, x, _series(fit._labels.unwrap(fit.y), place))
     ax.fill_between(x, -2 * sd, 2 * sd, color="C0", alpha=0.15, lw=0, label="two sd")
     ax.plot(x, sd, color="C0", lw=1.4, label="sd")
     if ends is not None:
@@ -52,7 +53,7 @@ def draw_map(fit: Any, what: str, ax: Any) -> Any:
     if len(shape) == 1:
         raise InputError("A map needs a grid or stations, and this fit is of one series.")
     if what == "mean":
-        values, title, colours = fit._means(slice(None)), "mean sd", {}
+        values, title, colours = fit._mean(np.full(shape[0], 1 / shape[0])), "mean sd", {}
     else:
         values = fit._labels.unwrap(fit.slope() if what == "slope" else fit.change())
         title = "change in sd " + ("per year" if what == "slope" else "since the first year")
@@ -83,6 +84,10 @@ def draw_changes(fit: Any, ax: Any) -> Any:
     ax.set(xlabel="change in sd since the first year", ylabel="places")
     plots.legend(ax)
     return ax
+
+
+def _series(values: Any, place: tuple[int, ...]) -> Array:
+    return np.ravel(lazy(values[slice(None), *place]))
 
 
 def _place(counts: Array, at: Any) -> tuple[int, ...]:

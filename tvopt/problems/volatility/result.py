@@ -5,8 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from tvopt.arrays import Array
+from tvopt.arrays.lazy import Lazy, elementwise, is_large, lazy
+from tvopt.arrays.scratch import spooled
+from tvopt.arrays.sums import WeightedSums
 from tvopt.errors import InputError
 from tvopt.problems.common.bands import REPLICATES, Bootstrap, Refittable
 from tvopt.problems.common.builders import Build, Builder
@@ -22,7 +26,10 @@ EXPONENTS = {"sd": 0.5, "variance": 1.0}
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class VolatilityFit(Refittable, Fit, stored_as="volatility.fit"):
-    """What `volatility.fit` returns. Arrays have the input's shape and labels."""
+    """What `volatility.fit` returns. Arrays have the input's shape and labels.
+
+    Those of a large fit to data on disk are maps of temporary files, which go when they do.
+    """
 
     log_variance: Any
     lam_time: float
@@ -45,6 +52,8 @@ class VolatilityFit(Refittable, Fit, stored_as="volatility.fit"):
     @property
     def sd(self) -> Any:
         """The standard deviation, exp(log_variance / 2)."""
+        if is_large(self._h):
+            return self._labels.like(spooled(self._power("sd")), "sd")
         half = self._h / 2
         return self._labels.like(np.exp(half, out=half), "sd")
 
@@ -55,8 +64,10 @@ class VolatilityFit(Refittable, Fit, stored_as="volatility.fit"):
 
     def yearly(self, of: str = "sd") -> Any:
         """The mean `"sd"` or `"variance"` of each whole year; NaN at a place without data."""
-        means, index = self._yearly(of, least=1), self._labels.index(0)
-        starts = np.arange(len(means)) * self.period
+        return self._by_year(np.asarray(self._means(self._years(least=1), of)), of)
+
+    def _by_year(self, means: Any, of: str) -> Any:
+        index, starts = self._labels.index(0), np.arange(len(means)) * self.period
         years = pd.Index(np.arange(len(means)) if index is None else index[starts], name="year")
         return self._labels.wrap(means, [years, *range(1, means.ndim)], f"yearly_{of}")
 
@@ -65,14 +76,16 @@ class VolatilityFit(Refittable, Fit, stored_as="volatility.fit"):
 
         The paper's maps sum these differences, which is this times the number of later years.
         """
-        means = self._yearly(of, least=2)
-        return self._by_place(means[1:].mean(axis=0) - means[0], f"{of}_change")
+        years = self._years(least=2)
+        later = years.shape[0] - 1
+        weights = np.append(-1.0, np.full(later, 1 / later))
+        return self._by_place(self._mean(weights @ years, of), f"{of}_change")
 
     def slope(self) -> Any:
         """At each place, the change of the sd per year: a line through the means of whole years."""
-        means = self._yearly("sd", least=2)
-        years = np.arange(len(means)) - (len(means) - 1) / 2
-        return self._by_place(np.tensordot(years, means, 1) / (years @ years), "sd_slope")
+        years = self._years(least=2)
+        ages = np.arange(years.shape[0]) - (years.shape[0] - 1) / 2
+        return self._by_place(self._mean(ages / (ages @ ages) @ years), "sd_slope")
 
     def band(
         self,
@@ -113,7 +126,7 @@ class VolatilityFit(Refittable, Fit, stored_as="volatility.fit"):
         if self.lam_year or (self.selection is not None and "lam_year" in self.selection):
             facts |= {"lam_year": self.lam_year, "period": self.period}
         facts |= self._origin()
-        return facts | {"sd_range": np.exp(np.array([np.nanmin(h), np.nanmax(h)]) / 2).tolist()}
+        return facts | {"sd_range": np.exp(lazy(h).folded(_range, _both_ranges) / 2).tolist()}
 
     def plot(self, ax: Any = None, *, at: Any = None, band: Any = None) -> Any:
         """Draw one place's data within two standard deviations, and the yearly means.
@@ -136,21 +149,40 @@ class VolatilityFit(Refittable, Fit, stored_as="volatility.fit"):
     def _h(self) -> Array:
         return self._labels.unwrap(self.log_variance)
 
-    def _means(self, steps: slice, of: str = "sd") -> Array:
-        exponent = EXPONENTS[check_choice(of, "of", EXPONENTS)]
-        return np.where(self._counts > 0, np.exp(exponent * self._h[steps]).mean(axis=0), np.nan)
+    def _power(self, of: str) -> Lazy:
+        return np.exp(EXPONENTS[check_choice(of, "of", EXPONENTS)] * lazy(self._h))
 
-    def _yearly(self, of: str, least: int) -> Array:
+    def _where_observed(self, values: Lazy) -> Lazy:
+        return elementwise(np.where, self._counts > 0, values, np.nan)
+
+    def _means(self, weights: Any, of: str = "sd") -> Lazy:
+        """For each row of weights on the steps, the weighted sum at each place."""
+        return self._where_observed(WeightedSums(weights, self._power(of)))
+
+    def _mean(self, weights: Array, of: str = "sd") -> Array:
+        return np.asarray(self._means(weights[None], of))[0]
+
+    def _years(self, least: int) -> sp.csr_array:
+        """The weights of each whole year's mean."""
         steps, period = len(self._h), self.period
         if steps < least * period:
             raise InputError(
                 f"This needs {least * period:,} steps at period={period}, and the fit has "
                 f"{steps:,}. Fit with `period` set to the number of steps in a year."
             )
-        starts = range(0, steps - period + 1, period)
-        return np.stack([self._means(slice(start, start + period), of) for start in starts])
+        whole = np.arange(steps // period * period)
+        weights = np.full(len(whole), 1 / period), (whole // period, whole)
+        return sp.csr_array(weights, (steps // period, steps))
 
     def _by_place(self, values: Array, name: str) -> Any:
         if not np.ndim(values):
             return values.item()
         return self._labels.wrap(values, range(1, values.ndim + 1), name)
+
+
+def _range(values: Array) -> Array:
+    return np.array([np.fmin.reduce(values, None), np.fmax.reduce(values, None)])
+
+
+def _both_ranges(first: Array, second: Array) -> Array:
+    return _range(np.append(first, second))
