@@ -91,9 +91,7 @@ def choose(
     reluctant: list[tuple[str, Plan]] = []
     too_large: list[float] = []
     whole: Composite | None = None
-    names = _able(composite, names)
-    if "consensus" in names and _is_beyond_loading(composite):
-        names = sorted(names, key=lambda name: name != "consensus")
+    names = _splitting_sooner(composite, _able(composite, names))
 
     @cache
     def reduced() -> Reduction | None:
@@ -157,10 +155,14 @@ def _able(composite: Composite, names: list[str]) -> list[str]:
     return names
 
 
-def _is_beyond_loading(composite: Composite) -> bool:
-    """Whether stored data should not be read only for the other methods to refuse it."""
-    least = import_module("tvopt.solvers.first_order.loop").least_memory
-    return holds_stored(composite) and exceeds_memory(least(composite))
+def _splitting_sooner(composite: Composite, names: list[str]) -> list[str]:
+    """If ADMM would not fit, consensus goes before it, and before any that would load the data."""
+    if "consensus" not in names or "admm" not in names:
+        return names
+    if not exceeds_memory(import_module("tvopt.solvers.first_order.loop").peak_memory(composite)):
+        return names
+    at = 0 if holds_stored(composite) else names.index("admm")
+    return list(dict.fromkeys([*names[:at], "consensus", *names[at:]]))
 
 
 def _is_outrun(plan: Plan) -> bool:

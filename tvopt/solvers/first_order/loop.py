@@ -40,10 +40,9 @@ _ADVICE = {
 }
 
 
-def least_memory(composite: Composite) -> float:
-    """The bytes of a solve with its data, found without reading any."""
-    counts = [term.operator.rows for term in composite.terms if not term.is_linear]
-    return 16.0 * composite.size + 9.0 * sum(counts) + 8.0 * EVALUATION_ARRAYS * max([0, *counts])
+def peak_memory(composite: Composite) -> float:
+    """The bytes of a solve with its data and its checks, as measured on cubes. It reads nothing."""
+    return 100.0 * composite.size + 33.0 * sum(term.operator.rows for term in composite.terms)
 
 
 def offer(
