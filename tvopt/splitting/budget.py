@@ -12,7 +12,7 @@ from tvopt.operators import AxisMatrix, Stencil
 from tvopt.runtime.machine import available_memory, format_bytes
 from tvopt.runtime.workers import is_cluster, roster
 from tvopt.solvers.choice import TooLargeError
-from tvopt.solvers.first_order.loop import EVALUATION_ARRAYS
+from tvopt.solvers.first_order.loop import EVALUATION_ARRAYS, peak_memory
 from tvopt.splitting.layout import BlockLayout
 
 MOST_DUAL_BYTES = 5e8  # Larger multipliers stay on the workers.
@@ -20,8 +20,7 @@ SMALL = 1e8  # Bytes, which are kept in memory even if the data is not.
 USABLE = 0.85  # Of the free memory. The rest is for what no estimate counts.
 USABLE_ON_WORKER = 0.55  # Of a worker's limit. Dask pauses it at 0.8, Python's own bytes included.
 
-# Measured on cubes, for a block that ADMM solves: the bytes for each column and for each row.
-AT_REST, AT_WORK = (40, 12), (100, 33)
+WARM, COLD = (40, 12), (16, 9)  # A block at rest: the bytes for each column and for each row.
 
 
 def _rows(composite: Composite) -> list[int]:
@@ -50,7 +49,7 @@ def largest_share(composite: Composite, executor: Any, width: int) -> float:
         room = min((USABLE_ON_WORKER * limit for limit in limits if limit), default=room / width)
     elif executor is not None:
         room /= 2 * width  # A block that travels is on both sides.
-    return room / _bytes(composite, AT_WORK)
+    return room / peak_memory(composite)
 
 
 @dataclass(frozen=True)
@@ -74,8 +73,8 @@ def place(
     """
     composite, count, free = layout.composite, len(layout.boxes), available_memory()
     shares = [layout.grid.local_variables(b)[-1].span.stop / composite.size for b in layout.boxes]
-    resting = _bytes(composite, AT_REST if is_warm else (16, 9))
-    working = max(shares) * _bytes(composite, AT_WORK if is_warm else (0, 0))
+    resting = _bytes(composite, WARM if is_warm else COLD)
+    working = max(shares) * peak_memory(composite) * is_warm
     working = max(working, solving + max(shares) * resting)
     resting *= sum(shares)
 

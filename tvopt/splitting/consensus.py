@@ -8,7 +8,7 @@ from tvopt.runtime.machine import available_memory, exceeds_memory
 from tvopt.solvers.base import FIRST_ORDER_TOL, Memory, Options, Outcome, Plan, require_continuous
 from tvopt.solvers.checkpoint import Annex, Checkpoint, saved_settings
 from tvopt.solvers.choice import BY_COLUMNS, TooLargeError, choose
-from tvopt.solvers.first_order.loop import least_memory as least_for_admm
+from tvopt.solvers.first_order.loop import peak_memory
 from tvopt.solvers.interior_point import least_memory
 from tvopt.splitting import budget, cuts, executors, margins
 from tvopt.splitting.block import Block
@@ -33,7 +33,7 @@ def plan(composite: Composite, options: Options, memory: Memory, name: str = "co
     asked = any(
         option is not None for option in (options.blocks, options.overlap, options.executor)
     )
-    least = least_memory if cuts.is_series(composite) else least_for_admm
+    least = least_memory if cuts.is_series(composite) else peak_memory
     too_large = least(composite) > available_memory()
 
     given, composite = composite, restate(composite)

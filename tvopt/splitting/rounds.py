@@ -228,6 +228,7 @@ class Rounds:
         return self._reported(check), gaps
 
     def _reported(self, check: Check) -> Check:
+        _log.info("Round %d leaves a gap of %.1e.", self.count, check.verdict.forecast)
         self.options.report(self.count, check.verdict.forecast)
         return check
 
