@@ -1,8 +1,13 @@
-"""Sub-cubes: the rounds that they take, and the bytes that they exchange."""
+"""Cubes in blocks: their rounds, their memory out of core, and their bytes on a cluster."""
 
+import json
 import logging
+import tempfile
 import time
+from functools import partial
 from logging.handlers import BufferingHandler
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,14 +16,11 @@ import tvopt
 from benchmarks.registry import Context, study
 from benchmarks.suites.splitting_work import counted
 from tvopt.arrays import Shape
-from tvopt.forms.composite import Composite, Variable
 from tvopt.problems import volatility
-from tvopt.splitting.agreement import Agreement
-from tvopt.splitting.layout import BlockLayout, Sharing
+from tvopt.racing.timing import timed
 
 LAM_TIME, LAM_SPACE = 4, 2
-HEMISPHERE = (2661, 90, 360)
-ROUNDS = 2
+HEMISPHERE, TINY = (2661, 90, 360), (26, 4, 4)
 
 
 @study("scaling", "volatility: rounds by number of sub-cubes")
@@ -45,55 +47,102 @@ def rounds_by_blocks(context: Context) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def sharing_of(shape: Shape, blocks: Shape, overlap: Shape) -> Sharing:
-    return BlockLayout(Composite((Variable("h", shape, 0),), ()), blocks, overlap).sharing
+def write_cube(path: Path, shape: Shape) -> None:
+    """Weekly values round the globe, simulated five years at a time."""
+    import xarray as xr
+
+    places = {"lat": np.linspace(0, 89, shape[1]), "lon": np.arange(shape[2]) * 360 / shape[2]}
+    weeks = pd.date_range("1960-01-01", periods=shape[0], freq="7D")
+    for start in range(0, shape[0], 260):
+        times = weeks[start : start + 260]
+        y = volatility.simulate((len(times), *shape[1:]), seed=start).y.astype(np.float32)
+        part = xr.Dataset({"y": (("time", *places), y)}, {"time": times, **places})
+        first = {"encoding": {"y": {"chunks": (26, *shape[1:])}}}
+        part.to_zarr(path, consolidated=False, **({"append_dim": "time"} if start else first))
 
 
-@study("scaling", "volatility: bytes exchanged in a round")
-def bytes_by_round(context: Context) -> dict[str, pd.DataFrame]:
-    """Measured on a two-process cluster; and the coordinator's part of the hemisphere's round."""
-    if context.quick:
-        return {"the coordinator": coordinator_round((200, 10, 10), (4, 2, 1), (8, 2, 0))}
-    return {
-        "on a cluster": measured_bytes((156, 20, 28), (1, 2, 2), (0, 2, 2)),
-        "the coordinator": coordinator_round(HEMISPHERE, (20, 5, 1), (8, 2, 0)),
-    }
+def command(folder: Path, *options: Any) -> dict[str, Any]:
+    """`tvopt volatility` from Zarr to Zarr, in this process."""
+    from typer.testing import CliRunner
+
+    from tvopt.cli.app import app
+
+    line = ["volatility", folder / "y.zarr", "--output", folder / "sd.zarr", "--json"]
+    line += ["--lam-time", LAM_TIME, "--lam-space", LAM_SPACE, *options]
+    run = CliRunner().invoke(app, list(map(str, line)), catch_exceptions=False)
+    solution = json.loads(run.stdout)["solution"]
+    return {name: solution[name] for name in ("status", "certified", "gap", "iterations")}
 
 
-def coordinator_round(shape: Shape, blocks: Shape, overlap: Shape) -> pd.DataFrame:
-    """The arithmetic of one round on the shared cells, with random replies in place of blocks."""
-    sharing, random = sharing_of(shape, blocks, overlap), np.random.default_rng(0)
-    replies = [random.random(len(slots)) for slots in sharing.slots]
-    agreement = Agreement.blank(sharing)
-    agreement.restart(np.ones(1))
-    began = time.process_time()
-    for _ in range(ROUNDS):
-        agreement.step(sharing, replies)
-        sent = sum(agreement.coupling(sharing, k)[0].nbytes for k in range(len(replies)))
-    row = {
-        "blocks": len(replies),
-        "shared copies": int(sharing.copies.sum()),
-        "MB a round": (sent + sum(reply.nbytes for reply in replies)) / 1e6,
-        "CPU seconds a round": (time.process_time() - began) / ROUNDS,
-    }
-    return pd.DataFrame([row])
+def out_of_core(context: Context, shape: Shape, memory: str, *options: Any) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        write_cube(Path(folder) / "y.zarr", shape)
+        limits: dict[str, Any] = {"time_limit": 7200, "environment": {"TVOPT_MEMORY": memory}}
+        run = context.measure(command, Path(folder), *options, **limits)
+    size = {"shape": " x ".join(map(str, shape)), "TVOPT_MEMORY": memory}
+    return {**size, "peak GB": run.peak_bytes / 1e9, "seconds": run.seconds, **run.value}
 
 
-def measured_bytes(shape: Shape, blocks: Shape, overlap: Shape) -> pd.DataFrame:
-    from distributed import Client
+@study("scaling", "volatility: memory by length, from Zarr to Zarr")
+def memory_by_length(context: Context) -> pd.DataFrame:
+    shapes = context.size([(780, 45, 90), (3120, 45, 90)], quick=[TINY])
+    return pd.DataFrame([out_of_core(context, s, "600MB", "--tol", 1e-3) for s in shapes])
 
-    problem = volatility.build(volatility.simulate(shape)[0], LAM_TIME, LAM_SPACE)
-    log, handler = logging.getLogger("tvopt.splitting"), BufferingHandler(10**6)
-    log.addHandler(handler)
-    log.setLevel(logging.DEBUG)
+
+@study("scaling", "volatility: the hemisphere in 2 GB")
+def hemisphere_in_two_gigabytes(context: Context) -> pd.DataFrame:
+    return pd.DataFrame([out_of_core(context, context.size(HEMISPHERE, quick=TINY), "2GB")])
+
+
+def on_cluster(folder: Path, workers: int, blocks: str, quick: bool) -> dict[str, Any]:
+    """Each worker is a process with one thread. The first run loads their kernels."""
+    from distributed import LocalCluster
+
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": quiet}
-    with Client(n_workers=2, threads_per_worker=1, **settings) as client:
-        tvopt.solve(problem, blocks=blocks, overlap=overlap, executor=client)
-    log.removeHandler(handler)
+    settings |= (
+        {"processes": False, "protocol": "tcp://"} if quick else {"env": {"TVOPT_THREADS": "1"}}
+    )
+    log, handler = logging.getLogger("tvopt.splitting"), BufferingHandler(10**6)
+    with LocalCluster(n_workers=workers, threads_per_worker=1, **settings) as cluster:
+        options = "--scheduler", cluster.scheduler_address, "--blocks", blocks
+        command(folder, *options, "--tol", 0.1)
+        log.addHandler(handler)
+        log.setLevel(logging.DEBUG)
+        solution, seconds = timed(partial(command, folder, *options))
+        log.removeHandler(handler)
+        log.setLevel(logging.NOTSET)
+    calls = [record.args for record in handler.buffer if record.levelno == logging.DEBUG]
+    sent = pd.DataFrame(calls, columns=["call", "caller", "workers"])
+    return {
+        **solution,
+        "seconds": seconds,
+        "calls": len(sent),
+        "kB with the caller": sent["caller"].sum() / 1e3,
+        "MB between workers": sent["workers"].sum() / 1e6,
+    }
 
-    calls = pd.DataFrame([record.args for record in handler.buffer], columns=["call", "bytes"])
-    calls.loc[0, "call"] = "first solve, with the data"
-    table = calls.groupby("call", sort=False)["bytes"].agg(["count", "median"]).reset_index()
-    table["bytes a shared copy"] = table["median"] / sharing_of(shape, blocks, overlap).copies.sum()
-    return table.rename(columns={"count": "times", "median": "bytes"})
+
+def clusters(context: Context, runs: list[tuple[Shape, str, int]]) -> pd.DataFrame:
+    rows = []
+    for shape, blocks, workers in runs:
+        with tempfile.TemporaryDirectory() as folder:
+            write_cube(Path(folder) / "y.zarr", shape)
+            size = {"shape": " x ".join(map(str, shape)), "blocks": blocks, "workers": workers}
+            rows.append(size | on_cluster(Path(folder), workers, blocks, context.quick))
+    return pd.DataFrame(rows)
+
+
+@study("scaling", "volatility: one worker against two")
+def one_worker_against_two(context: Context) -> pd.DataFrame:
+    cuts = [((1040, 40, 56), "4,1,1"), ((260, 80, 56), "1,2,1")]
+    runs = [(*cut, workers) for cut in cuts for workers in (1, 2)]
+    return clusters(context, context.size(runs, quick=[(TINY, "2,1,1", 1)]))
+
+
+@study("scaling", "volatility: bytes exchanged")
+def bytes_exchanged(context: Context) -> pd.DataFrame:
+    """Two workers, and the same cut of cubes that are four times apart in size."""
+    runs = [((steps, 30, 42), "1,2,1", 2) for steps in (156, 624)]
+    runs += [((520, *places), "2,1,1", 2) for places in ((15, 21), (30, 42))]
+    return clusters(context, context.size(runs, quick=[(TINY, "1,1,1", 1)]))

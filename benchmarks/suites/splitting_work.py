@@ -1,12 +1,14 @@
 """The work of a split solve beside that of the whole, by default and by consensus ADMM."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any
 from unittest.mock import patch
 
 import cvxpy as cp
+import numpy as np
 import pandas as pd
 
 import tvopt
@@ -36,12 +38,20 @@ def counted(problem: cp.Problem, **options: Any) -> tuple[Solution, int]:
 
 def cases(context: Context) -> Iterator[tuple[str, cp.Problem, dict[str, dict[str, Any]]]]:
     y = quantile_trend.simulate(context.size(110_000, quick=2000), "peaks", seed=0).y
-    yield "windows", quantile_trend.build(y, [0.05, 0.1], len(y) / 10), {"default": {"blocks": 4}}
+    # The paper's ADMM does not reach the gap on windows, so it gets a limit on its rounds.
+    by_paper = {"method": "consensus_admm", "blocks": 4, "overlap": 500}
+    cuts: dict[str, dict[str, Any]] = {"default": {"blocks": 4}}
+    for rounds in context.size((10, 40), quick=(2,)):
+        cuts[f"consensus_admm, {rounds} rounds"] = by_paper | {"max_iter": rounds}
+    yield "windows", quantile_trend.build(y, [0.05, 0.1], len(y) / 10), cuts
     for name, shape, blocks in context.size(
         [("time", (1040, 20, 28), (4, 1, 1)), ("space", (156, 40, 56), (1, 2, 2))],
         quick=[("space", (26, 4, 4), (1, 2, 1))],
     ):
-        cuts = {"default": {"blocks": blocks}, "overlap=0": {"blocks": blocks, "overlap": 0}}
+        cuts = {
+            "default": {"blocks": blocks},
+            "consensus_admm": {"method": "consensus_admm", "blocks": blocks},
+        }
         yield name, volatility.build(volatility.simulate(shape, seed=0).y, 4, 2), cuts
 
 
@@ -49,16 +59,21 @@ def cases(context: Context) -> Iterator[tuple[str, cp.Problem, dict[str, dict[st
 def work_by_cut(context: Context) -> pd.DataFrame:
     rows = []
     for name, problem, cuts in cases(context):
-        _, alone = counted(problem)  # It also warms up.
+        whole, alone = counted(problem)  # It also warms up.
+        best = problem.variables()[0].value.copy()
         for label, options in {"whole": {}, **cuts}.items():
             began, cpu = time.perf_counter(), time.process_time()
-            solution, work = counted(problem, warm_start=False, **options)
+            with warnings.catch_warnings(action="ignore", category=tvopt.AccuracyWarning):
+                solution, work = counted(problem, warm_start=False, **options)
+            difference = problem.variables()[0].value - best
             rows.append(
                 {
                     "cut": name,
                     "solve": label,
                     "status": solution.status,
                     "rounds or iterations": solution.iterations,
+                    "excess": solution.objective / whole.objective - 1,
+                    "rms difference over sd": np.sqrt(np.mean(difference**2)) / best.std(),
                     "work over the whole's": work / alone,
                     "seconds": time.perf_counter() - began,
                     "CPU seconds": time.process_time() - cpu,

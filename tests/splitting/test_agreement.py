@@ -137,6 +137,22 @@ def test_plain_cvxpy_models_in_windows(make):
     assert_agrees(make(), blocks=3)
 
 
+@pytest.mark.parametrize(("degree", "method"), [(0, "dynamic_programming"), (1, "knots")])
+def test_windows_take_the_method_that_the_whole_would(degree, method):
+    problem = trend_build(wave(1500), 20, degree=degree)
+    assert f"solved by {method}," in str(tvopt.explain(problem, blocks=3))
+    assert_agrees(problem, blocks=3)
+
+
+def test_the_papers_admm_on_windows_mends_no_seam(monkeypatch):
+    monkeypatch.setattr(Seam, "cut", lambda *_: pytest.fail("a seam was mended"))
+    problem = quantile_build(wave(200), [0.2, 0.5], 3)
+    optimum = tvopt.solve(problem, "reference").objective
+    split = tvopt.solve(problem, "consensus_admm", blocks=2, overlap=40, tol=1e-3)
+    assert (split.status, split.method) == ("optimal", "consensus_admm") and split.iterations > 4
+    assert split.bound <= optimum * (1 + 1e-7) and split.objective <= optimum * (1 + 1e-3)
+
+
 def test_a_maximum_is_bounded_from_above():
     problem = counts()
     optimum = tvopt.solve(problem, "reference").objective

@@ -10,9 +10,13 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import tvopt
+from tvopt.arrays import lazy
+from tvopt.cli.app import app
 from tvopt.errors import InputError
+from tvopt.problems import volatility
 from tvopt.problems.quantile_trend import build as quantile_build
 from tvopt.problems.volatility import build as volatility_build
 from tvopt.solvers.choice import TooLargeError
@@ -104,6 +108,44 @@ def test_a_zarr_cube_is_read_on_the_workers(client, tmp_path):
     zarr = pytest.importorskip("zarr")
     stored = zarr.create_array(tmp_path / "y.zarr", data=CUBE, chunks=(40, 5, 4))
     assert sub_cubes(stored, executor=client).objective == pytest.approx(sub_cubes().objective)
+
+
+def test_the_callers_traffic_and_reading_do_not_grow(
+    client, scratch, tmp_path, caplog, monkeypatch
+):
+    xr, _ = map(pytest.importorskip, ("xarray", "zarr"))
+    sizes, read = [], lazy._Stored._read
+    monkeypatch.setattr(lazy._Stored, "_read", lambda part: sizes.append(part.size) or read(part))
+    monkeypatch.chdir(tmp_path)
+
+    def traffic(steps):
+        y = np.random.default_rng(0).standard_normal((steps, 10, 4))
+        xr.DataArray(y, dims=("time", "a", "b"), name="y").to_zarr(
+            f"{steps}.zarr", consolidated=False
+        )
+        options = (
+            "--lam-time 2 --lam-space 0.3 --blocks 1,2,1 --period 10 --tol 0.05 --output sd.zarr"
+        )
+        line = f"volatility {steps}.zarr {options} --scheduler {client.scheduler.address}"
+        caplog.clear(), sizes.clear()
+        with caplog.at_level(logging.DEBUG, "tvopt.splitting"):
+            assert CliRunner().invoke(app, line.split(), catch_exceptions=False).exit_code == 0
+        assert sum(sizes) < 1.5 * y.size  # Only the block on which the solve is planned.
+        expected = volatility.fit(y, 2, 0.3, blocks=(1, 2, 1), tol=0.05).sd
+        np.testing.assert_allclose(xr.open_zarr("sd.zarr", consolidated=False).sd, expected, 1e-9)
+        return max(r.args[1] for r in caplog.records if r.levelno == logging.DEBUG)
+
+    assert traffic(120) < 1.05 * traffic(30)
+
+
+def test_an_answer_that_the_workers_cannot_write_passes_through(client, scratch, monkeypatch):
+    dask_array = pytest.importorskip("dask.array")
+    expected = sub_cubes(tol=0.05).objective
+    for module in ("splitting.cluster", "arrays.lazy"):
+        monkeypatch.setattr(f"tvopt.{module}.sees", lambda *_: False)
+    with pytest.warns(UserWarning, match="cannot see .* Set TMPDIR"):
+        found = sub_cubes(dask_array.from_array(CUBE), executor=client, tol=0.05)
+    assert found.objective == pytest.approx(expected, rel=1e-9)
 
 
 def test_blocks_too_large_for_the_workers_are_refused(client):

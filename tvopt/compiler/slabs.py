@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.axis_atom import AxisAtom
@@ -93,17 +94,11 @@ class _Numeric:
     def of(cls, node: Node) -> "_Numeric":
         bare = object.__new__(type(node))
         vars(bare).update({k: v for k, v in vars(node).items() if not k.endswith("__cache__")})
-        bare.args = [_Outline(arg.shape, arg.ndim) for arg in node.args]
+        bare.args = [cp.Variable(arg.shape, complex=arg.is_complex()) for arg in node.args]
         return cls(bare)
 
     def __call__(self, *values: Any) -> Any:
         return self.node.numeric(list(values))
-
-
-@dataclass(frozen=True)
-class _Outline:
-    shape: Shape
-    ndim: int
 
 
 def _with_rest(numeric: _Numeric, rest: list[Any], slab: Array) -> Any:
