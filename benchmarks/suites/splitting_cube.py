@@ -70,7 +70,7 @@ def command(folder: Path, *options: Any) -> dict[str, Any]:
     line = ["volatility", folder / "y.zarr", "--output", folder / "sd.zarr", "--json"]
     line += ["--lam-time", LAM_TIME, "--lam-space", LAM_SPACE, *options]
     run = CliRunner().invoke(app, list(map(str, line)), catch_exceptions=False)
-    solution = json.loads(run.stdout)["solution"]
+    solution = json.loads(run.stdout)
     return {name: solution[name] for name in ("status", "certified", "gap", "iterations")}
 
 

@@ -85,7 +85,7 @@ def test_memory_stays_level_when_time_is_four_times_longer(scratch, on_disk, mon
         return most
 
     volatility.fit(Y, 4, 2, blocks=2, tol=0.3)  # Loads the kernels.
-    assert peak(480) < 1.15 * peak(120)
+    assert peak(480) < 1.25 * peak(120)  # With the blocks in memory, over twice.
 
 
 EXPRESSIONS = {

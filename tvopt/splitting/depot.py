@@ -97,6 +97,33 @@ class _Shelved(NamedTuple):
     """What stays in memory: views of the problem's data, and functions that may not pickle."""
 
 
+class _Packer(pickle.Pickler):
+    def __init__(self, outline: io.BytesIO, buffers: list[pickle.PickleBuffer]) -> None:
+        super().__init__(outline, 5, buffer_callback=buffers.append)
+        self.residents: list[Any] = []
+
+    def persistent_id(self, value: Any) -> int | None:
+        if not isinstance(value, Part | Lazy | SmoothFunction):
+            return None
+        self.residents.append(value)
+        return len(self.residents) - 1
+
+    def reducer_override(self, value: Any) -> Any:
+        """NumPy would put a strided view into the outline, which stays in memory."""
+        if type(value) is np.ndarray and not (value.flags.c_contiguous or value.flags.f_contiguous):
+            return np.asarray, (np.ascontiguousarray(value),)
+        return NotImplemented
+
+
+class _Unpacker(pickle.Unpickler):
+    def __init__(self, shelved: _Shelved, buffers: list[Any]) -> None:
+        super().__init__(io.BytesIO(shelved.outline), buffers=buffers)
+        self._residents = shelved.residents
+
+    def persistent_load(self, number: int) -> Any:
+        return self._residents[number]
+
+
 class _Shelf:
     """One file with no name, so that nothing is left behind if the process is killed."""
 
@@ -106,25 +133,14 @@ class _Shelf:
         self._free: list[tuple[int, int]] = []
 
     def put(self, item: Any) -> _Shelved:
-        outline, buffers, residents = io.BytesIO(), list[pickle.PickleBuffer](), list[Any]()
-
-        def resident(value: Any) -> int | None:
-            if not isinstance(value, Part | Lazy | SmoothFunction):
-                return None
-            residents.append(value)
-            return len(residents) - 1
-
-        class Packer(pickle.Pickler):
-            persistent_id = staticmethod(resident)
-
-        Packer(outline, 5, buffer_callback=buffers.append).dump(item)
+        outline, buffers = io.BytesIO(), list[pickle.PickleBuffer]()
+        (packer := _Packer(outline, buffers)).dump(item)
         sizes = [buffer.raw().nbytes for buffer in buffers]
         with self._lock, full_disk_explained():
             room, start = self._space(sum(sizes))
             self._file.seek(start)
             self._file.writelines(buffer.raw() for buffer in buffers)
-        buffers.clear()
-        return _Shelved(start, room, sizes, outline.getvalue(), residents)
+        return _Shelved(start, room, sizes, outline.getvalue(), packer.residents)
 
     def take(self, shelved: _Shelved) -> Any:
         buffers = [np.empty(size, np.uint8) for size in shelved.sizes]
@@ -133,11 +149,7 @@ class _Shelf:
             for buffer in buffers:
                 self._file.readinto(buffer.data)
             self._free.append((shelved.room, shelved.start))
-
-        class Unpacker(pickle.Unpickler):
-            persistent_load = staticmethod(shelved.residents.__getitem__)
-
-        return Unpacker(io.BytesIO(shelved.outline), buffers=buffers).load()
+        return _Unpacker(shelved, buffers).load()
 
     def _space(self, size: int) -> tuple[int, int]:
         """The smallest free extent that will do, or a new one."""
