@@ -32,6 +32,9 @@ def excels(composite: Composite, options: Options) -> bool:
 def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     require_continuous(composite)
     terms = curved_rows(composite)
+    if options.keeps_scales:  # Such a caller changes few terms from run to run.
+        same = {(rows.index, rows.term): rows for rows in memory.get("rows", ())}
+        terms = memory["rows"] = [same.get((rows.index, rows.term), rows) for rows in terms]
     known, metric = memory.get("metric", ((), None))
     operators = [rows.operator for rows in terms]
     unchanged = len(known) == len(terms) and all(a.equals(b) for a, b in zip(known, operators))

@@ -95,15 +95,15 @@ class BarrierIterate:
         self.model.dual_residual(self.v, self.pull)
         self._summarise(self.each(lambda block: block.linearise()))
 
-    def lean(self, x: Array, v: Array) -> None:
+    def lean(self, x: Array, v: Array, cold: float = COLD) -> None:
         """Start near an earlier answer, which itself lies on the boundary, where no step is long.
 
         A little of the usual start moves it inside (Skajaa, Andersen and Ye, 2013).
         """
         r = np.empty(len(v))
         self.model.residual(x, slice(0, len(r)), r)
-        self.x += (1 - COLD) * (x - self.x)
-        self.each(lambda block: block.lean(r[block.rows], v[block.rows], COLD))
+        self.x += (1 - cold) * (x - self.x)
+        self.each(lambda block: block.lean(r[block.rows], v[block.rows], cold))
         self.model.dual_residual(self.v, self.pull)
         self._summarise(self.each(lambda block: block.linearise()))
 

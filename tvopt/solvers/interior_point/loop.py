@@ -24,6 +24,7 @@ MAX_ITER = 500
 PATIENCE = 25  # Iterations in which the gap or the residuals must halve.
 MOST_CHECKS = 10
 SMALL = 2000
+PROPOSED = 0.25  # The share of the usual start beside a caller's, which was no answer to anything.
 SPARE_STEPS = 3  # Constraints with no interior would take any number.
 RESTARTS = (1e4, 1e8)  # A stall mostly means a first mu too small for how far x had to go.
 
@@ -43,7 +44,8 @@ def run(
         first = better or model
         search = _BarrierSearch(BarrierIterate(first, measure(first)), tol, options)
         if earlier and earlier.x is not None and earlier.duals:
-            search.iterate.lean(earlier.x, model.by_row(earlier.duals))
+            cold = [PROPOSED] if options.start else []
+            search.iterate.lean(earlier.x, model.by_row(earlier.duals), *cold)
         ending = search.proceed()
         if ending in ("stalled", "rounding") and (
             other := model if better else equilibrated(model)
