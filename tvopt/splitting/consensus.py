@@ -1,5 +1,7 @@
 """The method "consensus": any Composite with local terms, solved in windows or sub-cubes."""
 
+from typing import Any
+
 import numpy as np
 
 from tvopt.errors import InputError
@@ -39,19 +41,15 @@ def plan(composite: Composite, options: Options, memory: Memory, name: str = "co
     given, composite = composite, restate(composite)
     if (needed := budget.matrices(composite)) > available_memory():
         return Plan(_never, tol, "too large to cut", needed)
-    saved = saved_settings(options.checkpoint) or ""
-    blocks = options.blocks
-    if blocks is None:
-        blocks = cuts.described(composite, saved) or _default_blocks(composite, options, width)
-    layout = BlockLayout(composite, blocks, options.overlap)
+    blocks, overlap = _cut(composite, options, width)
+    layout = BlockLayout(composite, blocks, overlap)
     # Planning reads a block, so first make sure that there can be room for one.
     placed = budget.place(layout, 0.0, False, options.executor, width)
     if exceeds_memory(placed.needed):
         return Plan(_never, tol, "too large to cut", placed.needed)
     method, solving = _inner_method(layout, None)
     blends = joins and method == WARM and _are_windows(layout) and not layout.repeats_variables
-    # A checkpoint keeps its cut, and earlier releases gave no margins.
-    if blends and options.overlap is None and saved != layout.describe():
+    if blends and overlap is None:
         cut = layout.grid.lengths[0], layout.grid.counts[0], layout.reach[0]
         if overlap := margins.default_overlap(*cut):
             layout = BlockLayout(composite, blocks, overlap)
@@ -97,12 +95,18 @@ def _never() -> Outcome:
     raise AssertionError("a plan that needs more memory than there is must not be run")
 
 
-def _default_blocks(composite: Composite, options: Options, width: int) -> int | tuple[int, ...]:
-    if cuts.is_series(composite):
-        return cuts.windows(composite, width)
-    share = budget.largest_share(composite, options.executor, width)
-    takes_turns = options.executor is None and share < 1  # Each block then has all the threads.
-    return cuts.sub_cubes(composite, share, 1 if takes_turns else width)
+def _cut(composite: Composite, options: Options, width: int) -> tuple[Any, Any]:
+    """The blocks and any overlap. What the caller leaves open is as in the checkpoint, if any."""
+    blocks, overlap = options.blocks, options.overlap
+    if saved := cuts.described(composite, saved_settings(options.checkpoint) or ""):
+        return saved[0] if blocks is None else blocks, saved[1] if overlap is None else overlap
+    if blocks is None and cuts.is_series(composite):
+        blocks = cuts.windows(composite, width)
+    elif blocks is None:
+        share = budget.largest_share(composite, options.executor, width)
+        takes_turns = options.executor is None and share < 1  # Each then has all the threads.
+        blocks = cuts.sub_cubes(composite, share, 1 if takes_turns else width)
+    return blocks, overlap
 
 
 def _annex(saver: Checkpoint, pool: Pool, is_large: bool) -> Annex:

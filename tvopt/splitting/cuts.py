@@ -67,9 +67,13 @@ def sub_cubes(composite: Composite, share: float, workers: int) -> tuple[int, ..
     return tuple(counts)
 
 
-def described(composite: Composite, words: str) -> tuple[int, ...] | None:
-    """The blocks of `BlockLayout.describe`. A checkpoint keeps its cut, whatever is free now."""
-    shape, found = shape_of(composite), re.findall(r"([\d,]+) blocks on axis (\d+)", words)
-    counts = {int(axis): int(count.replace(",", "")) for count, axis in found}
-    fits = all(axis < len(shape) and count <= shape[axis] for axis, count in counts.items())
-    return tuple(counts.get(axis, 1) for axis in range(len(shape))) if counts and fits else None
+def described(composite: Composite, words: str) -> tuple[Shape, Shape] | None:
+    """The blocks and the overlap of `BlockLayout.describe`, if they suit this problem."""
+    shape = shape_of(composite)
+    counts, overlaps = [1] * len(shape), [0] * len(shape)
+    for found in re.findall(r"(\d+) blocks on axis (\d+) that share (\d+)", words.replace(",", "")):
+        count, axis, overlap = map(int, found)
+        if axis >= len(shape) or count > shape[axis]:
+            return None
+        counts[axis], overlaps[axis] = count, overlap
+    return (tuple(counts), tuple(overlaps)) if prod(counts) > 1 else None

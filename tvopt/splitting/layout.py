@@ -178,8 +178,8 @@ def span_on(composite: Composite, axis: int) -> tuple[int, bool]:
 
 
 def least_overlap(reach: int, length: int, count: int) -> int:
-    """A little more than the rows need halves the rounds of ADMM."""
-    return reach + min(3 * reach, length // (10 * count))
+    """A little more than the rows need halves the rounds of ADMM. A bend needs more than a step."""
+    return reach + min(1 if reach == 1 else 3 * reach, length // (10 * count))
 
 
 def _widths(footprints: list[Footprint], cut: int) -> list[Array]:
