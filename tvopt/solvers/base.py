@@ -47,7 +47,10 @@ class Options:
     warm_start: bool | None = None
 
     start: tuple[Array, Sequence[Array | None]] | None = None
-    """An x and each term's multipliers, from which the ADMMs and the barrier method go on."""
+    """An x and each term's multipliers, from which the ADMMs and the barrier method go on.
+
+    An ADMM works in these very arrays.
+    """
 
     keeps_scales: bool = False
     """The caller runs an ADMM often, and drops its "scales" from the memory if a weight changes.

@@ -211,9 +211,10 @@ class _AdmmSearch:
     def _go_on(self, x: Array, duals: Sequence[Array | None], last: dict[str, Any] | None) -> None:
         """Take the caller's point, and the last run's penalties. Terms may have been appended."""
         point = self.point
-        point.x[:], point.rho = x, self.scales.rho.copy()
-        for rows, y in zip(point.terms, point.y):
-            y[:] = 0.0 if (v := duals[rows.index]) is None else v.ravel()
+        point.x, point.rho = np.require(x, float, ["C", "W"]), self.scales.rho.copy()
+        for j, rows in enumerate(point.terms):
+            if (v := duals[rows.index]) is not None:
+                point.y[j] = np.require(v, float, ["C", "W"]).reshape(-1)
         if last is not None and last["sizes"] == self._sizes[: len(last["sizes"])]:
             point.rho[: len(last["rho"])] *= last["rho"]
             self.age = last["age"]
