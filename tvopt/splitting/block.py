@@ -28,6 +28,7 @@ from tvopt.splitting.sheets import Sheets
 # A method that resumes where it stopped takes only so many iterations in a round. Few are
 # quickest, but the rounds of a hard problem settle only with more.
 FIRST_ITERATIONS, LATER_ITERATIONS, FIRST_ROUNDS = 10, 20, 30
+MOST_PREPARED = 200_000  # Unknowns. ADMM's spelled-out weights would double a larger block.
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,9 +128,12 @@ class Block:
             self._memory.clear()  # Nothing the size of a factorisation outlives the solve.
         else:
             self._kept = own
+            if own.size > MOST_PREPARED:
+                self._memory[name] = {k: self._memory[name][k] for k in ("scales", "penalties")}
         if outcome.status == "infeasible":  # A block relaxes the whole.
             raise NoOptimumError(outcome.status)
         if outcome.x is None or outcome.duals is None:
+            self._point = None
             return outcome.status, False
         self._point, self._unit = Point.of(self.part, own, outcome), outcome.unit
         if request.rho is not None:

@@ -13,6 +13,7 @@ from tvopt.runtime.machine import available_memory, format_bytes
 from tvopt.runtime.workers import is_cluster, roster
 from tvopt.solvers.choice import TooLargeError
 from tvopt.solvers.first_order.loop import EVALUATION_ARRAYS, peak_memory
+from tvopt.splitting.block import MOST_PREPARED
 from tvopt.splitting.layout import BlockLayout
 
 MOST_DUAL_BYTES = 5e8  # Larger multipliers stay on the workers.
@@ -20,7 +21,9 @@ SMALL = 1e8  # Bytes, which are kept in memory even if the data is not.
 USABLE = 0.85  # Of the free memory. The rest is for what no estimate counts.
 USABLE_ON_WORKER = 0.55  # Of a worker's limit. Dask pauses it at 0.8, Python's own bytes included.
 
-WARM, COLD = (40, 12), (16, 9)  # A block at rest: the bytes for each column and for each row.
+
+# A block at rest: the bytes for each column and for each row. A small warm one keeps the most.
+WARM, PREPARED, COLD = (40, 12), (100, 25), (16, 9)
 
 
 def _rows(composite: Composite) -> list[int]:
@@ -73,7 +76,8 @@ def place(
     """
     composite, count, free = layout.composite, len(layout.boxes), available_memory()
     shares = [layout.grid.local_variables(b)[-1].span.stop / composite.size for b in layout.boxes]
-    resting = _bytes(composite, WARM if is_warm else COLD)
+    warm = WARM if max(shares) * composite.size > MOST_PREPARED else PREPARED
+    resting = _bytes(composite, warm if is_warm else COLD)
     working = max(shares) * peak_memory(composite) * is_warm
     working = max(working, solving + max(shares) * resting)
     resting *= sum(shares)
