@@ -71,13 +71,23 @@ def states(monkeypatch):
     return states
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("method", CHECKPOINTS)
 def test_a_checkpoint_resumes(method, version, tmp_path, states):
     path = shutil.copy(STORED / f"{method}-{version}.checkpoint", tmp_path)
     problem = checkpointed_problem()
     resumed = tvopt.solve(problem, method, checkpoint=path, **CHECKPOINTS[method])
     assert states[0] is not None
+    assert resumed.objective == pytest.approx(tvopt.solve(problem).objective, rel=1e-4)
+
+
+def test_blocks_resume_from_the_files_beside_a_checkpoint(tmp_path):
+    path = shutil.copy(STORED / "consensus_admm-3.checkpoint", tmp_path)
+    shutil.copytree(STORED / "consensus_admm-3.checkpoint.blocks", f"{path}.blocks")
+    problem, seen = checkpointed_problem(), []
+    options = {"checkpoint": path, "progress": lambda *now: seen.append(now)}
+    resumed = tvopt.solve(problem, "consensus_admm", **options)
+    assert seen[0][0] == 5
     assert resumed.objective == pytest.approx(tvopt.solve(problem).objective, rel=1e-4)
 
 

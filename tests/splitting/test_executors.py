@@ -148,6 +148,14 @@ def test_an_answer_that_the_workers_cannot_write_passes_through(client, scratch,
     assert found.objective == pytest.approx(expected, rel=1e-9)
 
 
+def test_workers_keep_on_disk_the_blocks_that_they_cannot_hold(client, monkeypatch):
+    monkeypatch.setattr("tvopt.splitting.budget.USABLE_ON_WORKER", 0)
+    problem, options = volatility_build(CUBE, 2, 0.3), {"blocks": (1, 2, 2), "tol": 1e-2}
+    assert "blocks at rest in temporary" in str(tvopt.explain(problem, executor=client, **options))
+    expected = pytest.approx(tvopt.solve(problem, **options).objective, rel=1e-9)
+    assert tvopt.solve(problem, executor=client, **options).objective == expected
+
+
 def test_blocks_too_large_for_the_workers_are_refused(client):
     problem = volatility_build(np.broadcast_to(CUBE[:1, :1], (100, 60, 4)), 2, 0.3)
     client.scheduler_info = lambda **_: {"workers": {"a": {"nthreads": 1, "memory_limit": 1e6}}}

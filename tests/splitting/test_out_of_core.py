@@ -196,6 +196,18 @@ def test_a_netcdf_variable_that_xarray_has_not_read_stays_unread(scratch, reads,
     np.testing.assert_array_equal(fit.y, Y)
 
 
+def test_a_store_with_long_chunks_is_read_once(scratch, tmp_path, monkeypatch):
+    zarr = pytest.importorskip("zarr")
+    y, sizes = zarr.create_array(tmp_path / "y.zarr", data=Y, chunks=(100, 3, 2)), []
+    read = zarr.Array.__getitem__
+    monkeypatch.setattr(
+        zarr.Array, "__getitem__", lambda *at: sizes.append(read(*at).size) or read(*at)
+    )
+    found, expected = (volatility.fit(data, 2, 0.3, blocks=2, tol=0.05) for data in (y, Y))
+    assert sum(sizes) == Y.size
+    np.testing.assert_array_equal(found.sd, expected.sd)
+
+
 def test_a_large_checkpoint_is_written_by_the_blocks(scratch, on_disk, tmp_path, monkeypatch):
     problem, path = volatility.build(on_disk(Y), 2, 0.3), tmp_path / "state"
     done = tvopt.solve(problem, blocks=2, checkpoint=path)

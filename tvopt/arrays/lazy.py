@@ -158,8 +158,8 @@ def spread(task: Callable[[Lazy, int], Any], array: Lazy, *paths: Path) -> Itera
 
     They run on the cluster that is reading, if that can reach the array and these paths.
     """
-    client, steps = reader(), array.steps()
-    if client is None or len(steps) < 2 or not _is_within_reach(client, array, paths):
+    steps = array.steps()
+    if len(steps) < 2 or (client := cluster_for(array, *paths)) is None:
         return iter([task(array, 0)])
     count = min(len(steps), max(sum(client.nthreads().values()), 1))
     starts = [steps[len(steps) * k // count].start for k in range(count)]
@@ -167,11 +167,14 @@ def spread(task: Callable[[Lazy, int], Any], array: Lazy, *paths: Path) -> Itera
     return results(client, [partial(task, array[start:stop], start) for start, stop in parts])
 
 
-def _is_within_reach(client: Any, array: Lazy, paths: tuple[Path, ...]) -> bool:
+def cluster_for(array: Lazy, *paths: Path) -> Any:
+    """The cluster that is reading, if there is one and it can reach the array and these paths."""
+    if (client := reader()) is None:
+        return None
     sources = list(array._sources())
     files = [source.path for source in sources if isinstance(source, _MappedFile)]
     is_here = any(isinstance(source, np.ndarray | _Persisted) for source in sources)
-    return not is_here and all(sees(client, path) for path in {*files, *paths})
+    return client if not is_here and all(sees(client, p) for p in {*files, *paths}) else None
 
 
 def holds_stored(value: Any) -> bool:
@@ -196,6 +199,17 @@ def is_stored(values: Any) -> bool:
 def is_large(values: Any) -> bool:
     """Whether `values` is stored, and too large to be read for convenience."""
     return is_stored(values) and prod(values.shape) > LARGE
+
+
+def chunk_of(array: Lazy) -> tuple[int, ...] | None:
+    """The shape of the chunks of a store that has any, and of which `array` is the whole."""
+    source = array._source if isinstance(array, _Stored) else None
+    if getattr(source, "shape", None) != array.shape:
+        return None
+    if own := getattr(source, "encoding", {}).get("preferred_chunks"):  # A variable of xarray's.
+        return tuple(own.get(dim, length) for dim, length in getattr(source, "sizes", {}).items())
+    chunks = getattr(source, "chunks", None) or ()
+    return tuple(int(np.max(sizes)) for sizes in chunks) if len(chunks) == array.ndim else None
 
 
 def _map_of(values: NDArray[Any]) -> Any:

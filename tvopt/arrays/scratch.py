@@ -7,15 +7,21 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from itertools import product
 from math import prod
+from operator import call
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tvopt.arrays.lazy import Lazy, is_large, spread
+from tvopt.arrays import lazy as lazy_arrays
+from tvopt.arrays.lazy import Lazy, chunk_of, cluster_for, is_large, lazy, spread
 from tvopt.errors import InputError
+from tvopt.runtime.workers import reader, results
+
+MOST_WASTE = 4  # Times what it needs, that a slab may read.
 
 
 class Scratch:
@@ -64,6 +70,30 @@ def _spool(scratch: Scratch, part: Lazy, step: int) -> None:
     for slab in part.slabs():
         scratch.put(np.arange(at, at + slab.size), slab)
         at += slab.size
+
+
+def by_steps(values: Lazy) -> Lazy:
+    """The same values, copied once if the store's chunks are far longer than a slab."""
+    chunk, slab = chunk_of(values), values.steps()[0].stop
+    if chunk is None or not is_large(values) or min(chunk[0], len(values)) <= MOST_WASTE * slab:
+        return values
+    scratch, sides = Scratch(values.shape), list(chunk)
+    if (client := cluster_for(values, scratch.path)) is None and reader() is not None:
+        return values  # The workers could not read the copy.
+    for axis in reversed(range(1, values.ndim)):
+        more = max(lazy_arrays.LARGE // prod(sides), 1)
+        sides[axis] = min(more * sides[axis], values.shape[axis])
+    cuts = [
+        [slice(at, min(at + side, n)) for at in range(0, n, side)]
+        for n, side in zip(values.shape, sides)
+    ]
+    tasks = [partial(_copy, scratch, values[box], box) for box in product(*cuts)]
+    list(results(client, tasks) if client else map(call, tasks))
+    return lazy(scratch.mapped())
+
+
+def _copy(scratch: Scratch, part: Lazy, box: tuple[slice, ...]) -> None:
+    scratch.put(np.ravel_multi_index(np.ogrid[box], scratch.shape).ravel(), np.asarray(part))
 
 
 def _remove(path: Path, owner: int) -> None:

@@ -4,7 +4,7 @@ import os
 import pickle
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -80,7 +80,7 @@ def reader() -> Any:
     return _READER.get()
 
 
-def results(client: Any, tasks: list[Callable[[], Any]]) -> Iterator[Any]:
+def results(client: Any, tasks: Sequence[Callable[[], Any]]) -> Iterator[Any]:
     """Run the tasks on the cluster, and fetch their results one at a time."""
     # As bytes, Dask does not search them for collections.
     futures = [client.submit(_call, pickle.dumps(task), pure=False) for task in tasks]

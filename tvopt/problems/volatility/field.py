@@ -8,6 +8,7 @@ import numpy as np
 
 from tvopt.arrays import Array, Shape, inner
 from tvopt.arrays.lazy import is_stored, lazy
+from tvopt.arrays.scratch import by_steps
 from tvopt.errors import InputError
 from tvopt.problems.common.inputs import read_array
 from tvopt.problems.common.labels import Labels, split_labels
@@ -32,12 +33,13 @@ class Field:
     """The part of the mean square that the places' own means account for."""
 
     @classmethod
-    def read(cls, y: Any, wrap: Any, adjacency: Any) -> "Field":
+    def read(cls, y: Any, wrap: Any, adjacency: Any, may_copy: bool = False) -> "Field":
+        """With `may_copy`, a store that is slow to read step by step goes to a scratch file."""
         values, labels = (
             (y, Labels()) if isinstance(y, cp.Expression) else split_labels(y, "y", True)
         )
         if is_stored(values):
-            values = lazy(values)
+            values = by_steps(lazy(values)) if may_copy else lazy(values)
         elif not isinstance(y, cp.Expression):
             values, labels = read_array(y, "y")
         if values.shape[1:] == (1,) and adjacency is None:

@@ -92,7 +92,7 @@ def fit(
     check_choice(criterion, "criterion", choosing.CRITERIA)
     yearly = 0.0 if is_auto(lam_year) else check_number(lam_year, "lam_year")
     progress = options.get("progress")
-    field = Field.read(y, wrap, adjacency)
+    field = Field.read(y, wrap, adjacency, may_copy=True)
     if hasattr(field.values, "is_dcp"):
         raise InputError("`y` must hold numbers. A cvxpy parameter belongs to `build`.")
     if period is None:
