@@ -85,7 +85,8 @@ def place(
     rows, stored = _rows(composite), holds_stored(composite)
     answer = 8.0 * composite.size + 9.0 * sum(rows) * returns_duals(composite)
     checked = answer + 8.0 * EVALUATION_ARRAYS * max(rows, default=0)
-    answer_on_disk = checked > (SMALL if stored else max(SMALL, free / 2))
+    least = SMALL / 100 if is_cluster(executor) else SMALL  # Workers write sooner than they send.
+    answer_on_disk = checked > (least if stored else max(SMALL, free / 2))
     own = matrices(composite) + checked * (not answer_on_disk)
     if is_cluster(executor):
         _check_disk(answer * answer_on_disk)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tvopt.errors import InputError
+from tvopt.errors import warn
 from tvopt.forms.composite import Composite
 from tvopt.runtime.machine import available_memory, exceeds_memory
 from tvopt.solvers.base import FIRST_ORDER_TOL, Memory, Options, Outcome, Plan, require_continuous
@@ -111,12 +111,13 @@ def _cut(composite: Composite, options: Options, width: int) -> tuple[Any, Any]:
 
 def _annex(saver: Checkpoint, pool: Pool, is_large: bool) -> Annex:
     annex = Annex.beside(saver.path, is_large)
-    if annex.folder.is_dir() and saver.path and not pool.sees(annex.folder):
-        raise InputError(
-            f"The blocks of a large solve save their own state, and the workers cannot see "
-            f"{annex.folder}. Put the `checkpoint` in a folder that all machines share."
-        )
-    return annex
+    if not annex.writes or pool.sees(annex.folder):
+        return annex
+    warn(
+        f"The workers cannot see {annex.folder}, so their state passes through this process. Put "
+        "the `checkpoint` in a folder that all machines share."
+    )
+    return Annex(annex.folder, writes=False)
 
 
 def _are_windows(layout: BlockLayout) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, lazy
 from tvopt.arrays.scratch import Scratch
 from tvopt.certificate import Effort, Verdict
 from tvopt.certificate.trial import MARGIN
@@ -102,7 +102,7 @@ class Team:
         return opened(sheets.x), {"duals": list(map(opened, sheets.duals)), "off_kink": flags}
 
     def _can_write(self, path: Path) -> bool:
-        if not (sees := self.pool.sees(path)):
+        if not (sees := self.pool.sees(path)) and self.layout.composite.size > lazy.LARGE:
             warn(
                 f"The workers cannot see {path.parent}, so the answer passes through this process. "
                 "Set TMPDIR to a folder that all machines share."

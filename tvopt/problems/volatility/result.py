@@ -37,7 +37,7 @@ class VolatilityFit(Refittable, Fit, stored_as="volatility.fit"):
     lam_year: float
     period: int
     y: Any
-    """The values that were fitted, after any detrending; None if they stayed on disk."""
+    """The values that were fitted, after any detrending; None if they stayed in their store."""
 
     trend: Any
     """What `detrend` took away, or None."""
