@@ -143,6 +143,6 @@ def one_worker_against_two(context: Context) -> pd.DataFrame:
 @study("scaling", "volatility: bytes exchanged")
 def bytes_exchanged(context: Context) -> pd.DataFrame:
     """Two workers, and the same cut of cubes that are four times apart in size."""
-    runs = [((steps, 30, 42), "1,2,1", 2) for steps in (156, 624)]
-    runs += [((520, *places), "2,1,1", 2) for places in ((15, 21), (30, 42))]
+    runs = [((steps, 30, 42), "1,2,1", 2) for steps in (78, 312)]
+    runs += [((520, *places), "2,1,1", 2) for places in ((10, 14), (20, 28))]
     return clusters(context, context.size(runs, quick=[(TINY, "1,1,1", 1)]))

@@ -41,7 +41,7 @@ def cases(context: Context) -> Iterator[tuple[str, cp.Problem, dict[str, dict[st
     # The paper's ADMM does not reach the gap on windows, so it gets a limit on its rounds.
     by_paper = {"method": "consensus_admm", "blocks": 4, "overlap": 500}
     cuts: dict[str, dict[str, Any]] = {"default": {"blocks": 4}}
-    for rounds in context.size((10, 40), quick=(2,)):
+    for rounds in context.size((5, 20), quick=(2,)):
         cuts[f"consensus_admm, {rounds} rounds"] = by_paper | {"max_iter": rounds}
     yield "windows", quantile_trend.build(y, [0.05, 0.1], len(y) / 10), cuts
     for name, shape, blocks in context.size(
