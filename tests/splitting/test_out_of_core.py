@@ -148,14 +148,17 @@ def test_a_fit_on_disk_has_the_results_of_one_in_memory(scratch, on_disk, tmp_pa
 
 def capped(y, lam_time, lam_space, **options):
     problem = volatility.build(y, lam_time, lam_space, **options)
-    return cp.Problem(problem.objective, [problem.var_dict["log_variance"] <= 1.2])
+    h = problem.var_dict["log_variance"]
+    return cp.Problem(cp.Minimize(problem.objective.expr + 0.01 * cp.sum_squares(h)), [h <= 1.2])
 
 
 def test_a_builder_of_ones_own_chooses_lam_on_a_sample(scratch, on_disk, reads, monkeypatch):
-    monkeypatch.setattr(choosing, "SAMPLE_CELLS", 800)
+    for name, value in {"SAMPLE_CELLS": 800, "MAP_CELLS": 2400, "MOST_CELLS": 400}.items():
+        monkeypatch.setattr(choosing, name, value)
+    monkeypatch.setattr(choosing, "LEAST_SIDE", 2)
     options = {"period": 4, "grid": ([2], [0.3, 1]), "blocks": 2, "tol": 1e-3}
     fit = volatility.fit(on_disk(Y), build=capped, **options)
-    assert fit.selection.box == (40, 4, 5) and max(reads) < 0.7 * Y.size
+    assert fit.selection.box == (40, 3, 3) and max(reads) < 0.7 * Y.size
     assert fit.solution.status == "optimal" and fit.log_variance.max() == pytest.approx(1.2, 1e-3)
 
     def fixed(y, lam_time, lam_space, period):

@@ -50,11 +50,12 @@ def choose(
 
     A lam_year that is not in `given` is the model's.
     """
-    if is_large(field.values) and (model.builder.name or not _has_small_box(field)):
+    is_sample = is_large(field.values) and bool(model.builder.name or not _has_small_box(field))
+    if is_sample:
         model, field = _on_sample(model, field)
     model.calibrate(**{name: 1.0 for name, values in given.items() if values is None})
     units = {name: model.builder.units.get(name, 1.0) for name in given}
-    part, sample, scale = _on_box(model, field, MOST_CELLS, units)
+    part, sample, scale = _on_box(model, field, MOST_CELLS, units, is_sample)
     is_yearly = "lam_year" in given or model.arguments["lam_year"] > 0
     by_paper = criterion == "paper"
     judge = _by_paper(part, sample, is_yearly) if by_paper else _by_likelihood(part, sample)
@@ -73,7 +74,7 @@ def choose(
     else:
         _descend(search, CHANCE / np.sqrt(sample.counts.sum()))
     if criterion == "held_out" and given["lam_space"] is None:
-        _keep_the_map(search, *_on_box(model, field, MAP_CELLS, units))
+        _keep_the_map(search, *_on_box(model, field, MAP_CELLS, units, is_sample))
     table = search.table("score", "gap").sort_values("score", kind="stable", ignore_index=True)
     best, times, note = table.iloc[0], axes["lam_time"], ""
     warn_of_rough_trials([best.gap], ROUGH_GAP)
@@ -187,12 +188,16 @@ def _by_paper(model: Model, field: Field, is_yearly: bool) -> Any:
     return judge
 
 
-def _on_box(model: Model, field: Field, cells: int, units: Setting) -> tuple[Model, Field, Setting]:
+def _on_box(
+    model: Model, field: Field, cells: int, units: Setting, is_sample: bool
+) -> tuple[Model, Field, Setting]:
     """The model on a large grid's fullest box, its data, and the builder's lams for its 1."""
     box = _fullest_box(field, cells)
-    if box is None or not model.builder.is_plain:
+    if box is None or not (model.builder.is_plain or is_sample):
         return model, field, dict.fromkeys(units, 1.0)
     values = np.asarray(field.values[slice(None), *box])
+    if not model.builder.is_plain:
+        return *_own_part(model, field, values, box), dict.fromkeys(units, 1.0)
     arguments = {**model.arguments, "y": values, "wrap": False}
     part = replace(model.as_stock(), arguments=arguments, shape=values.shape)
     return part, Field.of(values, field.space.within(box), Labels()), units
@@ -216,13 +221,19 @@ def _has_small_box(field: Field) -> bool:
 
 def _on_sample(model: Model, field: Field) -> tuple[Model, Field]:
     """The builder's own model on a part of an array on disk that fits in memory."""
-    box, stated = _fullest_box(field, MAP_CELLS), model.builder
+    box = _fullest_box(field, MAP_CELLS)
     values = field.values[slice(None), *(box or ())]
     least = max(LEAST_YEARS * model.arguments.get("period", 1), 2 * FOLDS)
     steps = min(max(SAMPLE_CELLS * len(values) // values.size, least), len(values))
     starts = np.unique(np.linspace(0, len(values) - steps, STRETCHES).astype(int))
     stretches = (np.asarray(values[start : start + steps]) for start in starts)
-    values = min(stretches, key=lambda stretch: np.isnan(stretch).sum())
+    return _own_part(model, field, min(stretches, key=lambda y: np.isnan(y).sum()), box)
+
+
+def _own_part(
+    model: Model, field: Field, values: Array, box: tuple[slice, ...] | None
+) -> tuple[Model, Field]:
+    stated = model.builder
     arguments = {**model.arguments, "y": values} | (
         {"wrap": False} if box and field.space.ring else {}
     )
