@@ -3,6 +3,8 @@
 import signal
 import subprocess
 import sys
+import threading
+import time
 from dataclasses import replace
 
 import cvxpy as cp
@@ -17,7 +19,7 @@ from tvopt.errors import AccuracyWarning, InputError
 from tvopt.problems.quantile_trend import build as quantile_build
 from tvopt.problems.volatility import build as volatility_build
 from tvopt.solvers import checkpoint
-from tvopt.splitting.block import Block
+from tvopt.splitting.block import Block, StoppedError
 
 SERIES = np.random.default_rng(0).standard_normal(900).cumsum()
 CUBE = np.random.default_rng(1).standard_normal((30, 6, 3))
@@ -71,6 +73,26 @@ def test_ctrl_c_keeps_the_finished_windows(path, monkeypatch):
         windows(checkpoint=path)
     np.testing.assert_array_equal(windows(checkpoint=path), expected)
     assert len(solved) == 3 + 2
+
+
+def test_ctrl_c_stops_the_windows_on_other_threads(monkeypatch):
+    monkeypatch.setenv("TVOPT_THREADS", "2")
+    both, endings = threading.Barrier(2), []
+
+    def interrupted(block, request):
+        both.wait(30)
+        if threading.current_thread() is threading.main_thread():
+            raise KeyboardInterrupt
+        deadline = time.monotonic() + 30
+        while not block.stopped and time.monotonic() < deadline:
+            time.sleep(0.01)
+        endings.append(block.stopped)
+        raise StoppedError
+
+    monkeypatch.setattr(Block, "_solve", interrupted)
+    with pytest.raises((KeyboardInterrupt, StoppedError)):
+        windows()
+    assert endings == [True]
 
 
 def test_max_iter_counts_the_rounds_of_one_run(path):

@@ -174,7 +174,7 @@ def test_the_command_streams_from_a_file_to_zarr(scratch, cli, reads, tmp_path, 
     times = np.datetime64("2000-01-01") + 7 * np.arange(120)
     y = xr.DataArray(GAPPY, {"time": times}, ("time", "lat", "lon"), "t")
     shuffled = y.isel(time=np.roll(np.arange(120), 7)).transpose("lat", "time", "lon")
-    shuffled.to_netcdf("in.nc") if suffix == "nc" else shuffled.to_zarr(
+    shuffled.to_netcdf("in.nc") if suffix == "nc" else shuffled.chunk(time=20).to_zarr(
         "in.zarr", consolidated=False
     )
     lams = "--lam-time", 2, "--lam-space", 0.3
