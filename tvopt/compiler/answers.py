@@ -7,7 +7,8 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from tvopt.arrays import Array
-from tvopt.compiler.nodes import Node, moved
+from tvopt.arrays.lazy import is_stored
+from tvopt.compiler.nodes import Node, moved, survey
 from tvopt.compiler.pipeline import Compiled
 from tvopt.compiler.slabs import largest_violation, value_of
 from tvopt.forms.solution import Solution
@@ -66,8 +67,10 @@ def set_status(problem: Node, solution: Solution) -> None:
 
 
 def objective_value(problem: Node) -> float:
+    objective, is_lazy = problem.objective.expr, "LazyConstant" in survey(problem).kinds
+    is_lazy = is_lazy or any(is_stored(variable.value) for variable in problem.variables())
     with np.errstate(all="ignore"):
-        return float(np.asarray(value_of(problem.objective.expr)).item())
+        return float(np.asarray(value_of(objective) if is_lazy else objective.value).item())
 
 
 def violation(problem: Node, tolerance: float, unit: float) -> tuple[float, bool]:

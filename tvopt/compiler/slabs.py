@@ -17,7 +17,7 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from tvopt.arrays import Array, Shape
 from tvopt.arrays.lazy import Lazy, elementwise, is_stored, lazy, load, stepwise
 from tvopt.arrays.sums import WeightedSums
-from tvopt.compiler.nodes import Node, constants, kind
+from tvopt.compiler.nodes import Node, kind
 
 _ELEMENTWISE = {"AddExpression", "NegExpression", "multiply", "DivExpression"}
 
@@ -31,7 +31,7 @@ def value_of(node: Node) -> Any:
 
 
 def reads_disk(node: Node) -> bool:
-    on_disk = any(kind(leaf) == "LazyConstant" for leaf in constants(node))
+    on_disk = any(kind(leaf) == "LazyConstant" for leaf in node.constants())
     return on_disk or any(is_stored(variable.value) for variable in node.variables())
 
 

@@ -1,19 +1,18 @@
 """Tell real changes from spurious ones, by least squares on the segments between them."""
 
-import heapq
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.kernels.segment_fits import factor_segment, join, move_edges
+from tvopt.kernels.segment_fits import fit_segments, merge_segments, move_edges
 from tvopt.problems.varying_regression.data import Regression
 
 EXACT = 1e-22  # Of the sum of y^2: a squared error below this is rounding.
 MOST_SWEEPS = 5
-HIGHEST_CORRELATION, STRUCTURE = 0.9, 0.2
+HIGHEST_CORRELATION, STRUCTURE = 0.9, 0.4
+MANY = 4  # Times the changes found at first. Fewer only cut the same drift into finer steps.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +37,7 @@ class Pruner:
     """
 
     def __init__(self, data: Regression, min_length: int | None) -> None:
-        self._features = data.with_feature_size(1).features
+        self._sizes, self._features = data.feature_sizes, data.with_feature_size(1).features
         self._y = np.array(data.outputs, order="C")
         self._observed = int(np.isfinite(self._y).sum())
         self._seen = np.append(0, np.cumsum(np.isfinite(self._y).any(axis=1)))
@@ -48,6 +47,7 @@ class Pruner:
         """With many changes, k of them, each is the best of only e T / k tries."""
 
         self.min_length = min_length or max(min(2 * used + 1, int(self._seen[-1]) // 4), 1)
+        self._settled = np.zeros((data.steps, 2), np.int64)
         self._floor = EXACT * float(np.nansum(self._y**2)) or 1.0
 
     def __call__(self, candidates: Array, count: int | None) -> Segmentation:
@@ -55,20 +55,20 @@ class Pruner:
         kept = self._eliminate(candidates, count)
         for _ in range(MOST_SWEEPS):
             edges = self._edges(kept.changes)
-            move_edges(self._features, self._y, edges, self._seen, self.min_length)
+            move_edges(self._features, self._y, edges, self._seen, self.min_length, self._settled)
             if np.array_equal(edges[1:-1], kept.changes):
                 break
             kept = self._eliminate(edges[1:-1], count)
         return kept
 
-    def allow_for_correlation(self, kept: Segmentation) -> Segmentation:
+    def allow_for_correlation(self, kept: Segmentation, pooled: bool = False) -> Segmentation:
         """Drop the changes that correlated errors explain.
 
         A lag-one correlation r multiplies the gain of a false change by (1 + r) / (1 - r). False
         changes hide some of r, so it is measured again after each drop.
         """
         while len(kept.changes) and not kept.exact:
-            r = min(self._correlation(kept.changes), HIGHEST_CORRELATION)
+            r = min(self._correlation(kept.changes, pooled), HIGHEST_CORRELATION)
             if r < 2 / np.sqrt(self._seen[-1]):
                 break
             errors = self._removals(kept.changes)[1][::-1]
@@ -83,39 +83,58 @@ class Pruner:
         """Whether the errors are correlated, as they are if many brief regimes were missed."""
         return self._correlation(kept.changes) > max(STRUCTURE, 3 / np.sqrt(self._seen[-1]))
 
-    def beside_correlation(self, kept: Segmentation) -> float:
-        """The score of what remains of these changes if the errors are an autoregression.
-
-        The changes have paid their price once, and have only to do better than the correlation.
-        """
-        kept = self.allow_for_correlation(kept)
-        r = np.clip(self._correlation(kept.changes), 0, 0.999)
-        fit = self._observed * np.log(kept.variance * (1 - r**2))
-        return float(fit + self._cost(len(kept.changes)) / 2)
+    def prefers(self, many: Segmentation, few: Segmentation) -> bool:
+        """Whether many brief regimes remove the errors' correlation, and fit better than it."""
+        if self.leaves_structure(many):
+            return False
+        many, few = self.allow_for_correlation(many), self.allow_for_correlation(few)
+        is_better = self._beside_correlation(many) < self._beside_correlation(few)
+        return is_better and len(many.changes) > MANY * len(few.changes)
 
     def least_gain(self, changes: Array) -> float:
         """How much the squared error grows if the weakest change is dropped."""
         errors = self._removals(changes)[1]
         return float(errors[1] - errors[0])
 
+    def jumps(self, changes: Array) -> Array:
+        """The size of each, in the features' own units."""
+        coef = fit_segments(self._features, self._y, self._edges(changes)) / self._sizes
+        return np.linalg.norm(np.diff(coef, axis=0), axis=(1, 2))
+
+    def _beside_correlation(self, kept: Segmentation) -> float:
+        """The score if the errors are an autoregression.
+
+        The changes have paid their price once, and have only to do better than the correlation.
+        """
+        r = np.clip(self._correlation(kept.changes), 0, 0.999)
+        fit = self._observed * np.log(kept.variance * (1 - r**2))
+        return float(fit + self._cost(len(kept.changes)) / 2)
+
     def _cost(self, counts: Any) -> Any:
         tries = len(self._y) / (np.maximum(counts / np.e, 1) if self.expects_many else 1)
         return (self._width + 2) * counts * np.log(tries)
 
-    def _correlation(self, changes: Array) -> float:
-        """Between the gradients of consecutive observed steps, at each segment's own fit."""
-        products = squares = 0.0
-        for y in self._y.T:
-            rows = np.flatnonzero(np.isfinite(y))
-            parts = [
-                (self._features[at], y[at]) for at in np.split(rows, rows.searchsorted(changes))
-            ]
-            gradients = np.vstack(
-                [a * (a @ np.linalg.lstsq(a, b)[0] - b)[:, None] for a, b in parts]
-            )
-            products += np.sum(gradients[1:] * gradients[:-1])
-            squares += np.sum(gradients**2)
-        return products / (squares or 1.0)
+    def _correlation(self, changes: Array, pooled: bool = False) -> float:
+        """Between the gradients of consecutive observed steps, at each segment's own fit.
+
+        Brief segments hide it: a few badly fitted ones drown the rest, each edge counts against it,
+        and a fit takes 1 / length from it. Unless `pooled`, each is measured alone and corrected.
+        """
+        edges = self._edges(changes)
+        segments = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+        coef = fit_segments(self._features, self._y, edges)[segments]
+        products, squares = np.zeros((2, len(edges) - 1))
+        for errors in (np.einsum("tpn,tn->tp", coef, self._features) - self._y).T:
+            seen = np.isfinite(errors)
+            gradients, at = (self._features * errors[:, None])[seen], segments[seen]
+            lagged = np.einsum("tn,tn->t", gradients[1:], gradients[:-1])
+            products += np.bincount(at[1:], lagged * (pooled | (at[1:] == at[:-1])), len(products))
+            squares += np.bincount(at, np.einsum("tn,tn->t", gradients, gradients), len(squares))
+        if pooled:
+            return float(products.sum() / (squares.sum() or 1.0))
+        noisy = squares > self._floor
+        lengths, correlations = np.diff(self._seen[edges])[noisy], products[noisy] / squares[noisy]
+        return float(np.sum(lengths * correlations + 1) / max(np.sum(lengths - 1), 1))
 
     def _edges(self, changes: Array) -> Array:
         return np.concatenate([[0], changes, [len(self._y)]]).astype(np.int64)
@@ -136,36 +155,7 @@ class Pruner:
         return Segmentation(np.sort(order[removed:]), scores[removed], variances[removed], exact)
 
     def _removals(self, candidates: Array) -> tuple[Array, Array]:
-        """Drop the cheapest change until none is left. Return the order, and the errors on the way.
-
-        Changes beside a segment that is too short go first, and are left out of the result.
-        """
-        edges = self._edges(candidates).tolist()
-        after = dict(pairwise(edges))
-        before = {stop: start for start, stop in after.items()}
-        fits = {a: factor_segment(self._features[a:b], self._y[a:b]) for a, b in after.items()}
-
-        def offer(edge: int) -> tuple[bool, float, int, int, int]:
-            start, stop, seen = before[edge], after[edge], self._seen
-            (left, left_error), (right, right_error) = fits[start], fits[edge]
-            roomy = bool(min(seen[edge] - seen[start], seen[stop] - seen[edge]) >= self.min_length)
-            return roomy, join(left, right)[1] - left_error - right_error, edge, start, stop
-
-        queue = [offer(edge) for edge in edges[1:-1]]
-        heapq.heapify(queue)
-        order, costs = [], [sum(error for _, error in fits.values())]
-        while queue:
-            roomy, cost, edge, start, stop = heapq.heappop(queue)
-            if edge not in fits or (before[edge], after[edge]) != (start, stop):
-                continue  # A neighbour has gone since this offer.
-            fits[start] = join(fits[start][0], fits.pop(edge)[0])
-            after[start], before[stop] = stop, start
-            if roomy:
-                order.append(edge)
-                costs.append(cost)
-            else:
-                costs[0] += cost
-            for neighbour in (start, stop):
-                if 0 < neighbour < edges[-1]:
-                    heapq.heappush(queue, offer(neighbour))
-        return np.array(order, np.int64), np.cumsum(costs)
+        """The order in which to drop these changes, and the squared errors on the way."""
+        edges = self._edges(candidates)
+        order, costs = merge_segments(self._features, self._y, edges, self._seen, self.min_length)
+        return order, np.cumsum(costs)

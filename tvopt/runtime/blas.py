@@ -1,4 +1,4 @@
-"""Keep BLAS on one thread while our own threads call it, or the two would fight over the cores."""
+"""Keep BLAS on one thread. Beside ours, or on a busy machine, its threads wait for each other."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,9 +12,12 @@ _controller = cache(ThreadpoolController)
 
 
 @contextmanager
-def serial_blas() -> Iterator[None]:
+def serial_blas(wanted: bool = True) -> Iterator[None]:
     """The limit is the whole process's, so the last of several solves to end lifts it."""
     global _holders
+    if not wanted:
+        yield
+        return
     with _lock:
         if not _holders:
             _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
