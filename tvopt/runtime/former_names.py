@@ -27,6 +27,7 @@ MOVED_MODULES = {
     "tvopt.problems.volatility.selection": "tvopt.problems.volatility.choosing",
     "tvopt.progress": "tvopt.runtime.progress",
     "tvopt.solution": "tvopt.forms.solution",
+    "tvopt.solvers.first_order.blas": "tvopt.runtime.blas",
     "tvopt.solvers.first_order.certificate": "tvopt.solvers.first_order.forecast",
     "tvopt.solvers.interior_point.certificate": "tvopt.certificate.judging",
     "tvopt.splitting.certificate": "tvopt.certificate.verdict",
