@@ -17,10 +17,12 @@ from tvopt.errors import UnsupportedProblemError
 from tvopt.forms.composite import Composite, Term
 from tvopt.functions import Piecewise
 from tvopt.operators import Stencil
+from tvopt.solvers.first_order.balancing import balanced_grid
 from tvopt.splitting import cuts
 from tvopt.splitting.layout import BlockLayout
 
 PART = 200_000  # Unknowns.
+LARGE_GAPS = 10_000
 NO_ROOM = 1e-290
 
 
@@ -51,7 +53,15 @@ def _whole(
 ) -> Verdict:
     problem = priced(composite, price, x)
     given = [*duals, *[None] * (len(problem.terms) - len(duals))]
+    if effort != "quick" and _has_large_gaps(problem, given):
+        given = [*(balanced_grid(problem, given) or given)]
     return judge(problem, x, given, tol, effort, per_observation=True, movable=False).verdict
+
+
+def _has_large_gaps(composite: Composite, duals: list[Array | None]) -> bool:
+    """Whether more unknowns have no loss to absorb a residual than a projection can take."""
+    failing = DualPoint.inside(composite, duals).absorbed(overflow=True).failing
+    return bool(np.count_nonzero(failing) > LARGE_GAPS)
 
 
 def _in_parts(

@@ -15,7 +15,10 @@ from tvopt.arrays import Array
 from tvopt.certificate.duals import DualPoint
 from tvopt.forms.composite import Composite
 from tvopt.kernels import dual_steps
+from tvopt.runtime.blas import serial_blas
+from tvopt.solvers.first_order import start
 from tvopt.solvers.first_order.iterate import AdmmIterate, Metric, curved_rows, map_quietly
+from tvopt.solvers.first_order.kronecker import Kronecker
 
 STRIDE, STRIDE_GROWTH = 10, 0.2  # A look at the balance costs about three steps.
 PATIENCE = 100  # The fewest steps that the imbalance is given to fall tenfold.
@@ -24,15 +27,15 @@ PATIENCE = 100  # The fewest steps that the imbalance is given to fall tenfold.
 class _Alternation(AdmmIterate):
     """The problem with each function at infinity, where a dual step is a clip."""
 
-    def __init__(self, start: AdmmIterate) -> None:
+    def __init__(self, given: AdmmIterate) -> None:
         terms = tuple(
             replace(term, function=term.function.at_infinity(), offset=np.zeros(()))
-            for term in start.composite.terms
+            for term in given.composite.terms
         )
-        composite = Composite(start.composite.variables, terms)
+        composite = Composite(given.composite.variables, terms)
         super().__init__(composite, curved_rows(composite))
-        self.rho, self.run = start.rho, 0
-        self.y, self.inside = ([y.copy() for y in start.y] for _ in range(2))
+        self.rho, self.run = given.rho, 0
+        self.y, self.inside = ([y.copy() for y in given.y] for _ in range(2))
 
     def advance(self, slab: slice, step: Array, relax: float) -> None:
         np.negative(step, out=self.ahead[slab])
@@ -79,3 +82,19 @@ def balanced(
         if duals.imbalance < record / 10:
             record, since = duals.imbalance, steps
     return None
+
+
+def balanced_grid(composite: Composite, duals: list[Array | None]) -> list[Array] | None:
+    """As `balanced`, for a caller with no iteration of its own. None if it is no such grid."""
+    shape, terms = composite.variables[0].shape, curved_rows(composite)
+    if len(composite.variables) > 1 or len(shape) < 2:
+        return None
+    metric, point = Kronecker(shape, terms), AdmmIterate(composite, terms)
+    if not metric.is_separable:
+        return None
+    inside = DualPoint.inside(composite, duals).v
+    point.y = [inside[rows.index].ravel() for rows in terms]
+    with np.errstate(all="ignore"), serial_blas():
+        point.rho = start.measure(point).rho
+        metric.update(point.rho)
+        return balanced(point, metric, 0, lambda: True)
