@@ -17,6 +17,7 @@ from tvopt.problems import (
     volatility,
 )
 from tvopt.solvers.base import Options
+from tvopt.solvers.first_order import balancing
 
 pytestmark = pytest.mark.filterwarnings("ignore::tvopt.errors.TvoptWarning")
 
@@ -160,12 +161,15 @@ def test_an_exact_polynomial_on_uneven_times_is_optimal(degree, seed):
     assert solution.status == "optimal" and solution.objective < 1e-6
 
 
-@pytest.mark.parametrize("lams", [(1, 1), (0.5, 0.1), (20, 0.5)])
-def test_a_cube_with_solid_gaps_is_proved_with_no_linear_system(lams, monkeypatch):
+@pytest.mark.parametrize(
+    ("lams", "blocks"), [((1, 1), None), ((0.5, 0.1), None), ((20, 0.5), None), ((1, 1), (1, 2, 1))]
+)
+def test_a_cube_with_solid_gaps_is_proved_with_no_linear_system(lams, blocks, monkeypatch):
+    monkeypatch.setattr(balancing, "LARGE_GAPS", 100)
     y = volatility.simulate((30, 8, 20), seed=0).y
     y[:, :, 6:15] = y[10:14] = np.nan
     exact = tvopt.solve(volatility.build(y, *lams), "interior_point")
     monkeypatch.delattr(projection, "least_norm")
-    rough = tvopt.solve(volatility.build(y, *lams), "admm")
+    rough = tvopt.solve(volatility.build(y, *lams), "auto" if blocks else "admm", blocks=blocks)
     assert rough.status == "optimal" and rough.certified
     assert rough.bound <= exact.objective <= rough.objective <= rough.bound + 1e-4 * y.size

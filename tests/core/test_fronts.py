@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 import tvopt
 from benchmarks.gallery import GALLERY, minimise
+from tvopt.solvers import interior_point
 from tvopt.solvers.interior_point import dissection, front_layout, ordering, pivots, search
 from tvopt.solvers.interior_point.fronts import FrontalSystem
 
@@ -158,11 +159,13 @@ def test_a_few_long_rows_keep_the_band_narrow():
     assert tvopt.solve(problem).objective == pytest.approx(problem.solve("CLARABEL"), rel=1e-6)
 
 
-def test_clarabel_is_chosen_without_a_warning_where_it_is_cheaper_and_nothing_is_labelled():
-    rows, x = np.random.default_rng(0).normal(size=(300, 3000)), cp.Variable(3000)
-    cost, rule = cp.sum_squares(x), rows @ x == 1
-    explanation = tvopt.explain(minimise(cost, rule))
+def test_clarabel_is_chosen_without_a_warning_where_it_is_cheaper_and_unlabelled(monkeypatch):
+    monkeypatch.setattr(interior_point, "clarabel_seconds", lambda structure: 1e-3)
+    explanation = tvopt.explain(transport())
     assert explanation.method == "reference" and "predicted" in explanation.reason
-    solution = tvopt.solve(minimise(cost, rule))
+    solution = tvopt.solve(transport())
     assert (solution.method, solution.status) == ("reference", "optimal")
-    assert tvopt.explain(minimise(cost.set_label("cost"), rule)).method != "reference"
+    assert tvopt.verify(transport()).fast.method == "interior_point"
+    labelled = transport()
+    labelled.objective.expr.set_label("cost")
+    assert tvopt.explain(labelled).method == "interior_point"

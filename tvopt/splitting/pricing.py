@@ -17,12 +17,11 @@ from tvopt.errors import UnsupportedProblemError
 from tvopt.forms.composite import Composite, Term
 from tvopt.functions import Piecewise
 from tvopt.operators import Stencil
-from tvopt.solvers.first_order.balancing import balanced_grid
+from tvopt.solvers.first_order.balancing import balanced_grid, has_large_gaps
 from tvopt.splitting import cuts
 from tvopt.splitting.layout import BlockLayout
 
 PART = 200_000  # Unknowns.
-LARGE_GAPS = 10_000
 NO_ROOM = 1e-290
 
 
@@ -53,15 +52,9 @@ def _whole(
 ) -> Verdict:
     problem = priced(composite, price, x)
     given = [*duals, *[None] * (len(problem.terms) - len(duals))]
-    if effort != "quick" and _has_large_gaps(problem, given):
+    if effort != "quick" and has_large_gaps(DualPoint.inside(problem, given)):
         given = [*(balanced_grid(problem, given) or given)]
     return judge(problem, x, given, tol, effort, per_observation=True, movable=False).verdict
-
-
-def _has_large_gaps(composite: Composite, duals: list[Array | None]) -> bool:
-    """Whether more unknowns have no loss to absorb a residual than a projection can take."""
-    failing = DualPoint.inside(composite, duals).absorbed(overflow=True).failing
-    return bool(np.count_nonzero(failing) > LARGE_GAPS)
 
 
 def _in_parts(

@@ -21,6 +21,7 @@ from tvopt.solvers.first_order.iterate import AdmmIterate, Metric, curved_rows, 
 from tvopt.solvers.first_order.kronecker import Kronecker
 
 STRIDE, STRIDE_GROWTH = 10, 0.2  # A look at the balance costs about three steps.
+LARGE_GAPS = 10_000
 PATIENCE = 100  # The fewest steps that the imbalance is given to fall tenfold.
 
 
@@ -62,6 +63,13 @@ class _Alternation(AdmmIterate):
                 y[:] = inside
 
 
+def has_large_gaps(duals: DualPoint) -> bool:
+    """Whether more unknowns have no loss than the certificate's own projection is sure to take."""
+    if duals.composite.size <= LARGE_GAPS:
+        return False
+    return bool(np.count_nonzero(duals.absorbed(overflow=True).failing) > LARGE_GAPS)
+
+
 def balanced(
     point: AdmmIterate, metric: Metric, patience: int, has_time: Callable[[], bool]
 ) -> list[Array] | None:
@@ -71,13 +79,16 @@ def balanced(
         return point.by_term(point.y)
     alternation = _Alternation(point)
     steps, record, since = 0, duals.imbalance, 0
+    has_gaps = has_large_gaps(duals)
     while steps - since <= max(PATIENCE, patience) and has_time():
+        last = duals.imbalance
         del duals
         for _ in range(max(STRIDE, int(STRIDE_GROWTH * steps))):
             alternation.alternate(metric)
             steps += 1
         duals = DualPoint(point.composite, point.by_term(alternation.inside)).absorbed()
-        if duals.is_balanced:
+        # A few unknowns behind rows at their limits are mended sooner by the certificate.
+        if duals.is_balanced or not (has_gaps or duals.imbalance < last / 3):
             return duals.v
         if duals.imbalance < record / 10:
             record, since = duals.imbalance, steps

@@ -38,4 +38,4 @@ def clarabel_seconds(structure: Structure) -> float:
     if fronts:
         is_dense = fronts.width >= MUCH * matrix.shape[1]
         by_columns = fronts.products * (1 if is_dense else WORSE_ORDER)
-    return posing + 5e-9 * min(by_rows, by_columns)
+    return posing + min(3e-8 * by_rows, 5e-9 * by_columns)
