@@ -171,6 +171,15 @@ def test_detrending_fits_each_places_own_residual(detrend):
     np.testing.assert_allclose(fit.y + fit.trend, y)
 
 
+@pytest.mark.parametrize("period", [4, 12])
+def test_detrending_removes_a_season_of_few_steps(period):
+    noise = np.random.default_rng(0).normal(size=(60, 3, 4))
+    y = noise + 5 * np.cos(2 * np.pi * np.arange(60) / period + 1)[:, None, None]
+    y[5:9, 0, 0] = y[:, 1, 1] = np.nan
+    fit = volatility.fit(y, 5, 1, detrend=True, period=period)
+    assert np.sqrt(np.nanmean((fit.y - noise) ** 2)) < 0.4
+
+
 def test_yearly_means_and_change():
     fit = volatility.fit(Y, 5, 0.3, period=50)
     years = fit.sd[:150].reshape(3, 50, 3, 4)

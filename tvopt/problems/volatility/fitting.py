@@ -106,7 +106,7 @@ def fit(
     if is_auto(lam_year) and field.shape[0] >= LEAST_YEARS * period and takes("lam_year"):
         lams["lam_year"], yearly = lam_year, 1.0
     given = {name: given[name] for name in lams}
-    field, trend = _detrended(field, detrend, criterion == "paper", progress)
+    field, trend = _detrended(field, detrend, period, criterion == "paper", progress)
     model, selection = model_of(field, build, yearly, period), None
     stated = model.builder
 
@@ -181,7 +181,7 @@ def _grids(lams: dict[str, Any], grid: Any) -> dict[str, Array | None]:
 
 
 def _detrended(
-    field: Field, detrend: Any, by_paper: bool, progress: Any
+    field: Field, detrend: Any, period: int, by_paper: bool, progress: Any
 ) -> tuple[Field, Array | None]:
     is_switch = isinstance(detrend, bool | np.bool_)
     if is_switch and not detrend:
@@ -193,7 +193,7 @@ def _detrended(
         return field, None
     lam = "auto" if is_switch else check_number(detrend, "detrend", positive=True)
     values = field.values if is_large(field.values) else np.asarray(field.values)
-    level = trends_of(values, lam, by_paper, progress)
+    level = trends_of(values, lam, period, by_paper, progress)
     rest = values - (lazy(level) if is_large(level) else level)
     return Field.of(rest, field.space, field.labels), level
 
