@@ -13,8 +13,11 @@ from tvopt.certificate.primal import PrimalPoint
 from tvopt.certificate.projection import Projection
 from tvopt.certificate.verdict import Verdict
 
-Effort = Literal["quick", "usual", "utmost"]
-"""When to solve a linear system for a bound: never, if the gap may then close, or always."""
+Effort = Literal["quick", "own", "usual", "utmost"]
+"""When to solve a linear system for a bound: never, if the gap may then close, or always.
+
+"own" is as "usual", but only with the method's own factors.
+"""
 
 Corrector = Callable[[Array], Sequence[Array | None]]
 """A method's own way to find changes of the multipliers whose A'dv cancels a residual."""
@@ -85,13 +88,13 @@ class Trial:
         if self.anchor_may_prove(hope) and self._weigh(self.anchor).is_optimal:
             yield self.anchor
         is_zero = hope.is_zero and hope.violation <= self.tol
-        promising = (hope.forecast <= self.tol or is_zero) and self.effort == "usual"
+        promising = (hope.forecast <= self.tol or is_zero) and self.effort != "quick"
         if not was_balanced and (promising or self.effort == "utmost"):
             if correct is not None:
                 yield from self._corrected(correct, slight)
-            yield from self._projected(
-                slight, self.effort == "utmost" or correct is None or is_zero
-            )
+            if self.effort != "own":
+                whole = self.effort == "utmost" or correct is None or is_zero
+                yield from self._projected(slight, whole)
 
     def _corrected(self, correct: Corrector, slight: float) -> Iterator[DualPoint | None]:
         point = self.raw
@@ -176,7 +179,7 @@ class Trial:
         It is charged as if x* were as far from x as x varies. A nearly flat direction can hide
         more, so this counts only where a linear system could not have shown one.
         """
-        is_final = self.effort != "quick"
+        is_final = self.effort in ("usual", "utmost")
         if self.best is not None and (self.given.is_balanced or (is_final and not relaxed)):
             return
         point = self.given if self.absorbed.is_balanced else self.absorbed

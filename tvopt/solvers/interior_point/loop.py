@@ -103,7 +103,9 @@ class _BarrierSearch:
             wanted = max(tol * abs(point.estimate), point.negligible)
             if self.history and point.gap <= wanted:
                 before = np.inf if self.best is None else self.best.verdict.forecast
-                judged = self._check("utmost" if checks == 1 else "usual")
+                # For a part of a problem, a few more steps cost less than a projection.
+                is_early = self.options.rough and point.gap > 1e-2 * wanted
+                judged = self._check("utmost" if checks == 1 else "own" if is_early else "usual")
                 if judged.is_optimal:
                     self._step_inside()
                     return "optimal"
@@ -168,8 +170,9 @@ class _BarrierSearch:
         rounded = abs(verdict.objective - verdict.lower) > 1.5 * point.gap
         if not found.is_optimal and (rounded or verdict.violation > self.tol):
             tries = None if point.gap <= 0.1 * self.tol * abs(point.estimate) else 1
+            again: Effort = "own" if effort == "own" else "usual"
             for x in islice(snapped(point), tries):
-                found = min(found, self._judge(x, found.duals), key=_rank)
+                found = min(found, self._judge(x, found.duals, again), key=_rank)
                 if found.is_optimal or not found.verdict.trusted:
                     break
         if not found.is_optimal:
