@@ -17,6 +17,7 @@ from tvopt.forms.solution import Solution
 from tvopt.problems import quantile_trend, volatility
 from tvopt.solvers.first_order.iterate import AdmmIterate
 from tvopt.solvers.interior_point.iterate import BarrierIterate
+from tvopt.solvers.spline_barrier.iterate import SplineIterate
 
 
 def counted(problem: cp.Problem, **options: Any) -> tuple[Solution, int]:
@@ -31,7 +32,7 @@ def counted(problem: cp.Problem, **options: Any) -> tuple[Solution, int]:
         return noted
 
     with ExitStack() as stack:
-        for kind in (AdmmIterate, BarrierIterate):
+        for kind in (AdmmIterate, BarrierIterate, SplineIterate):
             stack.enter_context(patch.object(kind, "step", counting(kind.step)))
         return tvopt.solve(problem, tol=1e-4, **options), sum(sizes)
 

@@ -7,6 +7,7 @@ and it serves a grid with large gaps, whose unknowns have no loss that could abs
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from tvopt.solvers.first_order.kronecker import Kronecker
 
 STRIDE, STRIDE_GROWTH = 10, 0.2  # A look at the balance costs about three steps.
 LARGE_GAPS = 10_000
+FREEDOM = 0.3  # Of the largest penalty.
 PATIENCE = 100  # The fewest steps that the imbalance is given to fall tenfold.
 
 
@@ -64,7 +66,7 @@ class _Alternation(AdmmIterate):
 
 
 def has_large_gaps(duals: DualPoint) -> bool:
-    """Whether more unknowns have no loss than the certificate's own projection is sure to take."""
+    """Whether more unknowns have no loss than a sparse projection is sure to take."""
     if duals.composite.size <= LARGE_GAPS:
         return False
     return bool(np.count_nonzero(duals.absorbed(overflow=True).failing) > LARGE_GAPS)
@@ -79,16 +81,18 @@ def balanced(
         return point.by_term(point.y)
     alternation = _Alternation(point)
     steps, record, since = 0, duals.imbalance, 0
-    has_gaps = has_large_gaps(duals)
+    if not has_large_gaps(duals):
+        # An unknown behind rows at their limits needs its own loss to move as freely as they do.
+        is_own = [rows.variable is not None for rows in point.terms]
+        alternation.rho = np.maximum(point.rho, FREEDOM * point.rho.max() * np.array(is_own))
+        (metric := copy(metric)).update(alternation.rho)
     while steps - since <= max(PATIENCE, patience) and has_time():
-        last = duals.imbalance
         del duals
         for _ in range(max(STRIDE, int(STRIDE_GROWTH * steps))):
             alternation.alternate(metric)
             steps += 1
         duals = DualPoint(point.composite, point.by_term(alternation.inside)).absorbed()
-        # A few unknowns behind rows at their limits are mended sooner by the certificate.
-        if duals.is_balanced or not (has_gaps or duals.imbalance < last / 3):
+        if duals.is_balanced:
             return duals.v
         if duals.imbalance < record / 10:
             record, since = duals.imbalance, steps

@@ -12,6 +12,7 @@ from tvopt.certificate import Judgement, judge
 from tvopt.forms.composite import Composite
 from tvopt.forms.solution import Status
 from tvopt.runtime.blas import serial_blas
+from tvopt.runtime.machine import exceeds_memory
 from tvopt.solvers.base import FIRST_ORDER_TOL, Memory, Options, Outcome, Plan
 from tvopt.solvers.checkpoint import Checkpoint
 from tvopt.solvers.first_order import penalties, start
@@ -65,8 +66,6 @@ def offer(
     unfused = sum(rows.count + composite.size for rows in terms if not rows.runs)
     running = 8.0 * (composite.size + unfused) + metric.memory
     checking = 8.0 * EVALUATION_ARRAYS * max(counts, default=0)
-    if metric.is_separable:  # Balancing holds two more sets of multipliers.
-        checking += running + 16.0 * sum(counts)
     needed = 8.0 * composite.size + 9.0 * sum(counts) + max(running, checking)
     return Plan(run, tol, metric.reason, needed, warm_starts=True)
 
@@ -156,7 +155,8 @@ class _AdmmSearch:
 
     def _prove(self) -> Judgement:
         duals = None
-        if self.metric.is_separable and self.may_balance:
+        needed = 4.0 * sum(y.nbytes for y in self.point.y)  # Two copies, and the looks at them.
+        if self.metric.is_separable and self.may_balance and not exceeds_memory(needed):
             duals = balanced(
                 self.point, self.metric, self.age // 2, lambda: self.options.seconds_left > 0
             )
