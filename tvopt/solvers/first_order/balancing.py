@@ -21,7 +21,8 @@ from tvopt.solvers.first_order import start
 from tvopt.solvers.first_order.iterate import AdmmIterate, Metric, curved_rows, map_quietly
 from tvopt.solvers.first_order.kronecker import Kronecker
 
-STRIDE, STRIDE_GROWTH = 10, 0.2  # A look at the balance costs about three steps.
+STRIDE, STRIDE_GROWTH = 8, 0.2  # A look at the balance costs about three steps.
+LAST_FEW, LAST_STRIDE = 10, 3
 LARGE_GAPS = 10_000
 FREEDOM = 0.3  # Of the largest penalty.
 PATIENCE = 100  # The fewest steps that the imbalance is given to fall tenfold.
@@ -69,26 +70,27 @@ def has_large_gaps(duals: DualPoint) -> bool:
     """Whether more unknowns have no loss than a sparse projection is sure to take."""
     if duals.composite.size <= LARGE_GAPS:
         return False
-    return bool(np.count_nonzero(duals.absorbed(overflow=True).failing) > LARGE_GAPS)
+    return bool(np.count_nonzero(duals.absorbed(overflow=True).residual) > LARGE_GAPS)
 
 
 def balanced(
     point: AdmmIterate, metric: Metric, patience: int, has_time: Callable[[], bool]
 ) -> list[Array] | None:
     """Multipliers near the point's that the certificate can balance, or None if they stall."""
-    duals = DualPoint.inside(point.composite, point.by_term(point.y)).absorbed()
-    if duals.is_balanced:
+    duals = DualPoint(point.composite, point.by_term(point.y)).absorbed()
+    if not duals.residual.any():
         return point.by_term(point.y)
     alternation = _Alternation(point)
-    steps, record, since = 0, duals.imbalance, 0
+    steps, record, since = 0, np.inf, 0
     if not has_large_gaps(duals):
         # An unknown behind rows at their limits needs its own loss to move as freely as they do.
         is_own = [rows.variable is not None for rows in point.terms]
         alternation.rho = np.maximum(point.rho, FREEDOM * point.rho.max() * np.array(is_own))
         (metric := copy(metric)).update(alternation.rho)
     while steps - since <= max(PATIENCE, patience) and has_time():
+        stride = LAST_STRIDE if steps and np.count_nonzero(duals.failing) <= LAST_FEW else STRIDE
         del duals
-        for _ in range(max(STRIDE, int(STRIDE_GROWTH * steps))):
+        for _ in range(max(stride, int(STRIDE_GROWTH * steps))):
             alternation.alternate(metric)
             steps += 1
         duals = DualPoint(point.composite, point.by_term(alternation.inside)).absorbed()
