@@ -143,6 +143,7 @@ def test_a_long_chain_in_pieces_is_the_whole(seed, monkeypatch):
     whole = tvopt.solve(problem, "dynamic_programming")
     monkeypatch.setattr(dynamic_programming, "PIECE", 100)
     monkeypatch.setattr(dynamic_programming, "PROBE", 8 if seed < 6 else 60)
+    monkeypatch.setattr(dynamic_programming, "FEWEST_STEPS", 1)
     pieces = tvopt.solve(problem, "dynamic_programming")
     assert pieces.status == "optimal" and pieces.certified
     assert pieces.objective == pytest.approx(whole.objective, rel=1e-12)

@@ -16,6 +16,7 @@ from tvopt.solvers.chains import ChainAnswer, Chains, in_groups, read_chains
 
 BYTES_PER_UNKNOWN = 120
 PIECE, PROBE = 1 << 16, 1 << 10
+FEWEST_STEPS = 3  # In a probe's middle half. Rarer ones may come from its ends.
 
 
 def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
@@ -66,7 +67,8 @@ def _solve_in_pieces(answer: ChainAnswer) -> bool:
     w = np.broadcast_to(chains.w, x.shape)
     steps = (x[places + 1] - x[places]) * (w[places] > 0) * (w[places + 1] > 0)
     largest = np.arange(len(starts)), np.abs(steps).argmax(axis=1)
-    cuts, steps = (values[largest][steps[largest] != 0] for values in (places, steps))
+    is_clear = np.count_nonzero(steps, axis=1) >= FEWEST_STEPS
+    cuts, steps = (values[largest][is_clear] for values in (places, steps))
     if not len(cuts):
         return False
 
