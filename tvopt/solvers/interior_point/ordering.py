@@ -17,7 +17,7 @@ from tvopt.kernels.sparse_rows import Csr, row_ranges
 
 LEAST_DENSE = 32  # Fewer entries than this never make a row or a column dense.
 MOST_BORDER = 512
-LONG_AND_FEW = 12  # Rows that are this many times as long as they are many always gain from chains.
+LONG_AND_FEW = 6  # Rows that are this many times as long as they are many always gain from chains.
 LEAST_STRETCH = 8  # Entries of a dense row in each link of its chain.
 MOST_TO_SEARCH = 30_000_000  # Entries; beyond this a graph search costs more than it can save.
 
