@@ -13,6 +13,7 @@ import numpy as np
 from tvopt.arrays import Array
 from tvopt.kernels.jit import lean_kernel, lean_part, small_zeros
 from tvopt.kernels.spline_pieces import LENGTH, START, Order, at, shift
+from tvopt.kernels.spline_points import load_nodes
 
 FIRST, MARKS = 1, LENGTH + 1
 
@@ -50,13 +51,6 @@ def build(order: Order, spline: Any, sums: Array) -> None:
 
 
 @lean_part
-def _load_nodes(order: Order, steps: Array, start: int, rows: Array) -> None:
-    """Put in row 2 the nodes of Newton's basis at `start`."""
-    for a in range(1, len(order)):
-        rows[2, a] = rows[2, a - 1] + at(steps, start + a - 1)
-
-
-@lean_part
 def _newton(order: Order, time: float, rows: Array) -> None:
     """Put in row 0 that basis at a time."""
     rows[0, 0] = 1.0
@@ -73,7 +67,7 @@ def move(order: Order, spline: Any, c: Array, shares: Array, ahead: Array, x: Ar
         for a in range(m):
             for b in range(m):
                 rows[1, a] += basis[p, a, b] * c[first + b]
-        _load_nodes(order, steps, start, rows)
+        load_nodes(order, steps, rows, start)
         time, share = 0.0, shares[p]
         for i in range(np.uint64(start), np.uint64(marks[p + 1, START])):
             value = rows[1, m - 1]
@@ -99,7 +93,7 @@ def sample(order: Order, spline: Any, places: Array, first: Array, values: Array
             0.0,
             small_zeros(order),
         )
-        _load_nodes(order, steps, i, rows)
+        load_nodes(order, steps, rows, i)
         while row < len(places) and i <= places[row] < stop:
             if len(steps) == 1:
                 i, time = places[row], time + (places[row] - i) * steps[0]

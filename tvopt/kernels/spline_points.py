@@ -28,7 +28,7 @@ def _step_back(order: Order, steps: Array, sums: Array, i: int, force: float) ->
 
 
 @lean_part
-def _load(order: Order, steps: Array, sums: Array, start: int) -> None:
+def load_nodes(order: Order, steps: Array, sums: Array, start: int) -> None:
     """Put in row 2 the nodes of the basis at `start`."""
     for a in range(1, len(order)):
         sums[2, a] = sums[2, a - 1] + at(steps, start + a - 1)
@@ -50,7 +50,7 @@ def scan(order: Order, data: Any, centre: float, work: Any, p: int, count: int, 
     start, stop, time = int(marks[p, START]), int(marks[p + 1, START]), marks[p, LENGTH]
     sums, shape, wanted = small_zeros(order), small_zeros(order), small_zeros(order)
     moments(order, work, p + 1, count, sums)
-    _load(order, steps, shape, start)
+    load_nodes(order, steps, shape, start)
     for a in range(m):
         shape[1, a] = shapes[p, 0, a]
     for i in range(stop - 1, start - 1, -1):
@@ -90,7 +90,7 @@ def mend(order: Order, data: Any, work: Any, p: int, least: float, v: Array) -> 
     m, (_, w, _, _, steps), (marks, own, _, shapes) = len(order), data, work
     start, stop, time = int(marks[p, START]), int(marks[p + 1, START]), marks[p, LENGTH]
     sums, shape = small_zeros(order), small_zeros(order)
-    _load(order, steps, shape, start)
+    load_nodes(order, steps, shape, start)
     for a in range(m):
         shape[1, a] = shapes[p, 1, a]
     for a in range(m - 1, -1, -1):
@@ -109,7 +109,7 @@ def mend(order: Order, data: Any, work: Any, p: int, least: float, v: Array) -> 
 @lean_part
 def evaluate(order: Order, steps: Array, work: Any, p: int, centre: float, x: Array) -> None:
     (marks, _, _, shapes), shape, time = work, small_zeros(order), 0.0
-    _load(order, steps, shape, int(marks[p, START]))
+    load_nodes(order, steps, shape, int(marks[p, START]))
     for a in range(len(order)):
         shape[1, a] = shapes[p, 0, a]
     for i in range(int(marks[p, START]), int(marks[p + 1, START])):
