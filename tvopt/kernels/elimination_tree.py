@@ -59,6 +59,7 @@ def gather_fronts(parent: Array, ties: Array, rows_at: Array) -> Array:
     for j in range(size):
         if parent[j] >= 0:
             handed[parent[j]] += ties[j]
+    count = size
     for j in range(size):
         p = parent[j]
         if p < 0:
@@ -67,12 +68,11 @@ def gather_fronts(parent: Array, ties: Array, rows_at: Array) -> Array:
         apart += front_cost(pivots[p] + ties[p], rows[p], handed[p])
         all_handed = handed[p] - ties[j] + handed[j]
         if front_cost(pivots[j] + pivots[p] + ties[p], rows[j] + rows[p], all_handed) <= apart:
-            merged[j], handed[p] = True, all_handed
+            merged[j], handed[p], count = True, all_handed, count - 1
             pivots[p] += pivots[j]
             rows[p] += rows[j]
         below[p] += below[j] - merged[j]
 
-    count = size - merged.sum()
     front, free = np.empty(size, np.int64), np.empty(count, np.int64)
     last_root = count - 1
     for j in range(size - 1, -1, -1):

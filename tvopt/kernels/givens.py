@@ -39,7 +39,9 @@ def factor(
     home, _, band, border, e = triangle
     cos, sin, lead, leftover = rotations
     columns, dense = U(len(home)), U(border.shape[1])
-    band[:], border[:], z[:], e[:] = 0.0, 0.0, 0.0, prior
+    band[:], border[:], z[:] = 0.0, 0.0, 0.0
+    for j in range(U(len(e))):  # Assigning one array to another takes seconds to compile.
+        e[j] = prior[j]
     for i in range(U(len(source))):
         begin, end = U(start[i]), U(start[i + U(1)])
         edge, j = end - dense, U(first[i])

@@ -35,7 +35,9 @@ def solve_boxed(
     factor, free = np.empty((size, size)), np.empty(size, np.int64)
     step, descent, norms = np.empty(size), np.empty(size), np.empty(size)
     movable = np.empty(size, np.bool_)
-    total = values.sum()
+    total = 0.0
+    for value in values:
+        total += value
     for b in range(blocks):
         box, stale = min(b, len(lower) - 1), np.isnan(values[b])
         for j in range(size):

@@ -14,6 +14,8 @@ from numba.core import cgutils, event
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
+from tvopt.kernels import pipeline
+
 Kernel = Callable[..., Any]
 
 NOTICE = "Compiling kernels. This happens once; later runs start at once."
@@ -48,7 +50,7 @@ def lean_kernel(function: Kernel) -> Kernel:
 
 @cache
 def _digest_of_kernels() -> int:
-    return crc32(b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py"))))
+    return crc32(b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py"))))
 
 
 def lean_part(function: Kernel) -> Kernel:
@@ -79,16 +81,13 @@ def small_zeros(_: Any, order: Any) -> Any:
 
 def _compile(function: Kernel, liberties: set[str], **more: Any) -> Kernel:
     settings = {"nogil": True, "error_model": "numpy", "fastmath": liberties, **more}
+    settings |= pipeline.settings()
     settings["no_cfunc_wrapper"] = True  # No kernel is passed as a value, and it costs time.
     vars(function)["is_kernel"] = True
     try:  # A part is stored within its callers.
-        compiled = njit(cache="no_cpython_wrapper" not in more, **settings)(function)
+        return njit(cache="no_cpython_wrapper" not in more, **settings)(function)
     except RuntimeError:  # No folder is writable, so each process compiles for itself.
-        compiled = njit(**settings)(function)
-    if resolve := getattr(compiled, "get_call_template", None):
-        # A counter that starts at a constant would have its callees compiled for that constant too.
-        compiled.get_call_template = lambda args, kws: resolve([*map(types.unliteral, args)], kws)
-    return compiled
+        return njit(**settings)(function)
 
 
 class _Announcer(event.Listener):

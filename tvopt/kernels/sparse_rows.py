@@ -58,6 +58,12 @@ def row_ranges(matrix: Csr, place: Array, columns: int) -> tuple[Array, Array]:
 
 
 @kernel
+def _accumulate(counts: Array) -> None:
+    for k in range(1, len(counts)):
+        counts[k] += counts[k - 1]
+
+
+@kernel
 def arrange(
     first: Array, stop: Array, cut: int, mirrored: bool, columns: int, dense: int
 ) -> tuple[tuple[Array, Array, Array], Array]:
@@ -66,18 +72,18 @@ def arrange(
     A row whose `first` is negative is left out. `columns` is the band's length if mirrored.
     Returns the rows and R's counts for `givens`.
     """
-    mine = (
-        np.flatnonzero(first >= cut) if mirrored else np.flatnonzero((first < cut) & (first >= 0))
-    )
     length = columns - cut if mirrored else columns
     position = np.zeros(length + 2, np.int64)
-    for i in mine:
-        position[(columns - first[i] if mirrored else stop[i]) + 1] += 1
-    position = np.cumsum(position)
+    for i in range(len(first)):
+        if first[i] >= 0 and (first[i] >= cut) == mirrored:
+            position[(columns - first[i] if mirrored else stop[i]) + 1] += 1
+    _accumulate(position)
 
-    source, begin = np.empty(len(mine), np.uint32), np.empty(len(mine), np.uint32)
-    start, reach = np.zeros(len(mine) + 1, np.int64), np.zeros(length + 1, np.int64)
-    for i in mine:
+    source, begin = np.empty(position[-1], np.uint32), np.empty(position[-1], np.uint32)
+    start, reach = np.zeros(position[-1] + 1, np.int64), np.zeros(length + 1, np.int64)
+    for i in range(len(first)):
+        if first[i] < 0 or (first[i] >= cut) != mirrored:
+            continue
         low, high = (columns - stop[i], columns - first[i]) if mirrored else (first[i], stop[i])
         at = position[high]
         position[high] += 1
@@ -88,7 +94,8 @@ def arrange(
     for j in range(length):
         farthest = max(farthest, reach[j], j + 1)
         count[j] = farthest - j - 1
-    return (source, begin, np.cumsum(start)), count
+    _accumulate(start)
+    return (source, begin, start), count
 
 
 @kernel
