@@ -1,5 +1,6 @@
 """Arrays that stand for a larger one by broadcasting, so that a scalar weight stays a scalar."""
 
+from math import isfinite
 from typing import Any, cast
 
 import numpy as np
@@ -13,7 +14,7 @@ Shape = tuple[int, ...]
 
 def as_array(values: Any, dtype: Any = None) -> Array:
     """`np.asarray`, except that a lazy array stays unread and stands in for a real one."""
-    if isinstance(values, Lazy):
+    if type(values) is not np.ndarray and isinstance(values, Lazy):
         return cast(
             Array, values if dtype is None or values.dtype == dtype else values.astype(dtype)
         )
@@ -42,7 +43,8 @@ def collapse(values: Array) -> Array:
 
 def spread(values: Any, shape: Shape) -> Array:
     """Return `values` broadcast to `shape`, flat and contiguous."""
-    return np.broadcast_to(values, shape).ravel()
+    whole = values if getattr(values, "shape", None) == shape else np.broadcast_to(values, shape)
+    return np.ravel(whole)
 
 
 def flat(values: Array, shape: Shape) -> Array:
@@ -51,6 +53,13 @@ def flat(values: Array, shape: Shape) -> Array:
     return np.require(
         values.ravel() if values.size == 1 else spread(values, shape), float, ["C", "W"]
     )
+
+
+def is_finite(values: Array) -> bool:
+    """With no copy of a large array, and no reduction of a single number."""
+    if not values.ndim:
+        return isfinite(values)
+    return isfinite(values.min()) and isfinite(values.max())
 
 
 def same(first: Array, second: Array) -> bool:

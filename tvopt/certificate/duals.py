@@ -11,6 +11,7 @@ from tvopt.forms.composite import Composite, Term
 from tvopt.functions import GroupNorm, Piecewise, Smooth
 
 BALANCED = 32 * EPS  # Of |A|'|v|. Then v is exact for a matrix that differs in its last digits.
+DUST = 1e-12  # Of a term's largest multiplier.
 
 
 class DualPoint:
@@ -91,6 +92,11 @@ class DualPoint:
                 if not residual.any():
                     return DualPoint(self.composite, v, residual)
         return DualPoint(self.composite, v, residual)
+
+    def swept(self) -> "DualPoint":
+        """Without dust. Beyond the last datum the multipliers must vanish, not nearly vanish."""
+        kept = [np.where(np.abs(v) > DUST * np.abs(v).max(), v, 0.0) for v in self.v]
+        return DualPoint.inside(self.composite, kept)
 
     def _reluctance(self, j: int) -> tuple[bool, bool]:
         """A curved term takes a residual at a cost of only its square."""

@@ -102,9 +102,11 @@ class Trial:
             moved = [v if dv is None else v + dv for v, dv in zip(point.v, correct(point.residual))]
             point = DualPoint(self.composite, moved)
             inside = DualPoint.inside(self.composite, moved)
-            yield inside if inside.is_balanced else inside.absorbed()
             if inside.is_balanced:
+                yield inside
                 return
+            absorbed = inside.absorbed()
+            yield absorbed if absorbed.is_balanced else inside.swept().absorbed()
             yield self._shrunk(point, slight)
 
     def _projected(self, slight: float, whole: bool) -> Iterator[DualPoint | None]:

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-
-import numpy as np
+from math import inf, isfinite
+from sys import float_info
 
 from tvopt.certificate.terms import EPS
 from tvopt.forms.solution import relative_gap
@@ -56,7 +56,7 @@ class Verdict:
 
     @property
     def bound(self) -> float | None:
-        return self.lower if self.certified and np.isfinite(self.lower) else None
+        return self.lower if self.certified and isfinite(self.lower) else None
 
     @property
     def is_zero(self) -> bool:
@@ -71,20 +71,20 @@ class Verdict:
     @property
     def size(self) -> float:
         values = () if self.observations else (self.objective, self.lower)
-        return max(self.floor, np.finfo(float).tiny, *map(abs, values))
+        return max(self.floor, float_info.min, *map(abs, values))
 
     @property
     def gap(self) -> float:
         gap = relative_gap(self.objective, self.lower, self.floor)
-        return gap if np.isfinite(gap) else np.inf
+        return gap if isfinite(gap) else inf
 
     @property
     def forecast(self) -> float:
         """The least tolerance that the answer meets if `lower` can be trusted."""
         gap = (abs(self.objective - self.lower) + self.stolen) / self.size
-        return max(gap, self.violation) if np.isfinite(gap + self.violation) else np.inf
+        return max(gap, self.violation) if isfinite(gap + self.violation) else inf
 
     @property
     def error(self) -> float:
         """The least tolerance at which the answer is optimal."""
-        return self.forecast if self.trusted else np.inf
+        return self.forecast if self.trusted else inf

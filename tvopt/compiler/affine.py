@@ -18,6 +18,8 @@ class Affine:
 
     operator: Operator
     shift: Array = field(default_factory=lambda: ZERO)
+    is_structure: bool = False
+    """Whether it holds no data, and is the one object that stands for its expression."""
 
     @classmethod
     def constant(cls, value: Array, shape: Shape, columns: int) -> "Affine":

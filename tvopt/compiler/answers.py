@@ -8,7 +8,7 @@ from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from tvopt.arrays import Array
 from tvopt.arrays.lazy import is_stored
-from tvopt.compiler.nodes import Node, moved, survey
+from tvopt.compiler.nodes import Node, has_stored_data, moved
 from tvopt.compiler.pipeline import Compiled
 from tvopt.compiler.slabs import largest_violation, value_of
 from tvopt.forms.solution import Solution
@@ -67,7 +67,7 @@ def set_status(problem: Node, solution: Solution) -> None:
 
 
 def objective_value(problem: Node) -> float:
-    objective, is_lazy = problem.objective.expr, "LazyConstant" in survey(problem).kinds
+    objective, is_lazy = problem.objective.expr, has_stored_data(problem)
     is_lazy = is_lazy or any(is_stored(variable.value) for variable in problem.variables())
     with np.errstate(all="ignore"):
         return float(np.asarray(value_of(objective) if is_lazy else objective.value).item())

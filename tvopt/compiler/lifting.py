@@ -8,6 +8,7 @@ from tvopt.compiler.affine import Affine
 from tvopt.compiler.linear_maps import MOST_RUNNING_SUM, LinearReader, is_linear_atom
 from tvopt.compiler.nodes import Node, kind
 from tvopt.compiler.restatements import restate
+from tvopt.compiler.structures import is_rearrangement
 from tvopt.operators import Stencil
 
 SHORT_SUM = 8  # A running sum of no more entries is cheaper as a dense triangle.
@@ -60,7 +61,7 @@ class LiftingReader(LinearReader):
             start, self.columns = self.columns, self.columns + int(node.size)
             self.added.append(node)
             return Affine(Stencil.identity(tuple(map(int, node.shape)), self.columns, start))
-        if node.is_constant():
+        if is_rearrangement(node) or node.is_constant():
             return super()._fold(node)
         if kind(node) == "cumsum" and _length_of(node) > self.longest_sum:
             return self(self.restated(self._first_like(node)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from itertools import accumulate
 from math import prod
 from typing import Any, Self, TypeVar, cast
 
@@ -11,9 +12,10 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from tvopt.arrays import Array
+from tvopt.compiler import structures
 from tvopt.compiler.affine import Affine
 from tvopt.compiler.nodes import Node, constant, kind, matrix, numbered, unsupported
-from tvopt.operators import SparseMatrix, Stencil
+from tvopt.operators import SparseMatrix
 
 Value = TypeVar("Value")
 
@@ -35,12 +37,10 @@ class LinearReader:
     @classmethod
     def over(cls, leaves: Sequence[Node]) -> Self:
         """A reader whose x is these nodes, end to end."""
-        starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
-        views = (
-            Stencil.identity(tuple(map(int, leaf.shape)), starts[-1], at)
-            for leaf, at in zip(leaves, starts)
-        )
-        return cls(dict(zip(map(id, leaves), map(Affine, views))), starts[-1])
+        shapes = [tuple(map(int, leaf.shape)) for leaf in leaves]
+        *starts, columns = accumulate(map(prod, shapes), initial=0)
+        views = (structures.entries_of(shape, columns, at) for shape, at in zip(shapes, starts))
+        return cls(dict(zip(map(id, leaves), views)), columns)
 
     def forget_parameters(self) -> None:
         """Drop what depends on a parameter's value, and keep the rest for the next solve."""
@@ -72,8 +72,8 @@ class LinearReader:
     def is_affine(self, node: Node) -> bool:
         """Judge by structure alone: cvxpy's own test finds eigenvalues for every quad_form."""
         if id(node) not in self._affine:
-            varying = [arg for arg in node.args if not arg.is_constant()]
-            verdict = not varying or (is_linear_atom(node) and all(map(self.is_affine, varying)))
+            is_linear = is_linear_atom(node)
+            verdict = all((is_linear and self.is_affine(a)) or a.is_constant() for a in node.args)
             self._affine[id(node)] = node, verdict
         return self._affine[id(node)][1]
 
@@ -86,7 +86,10 @@ class LinearReader:
 
     def _fold(self, node: Node) -> Affine:
         if node.is_constant():
-            return Affine.constant(constant(node), node.shape, self.columns)
+            return structures.fixed(constant(node), node.shape, self.columns)
+        if structures.is_rearrangement(node):
+            parts = [self(arg) for arg in node.args]
+            return structures.folded_once(node, parts, lambda: _RULES[kind(node)](self, node))
         if not is_linear_atom(node):
             raise unsupported(node, "stands where only a linear map is supported")
         return _RULES.get(kind(node), _ask_cvxpy)(self, node)
@@ -94,11 +97,11 @@ class LinearReader:
 
 def is_linear_atom(node: Node) -> bool:
     """Whether a node is linear in those of its arguments that vary."""
-    if kind(node) == "DivExpression":
+    if (name := kind(node)) == "DivExpression":
         return bool(node.args[1].is_constant())
-    if kind(node) in PRODUCTS:
+    if name in PRODUCTS:
         return any(arg.is_constant() for arg in node.args)
-    return isinstance(node, AffAtom)
+    return AffAtom in type(node).__mro__  # `isinstance` is slow with an abstract class.
 
 
 def reduced_axes(node: Node) -> tuple[int, ...]:

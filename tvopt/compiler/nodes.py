@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
+from math import isnan
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -97,7 +98,7 @@ def matrix(node: Node) -> Array | sp.csr_array:
     methods remember of this solve would change with it.
     """
     value = deepcopy(node.value) if node.parameters() else node.value
-    if sp.issparse(value):
+    if type(value) is not np.ndarray and sp.issparse(value):
         return sp.csr_array(value, dtype=float)
     return np.asarray(value, float).reshape(node.shape)
 
@@ -142,10 +143,14 @@ def survey(problem: cp.Problem) -> Survey:
         if arguments := node if type(node) is list else node.args:  # Constraints are a list.
             pending += arguments
             most = max(most, len(arguments))
-        elif isinstance(node, cp.Constant):
+        elif cp.Constant in type(node).__mro__:
             constants.append(node)
     _SURVEYS[problem] = found = Survey(constants, {each.__name__ for each in types}, most)
     return found
+
+
+def has_stored_data(problem: cp.Problem) -> bool:
+    return "LazyConstant" in survey(problem).kinds
 
 
 def check_data(problem: Node) -> None:
@@ -158,7 +163,7 @@ def check_data(problem: Node) -> None:
     for leaf in (*problem.parameters(), *survey(problem).constants):
         value = leaf.data if kind(leaf) == "LazyConstant" else leaf.value
         entries = compact(value.data if sp.issparse(value) else value)
-        if entries.size and np.isnan(entries.min()):
+        if entries.size and isnan((entries.min() if entries.ndim else entries).real):
             where = f"The parameter {leaf.name()}" if kind(leaf) == "Parameter" else "A constant"
             raise InputError(
                 f"{where} of shape {leaf.shape} holds NaN. Even under a weight of zero that makes "

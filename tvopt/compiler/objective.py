@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.special import xlogy
 
-from tvopt.arrays import Array, Shape, as_array, collapse, compact
+from tvopt.arrays import Array, Shape, as_array, collapse, compact, is_finite
 from tvopt.compiler import registry
 from tvopt.compiler.affine import Affine
 from tvopt.compiler.linear_maps import LinearReader, is_linear_atom, reduced_axes
@@ -37,15 +37,15 @@ def read_objective(read: LinearReader, node: Node, weight: Array) -> Pieces:
         label = node.label or label
         if node.size == 0:
             continue
-        if not np.isfinite([weight.min(), weight.max()]).all():
+        if not is_finite(weight):
             raise unsupported(node, "has an infinite weight")
-        opens = _is_opened(node) or not read.is_affine(node)
-        if not node.is_constant() and opens and is_linear_atom(node):
+        opens = is_linear_atom(node) and (_is_opened(node) or not read.is_affine(node))
+        if opens and not node.is_constant():
             pending += [(arg, w, label) for arg, w in reversed(_pass_down(read, node, weight))]
         else:
             rule = _linear if read.is_affine(node) else _RULES.get(kind(node), _registered)
             for piece in rule(read, node, weight):
-                yield replace(piece, label=piece.label or label)
+                yield replace(piece, label=label) if label and not piece.label else piece
 
 
 def _is_opened(node: Node) -> bool:
@@ -104,7 +104,7 @@ def _per_row(node: Node, weight: Array) -> Array:
 
 
 def _convex(node: Node, weight: Array) -> Array:
-    if weight.min() < 0:
+    if (weight.min() if weight.ndim else weight) < 0:
         raise unsupported(node, "has a sign that makes it concave")
     return weight
 

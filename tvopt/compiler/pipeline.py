@@ -8,12 +8,20 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tvopt.arrays import Array, Shape, as_array
+from tvopt.arrays import Array, Shape, as_array, is_finite
 from tvopt.compiler.constraints import read_attributes, read_constraint
 from tvopt.compiler.lifting import LiftingReader
 from tvopt.compiler.loops import LEAST_ALIKE, Stacker
 from tvopt.compiler.merging import add_proportional, stack_small
-from tvopt.compiler.nodes import Node, check_data, describe, kind, survey, unsupported
+from tvopt.compiler.nodes import (
+    Node,
+    check_data,
+    describe,
+    has_stored_data,
+    kind,
+    survey,
+    unsupported,
+)
 from tvopt.compiler.objective import read_objective
 from tvopt.compiler.pieces import Piece, Share
 from tvopt.compiler.refusals import NotConvexError
@@ -41,6 +49,9 @@ class Compiled:
 
     is_delicate: bool
     """Whether it has cones, powers or bounds on atoms, on which a method is likelier to stall."""
+
+    is_stored: bool
+    """Whether some of its data is still on disk."""
 
     def multipliers(self, duals: Sequence[Array | None]) -> Iterator[tuple[Node, Array]]:
         """Each constraint of the problem with its multipliers, given those of the terms."""
@@ -107,7 +118,7 @@ def compile_problem(
     gives the numbers that checkpoints are tied to.
     """
     unknowns = problem.variables()
-    _place(unknowns)
+    variables = _place(unknowns)
     memory = {} if memory is None else memory
     literal = literal or problem.is_mixed_integer()
     key = "literal reader" if literal else "reader"
@@ -139,13 +150,14 @@ def compile_problem(
     pieces = [_widened(piece, read.columns) for piece in pieces if not _is_fixed(piece)]
     pieces = stack_small(add_proportional(pieces))
 
-    composite = Composite(_place([*unknowns, *read.added]), tuple(map(_finish, pieces)), constant)
+    variables = _place([*unknowns, *read.added]) if read.added else variables
+    composite = Composite(variables, tuple(map(_finish, pieces)), constant)
     labels = {piece.label: j for j, piece in reversed(list(enumerate(pieces))) if piece.label}
     shares = tuple((j, share) for j, piece in enumerate(pieces) for share in piece.shares)
     delicate = read.relaxed or any(needs_barrier(piece.function) for piece in pieces)
     if composite.integer_variables and (delicate or read.added):
         raise UnsupportedProblemError("the problem has integers beside atoms that need restating")
-    return Compiled(composite, labels, shares, constraints, delicate)
+    return Compiled(composite, labels, shares, constraints, delicate, has_stored_data(problem))
 
 
 def needs_barrier(function: Function) -> bool:
@@ -200,7 +212,7 @@ def _finish(piece: Piece) -> Term:
 
 
 def _check_finite(values: Array, piece: Piece) -> None:
-    if not np.isfinite([values.min(), values.max()]).all():
+    if not is_finite(values):
         raise InputError(
             f"The term {describe(piece.node)} has infinite data. Only an inequality may have an "
             "infinite bound, and only on the side that leaves it open."

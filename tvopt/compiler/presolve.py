@@ -165,10 +165,7 @@ def presolve(whole: Composite, memory: dict[str, Any]) -> Reduction | None:
 
 
 def _is_equality(term: Term) -> bool:
-    f = term.function
-    return (
-        isinstance(f, Piecewise) and not f.q.any() and bool(np.all(np.isinf(f.lo) & np.isinf(f.hi)))
-    )
+    return isinstance(term.function, Piecewise) and term.function.is_equality
 
 
 def _solve_some(rows: sp.csr_array, uses: Array) -> _Round | None:

@@ -8,8 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
+from tvopt.arrays import Array
 from tvopt.compiler.nodes import Node, kind
 
+LONG = 10_000  # Entries, which take as long to compare as their address takes to find.
 Pairs = dict[int, tuple[Node, Node]]
 """Leaves of one tree, by their id, each with the leaf that stands in its place in another."""
 
@@ -45,6 +47,13 @@ class Template:
                 return None
         values = self._values | {key: leaf.value for key, (_, leaf) in constants.items()}
         return {self._parameters[key]: value for key, value in values.items()}, variables
+
+
+def are_same(first: cp.Problem, second: cp.Problem) -> bool:
+    """Whether they are one problem but for the identity of their variables."""
+    if (found := _differences(first, second)) is None or found[1]:
+        return False
+    return all(ours.name() == theirs.name() for ours, theirs in found[0].values())
 
 
 def added_constraints(problem: cp.Problem, base: cp.Problem) -> list[int] | None:
@@ -140,7 +149,9 @@ def _match(
     seen.add((id(a), id(b)))
     if name != kind(b) or len(a.args) != len(b.args) or name == "PartialProblem":
         return False
-    if any(getattr(a, key, None) != getattr(b, key, None) for key in ("shape", "label")):
+    if getattr(a, "shape", None) != getattr(b, "shape", None):
+        return False
+    if getattr(a, "label", None) != getattr(b, "label", None):
         return False
     if name == "Variable":
         known = variables.setdefault(id(a), (a, b))[1] is b
@@ -152,22 +163,29 @@ def _match(
         return free and not any(sp.issparse(c.value) or c.is_complex() for c in (a, b))
     if not a.args:
         return a is b
-    is_constraint = isinstance(a, cp.constraints.Constraint)  # Its data end with a serial number.
-    if not _equal(*((node.get_data() or [])[: -1 if is_constraint else None] for node in (a, b))):
+    family = type(a).__mro__
+    end = -1 if cp.constraints.Constraint in family else None  # Such data end with a serial number.
+    if (data := a.get_data()) and not _equal(data[:end], b.get_data()[:end]):
         return False
-    free = isinstance(a, AffAtom) or name in ("Inequality", "Equality")
+    free = AffAtom in family or name in ("Inequality", "Equality")
     return all(_match(p, q, variables, constants, seen, free) for p, q in zip(a.args, b.args))
+
+
+def _is_same_view(a: Array, b: Array) -> bool:
+    return a.size > LONG and a.__array_interface__ == b.__array_interface__
 
 
 def _equal(a: Any, b: Any) -> bool:
     if a is b:
         return True
+    if type(a) is type(b) and type(a) in (int, slice, str, bool, float):
+        return bool(a == b)
     if isinstance(a, list | tuple):
         return type(a) is type(b) and len(a) == len(b) and all(map(_equal, a, b))
+    if type(a) is type(b) is np.ndarray:
+        return a.shape == b.shape and (_is_same_view(a, b) or bool((a == b).all()))
     if isinstance(a, cp.Expression) or isinstance(b, cp.Expression):
         return kind(a) == kind(b) == "Constant" and _equal(a.value, b.value)
     if sp.issparse(a) or sp.issparse(b):
         return sp.issparse(a) and sp.issparse(b) and a.shape == b.shape and not (a != b).nnz
-    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
-        return a.__array_interface__ == b.__array_interface__ or np.array_equal(a, b)
     return bool(np.array_equal(a, b))

@@ -50,7 +50,8 @@ def plan_columns(problem: cp.Problem, tol: float | None = None) -> Job | None:
     options = Options(tol)
     try:
         compiled = compile_problem(problem)
-        name, plan = choose(compiled.composite, list(BY_COLUMNS), options, {})
+        given = compiled.composite, list(BY_COLUMNS), options
+        name, plan = choose(*given, {}, is_stored=compiled.is_stored)
     except UnsupportedProblemError:
         return None
     is_apart = plan.apart is not None and not compiled.composite.constant

@@ -80,9 +80,8 @@ def solve(
     options = Options(tol, max_iter, time_limit, solver, blocks, overlap, executor, checkpoint)
     options.warm_start = None if warm_start is None else bool(warm_start)
     with gap_display(progress, tol) as report, reading_on(executor):
-        job = prepare(
-            problem, method, replace(options, progress=printing(report) if verbose else report)
-        )
+        options.progress = printing(report) if verbose else report
+        job = prepare(problem, method, options)
         job.warn_of_fallback()
         if verbose:
             print(f"tvopt: {job.method}, because {job.plan.reason}.", flush=True)
@@ -221,7 +220,8 @@ def prepare(
                 """Only a fast method can tell the state of a labelled term."""
                 return "reference" in names and not compiled.labels and problem.is_dcp()
 
-            name, plan = choose(compiled.composite, fast, options, memory, may_refer)
+            given = compiled.composite, fast, options, memory
+            name, plan = choose(*given, may_refer, compiled.is_stored)
             if name != "reference":
                 return Job(problem, options, name, plan, compiled, "", stated, may_refer)
             own, clarabel = plan.forecast or (0, 0)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from struct import pack, unpack
 from typing import Any, Self
 
 import numpy as np
@@ -25,7 +26,16 @@ class Piecewise(Function):
 
     @classmethod
     def of(cls, lo: Any, hi: Any, q: Any = 0.0) -> Self:
-        return cls(as_array(lo, float), as_array(hi, float), as_array(q, float))
+        parts = as_array(lo, float), as_array(hi, float), as_array(q, float)
+        if parts[0].ndim or parts[1].ndim or parts[2].ndim:
+            return cls(*parts)
+        return cls._of_numbers(pack("3d", *parts))
+
+    @classmethod
+    @lru_cache(1000)
+    def _of_numbers(cls, packed: bytes) -> Self:
+        """One object for each, so that its properties are worked out once."""
+        return cls(*map(np.array, unpack("3d", packed)))
 
     @cached_property
     def is_linear(self) -> bool:
@@ -36,6 +46,15 @@ class Piecewise(Function):
         """Whether every row is a square, or has weight zero."""
         square = np.isinf(self.lo) & np.isinf(self.hi) & (self.q > 0)
         return bool(square.any() and (square | ((self.lo == 0) & (self.hi == 0))).all())
+
+    @cached_property
+    def is_equality(self) -> bool:
+        return not self.q.any() and bool(np.all(np.isinf(self.lo) & np.isinf(self.hi)))
+
+    @cached_property
+    def is_like_abs(self) -> bool:
+        """Whether every row is linear on both sides of zero, and least there."""
+        return not self.q.any() and bool(self.lo.max() <= 0 <= self.hi.min())
 
     @property
     def stiffness(self) -> Array:
@@ -87,6 +106,8 @@ class Piecewise(Function):
 
     def times(self, weight: Array) -> Self:
         on = weight > 1e-300  # q over a smaller one overflows.
+        if not np.ndim(on) and on:
+            return self.of(self.lo * weight, self.hi * weight, self.q / weight)
         safe = np.where(on, weight, 1.0)
         return self.of(
             np.where(on, self.lo * safe, 0), np.where(on, self.hi * safe, 0), self.q / safe

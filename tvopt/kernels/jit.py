@@ -50,7 +50,9 @@ def lean_kernel(function: Kernel) -> Kernel:
 
 @cache
 def _digest_of_kernels() -> int:
-    return crc32(b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py"))))
+    return crc32(
+        b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")))
+    )
 
 
 def lean_part(function: Kernel) -> Kernel:

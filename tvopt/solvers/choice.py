@@ -51,6 +51,8 @@ TAKEN_BY = {
     "checkpoint": ("admm", "linearized_admm", *SPLITTING),
 }
 
+_module = cache(import_module)
+
 
 class TooLargeError(InputError):
     """The problem does not fit in memory, so the reference path is no way out."""
@@ -79,10 +81,12 @@ def choose(
     options: Options,
     memory: Memory,
     may_refer: Callable[[], bool] = lambda: False,
+    is_stored: bool = False,
 ) -> tuple[str, Plan]:
     """The first of `names` that prefers the problem, or else the first that takes it.
 
-    If `may_refer`, it can be "reference", with the plan that Clarabel is predicted to beat.
+    If `may_refer`, it can be "reference", with the plan that Clarabel is predicted to beat. Data
+    that `is_stored` on disk is read for any method but those that split.
     """
     if options.warm_start is False:
         for name in set(METHODS) - {"interior_point"}:
@@ -90,27 +94,28 @@ def choose(
     refusals: dict[str, str] = {}
     reluctant: list[tuple[str, Plan]] = []
     too_large: list[float] = []
-    whole: Composite | None = None
+    whole = None if is_stored else composite
+    reductions: list[Reduction | None] = []
     names = _splitting_sooner(composite, _able(composite, names))
 
-    @cache
-    def reduced() -> Reduction | None:
-        assert whole is not None
-        general = import_module(METHODS["interior_point"])
-        return None if exceeds_memory(general.least_memory(whole)) else presolve(whole, memory)
+    def reduced(given: Composite) -> Reduction | None:
+        if not reductions:
+            is_large = exceeds_memory(_module(METHODS["interior_point"]).least_memory(given))
+            reductions.append(None if is_large else presolve(given, memory))
+        return reductions[0]
 
     def ask(name: str, given: Composite, key: str) -> Plan:
-        plan: Plan = import_module(METHODS[name]).plan(given, options, memory.setdefault(key, {}))
+        plan: Plan = _module(METHODS[name]).plan(given, options, memory.setdefault(key, {}))
         return plan
 
     for name in names:
         given = composite if name in SPLITTING else (whole := whole or load(composite))
         # On a cube, ordering the band alone can take longer than ADMM's whole solve.
         both = name == "interior_point" and "admm" in names
-        if both and import_module(METHODS["admm"]).excels(given, options):
+        if both and _module(METHODS["admm"]).excels(given, options):
             continue
         try:
-            if name in PRESOLVED and "interior_point" in names and (reduction := reduced()):
+            if name in PRESOLVED and "interior_point" in names and (reduction := reduced(given)):
                 second = partial(ask, "interior_point", given, "unreduced")
                 plan = for_whole(ask(name, reduction.composite, name), reduction, second)
             else:
@@ -159,7 +164,7 @@ def _splitting_sooner(composite: Composite, names: list[str]) -> list[str]:
     """If ADMM would not fit, consensus goes before it, and before any that would load the data."""
     if "consensus" not in names or "admm" not in names:
         return names
-    if not exceeds_memory(import_module("tvopt.solvers.first_order.loop").peak_memory(composite)):
+    if not exceeds_memory(_module("tvopt.solvers.first_order.loop").peak_memory(composite)):
         return names
     at = 0 if holds_stored(composite) else names.index("admm")
     return list(dict.fromkeys([*names[:at], "consensus", *names[at:]]))

@@ -136,7 +136,7 @@ def _solve(chains: Chains, options: Options, memory: Memory) -> tuple[ChainAnswe
         most = most if options.seconds_left else 1
 
     answer, bends, rounds = ChainAnswer.empty(chains), np.zeros(size), np.empty(len(spans), int)
-    whole, data, has_gaps = np.hstack([spans, spans]), _data(chains), not chains.w.all()
+    whole, data, has_gaps = np.concatenate([spans, spans], 1), _data(chains), not chains.w.all()
 
     def run(group: slice) -> None:
         work, out = knots.workspace(chains.order, chains.longest), (answer.x, answer.v, bends)

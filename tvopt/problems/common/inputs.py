@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, is_finite
 from tvopt.errors import InputError, unknown_name
 from tvopt.problems.common.labels import Labels, split_labels
 
@@ -32,7 +32,7 @@ def read_array(
             f"`{argument}` must have {counts} {'axis' if counts == '1' else 'axes'}, with time "
             f"first, but has shape {array.shape}."
         )
-    if array.size and not np.isfinite([array.min(), array.max()]).all():
+    if array.size and not is_finite(array):
         _check_values(array, argument, missing)
     return array, labels
 
@@ -61,6 +61,8 @@ def read_weight(value: Any, argument: str, shape: tuple[int, ...] = ()) -> Any:
     if isinstance(value, str):
         hint = ' "auto" belongs to `fit`.' if is_auto(value) else ""
         raise InputError(f"`{argument}` must be a number from 0 up, not {value!r}.{hint}")
+    if isinstance(value, float) and 0 <= value < np.inf:
+        return float(value)
     array = _as_floats(value, argument)
     if not np.all(np.isfinite(array) & (array >= 0)):
         raise InputError(f"`{argument}` must be finite and not negative, but is {value}.")

@@ -74,7 +74,7 @@ class Observations:
             values = np.where(absent, 0.0, values)
             multiply = cp.multiply if isinstance(weights, cp.Expression) else np.multiply
             weights = multiply(weights, 1.0 - absent)
-        if not isinstance(weights, cp.Expression) and not np.any(weights):
+        if not isinstance(weights, cp.Expression) and not np.count_nonzero(weights):
             raise InputError(
                 "`weights` is zero wherever `y` has a value, so nothing can be fitted."
             )
@@ -108,6 +108,8 @@ class Observations:
         return np.flatnonzero(self.seen.any(axis=0)).tolist()
 
     def series(self, index: int) -> "Observations":
+        if self.values.ndim == 1:
+            return self
         at = (slice(None), *np.unravel_index(index, self.values.shape[1:]))
         return replace(self, values=self.values[at], weights=self.weights[at], given=self.given[at])
 
@@ -158,7 +160,7 @@ class Observations:
     def seen(self) -> Array:
         """Whether each distinct time has a value that counts."""
         totals = self.timeline.totals(self.weights)
-        return np.array(np.broadcast_to(compact(totals) > 0, totals.shape))
+        return np.full(totals.shape, compact(totals) > 0)
 
     @property
     def rows_in_order(self) -> Array:

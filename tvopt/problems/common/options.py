@@ -15,6 +15,8 @@ _KNOWN = list(signature(solve).parameters)[1:]
 
 def check_solve_options(options: dict[str, Any]) -> None:
     """Refuse a bad solve option now, and not after a long search for lam."""
+    if not options:
+        return
     for name in options.keys() - _KNOWN:
         raise unknown_name("option", name, _KNOWN)
     settings = {

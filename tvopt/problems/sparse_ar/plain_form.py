@@ -3,9 +3,9 @@
 Only then may a panel be fitted from sums of products, without building a problem for each series.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from tvopt.arrays import Array
 from tvopt.compiler import compile_problem
-from tvopt.compiler.digest import digest
+from tvopt.compiler.templates import are_same
 from tvopt.problems.sparse_ar.builder import formulate
 from tvopt.problems.sparse_ar.rules import Rules
 from tvopt.problems.sparse_ar.series import LaggedSeries
@@ -56,30 +56,38 @@ def plain_form(selector: Selector, sparsity: int, segments: int | None) -> Plain
 
     It is tried on two made-up series, far apart in size and level, which must give the same form.
     """
-    random, order = np.random.default_rng(0), selector.rules.order
-    count = segments and min(segments, 3)
     probes = []
     try:
-        for size, level in ((1e-3, 0.0), (1e3, 0.5)):
-            x = size * (level + random.normal(size=(2 * order + 30) * (count or 1)))
-            series = LaggedSeries.read(x, order, count)
+        for series in _made_up(selector.rules.order, segments and min(segments, 3)):
             problem = selector.model(series).problem(sparsity=sparsity)
-            names = tuple(variable.name() for variable in problem.variables())
-            probes.append(_Probe(digest(problem), names, selector.rules, problem, series))
+            probes.append(_Probe(selector.rules, problem, series))
         return _common_form(*probes)
     except Exception:  # Not that form, or a builder that takes only the user's own series.
         return None
 
 
-@dataclass(frozen=True)
+@lru_cache(maxsize=4)
+def _made_up(order: int, segments: int | None) -> list[LaggedSeries]:
+    noise = np.random.default_rng(0).normal(size=(2, (2 * order + 30) * (segments or 1)))
+    return [
+        LaggedSeries.read(x, order, segments) for x in (1e-3 * noise[0], 1e3 * (0.5 + noise[1]))
+    ]
+
+
+@dataclass(frozen=True, eq=False)
 class _Probe:
     """Equal to another that states the same problem, whichever function made it."""
 
-    digest: str
-    names: tuple[str, ...]
     rules: Rules
-    problem: cp.Problem = field(compare=False)
-    series: LaggedSeries = field(compare=False)
+    problem: cp.Problem
+    series: LaggedSeries
+
+    def __hash__(self) -> int:
+        return hash(self.rules)
+
+    def __eq__(self, other: Any) -> bool:
+        is_fixed = not self.problem.parameters()
+        return self.rules == other.rules and is_fixed and are_same(self.problem, other.problem)
 
 
 @lru_cache(maxsize=4)

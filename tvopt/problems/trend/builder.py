@@ -7,7 +7,7 @@ import numpy as np
 
 from tvopt.problems.common.inputs import check_count
 from tvopt.problems.common.observations import HIGHEST_DEGREE, Observations, read_lam
-from tvopt.problems.trend.losses import cost
+from tvopt.problems.trend.losses import total_cost
 from tvopt.problems.trend.seasons import Seasons, read_periods
 
 
@@ -59,13 +59,11 @@ def build(
         by_series = cp.reshape(s, (s.shape[0], data.count), order="C")
         mean = x + cp.reshape(seasons.basis() @ by_series, x.shape, order="C")
         conditions = [seasons.conditions(at) @ by_series[:, k] == 0 for k, at in _observed(data)]
-    total = cp.sum(
-        cp.multiply(data.weights, cost(loss, timeline.at_rows(mean), data, seasons.periods))
-    )
-    objective = (total / 2 if loss in ("squared", "huber") else total).set_label("loss")
+    objective = total_cost(loss, timeline.at_rows(mean), data, seasons.periods).set_label("loss")
     if timeline.size > order:
-        bends = cp.abs(timeline.differences(x, order))
-        objective = objective + cp.sum(cp.multiply(lam, bends)).set_label("roughness")
+        bends = timeline.differences(x, order)
+        cost = cp.sum(cp.multiply(lam, cp.abs(bends))) if np.ndim(lam) else lam * cp.norm1(bends)
+        objective = objective + cost.set_label("roughness")
     return cp.Problem(cp.Minimize(objective), conditions)
 
 

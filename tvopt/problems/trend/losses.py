@@ -18,8 +18,15 @@ FLOOR = 1e-9  # Counts are raised to this share of their mean: zeros can have no
 OUTLYING, NEARBY = 4, 11  # An outlier is 4 standard deviations from the median of 11 neighbours.
 
 
-def cost(loss: str, mean: cp.Expression, data: Observations, periods: tuple[float, ...]) -> Any:
-    """Each value's loss, before its weight. For counts, `mean` is the logarithm of the rate."""
+def total_cost(loss: str, mean: Any, data: Observations, periods: tuple[float, ...]) -> Any:
+    """The weighted loss. For counts, `mean` is the logarithm of the rate."""
+    if loss == "squared" and not np.ndim(data.weights):  # Fewer nodes, for cvxpy and for us.
+        return data.weights / 2 * cp.sum_squares(mean - data.values)
+    total = cp.sum(cp.multiply(data.weights, _cost(loss, mean, data, periods)))
+    return total / 2 if loss in ("squared", "huber") else total
+
+
+def _cost(loss: str, mean: Any, data: Observations, periods: tuple[float, ...]) -> Any:
     y = data.values
     if check_choice(loss, "loss", LOSSES) == "squared":
         return cp.square(mean - y)

@@ -36,8 +36,9 @@ class Seasons:
     timeline: Timeline
 
     def __post_init__(self) -> None:
-        steps = self.timeline.positions[-1] + 1
-        if self.periods and steps < FEWEST_CYCLES * max(self.periods):
+        if self.periods and (steps := self.timeline.positions[-1] + 1) < FEWEST_CYCLES * max(
+            self.periods
+        ):
             raise InputError(
                 f"A `period` of {max(self.periods):g} steps cannot be told from the trend in a "
                 f"record of {steps:,.0f}. It needs {FEWEST_CYCLES} cycles: drop it, or add data."

@@ -5,7 +5,6 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 
 from tvopt.arrays import Array
 from tvopt.kernels.kernel_regression import forecast_from_neighbours
@@ -63,6 +62,8 @@ def guarded(forecasts: Array, y: Array, last: Array, origins: Array, horizons: A
     """The forecasts, but the last value wherever they have of late been far worse than that,
     or would be a larger change than any so far.
     """
+    from scipy.signal import lfilter  # Here, since it takes half a second to import.
+
     truth, persistence = outcomes(y, origins, horizons), last[origins, None]
     records = []
     for made in (forecasts, persistence):

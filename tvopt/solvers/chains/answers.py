@@ -9,7 +9,7 @@ import numpy as np
 
 from tvopt.arrays import Array
 from tvopt.certificate import gaps_of_sums, judge, judge_sums
-from tvopt.certificate.terms import adds_exactly, is_entrywise
+from tvopt.certificate.terms import is_entrywise
 from tvopt.forms.solution import Status
 from tvopt.kernels import chain_checks
 from tvopt.runtime.machine import cores
@@ -24,6 +24,8 @@ ROUNDING = "Rounding limits the gap. Bring the weights closer in size, or accept
 
 def in_groups(run: Callable[[slice], None], spans: Array) -> None:
     """Call `run` on all cores, with runs of the spans that have about as many points each."""
+    if len(spans) == 1:
+        return run(slice(None))
     ends = np.cumsum(spans[:, 1] - spans[:, 0])
     count = min(len(spans), ends[-1] // WORTH_A_THREAD)
     if count < 2:
@@ -51,8 +53,8 @@ class ChainAnswer:
     def certify(self, group: slice) -> None:
         """Once x, and in v the bends' multipliers, are written for these chains."""
         c, out = self.chains, (self.x, self.v, self.forces)
-        data, is_exact = (c.y, c.w, c.lo, c.hi, c.taps, c.gains), adds_exactly(c.term.operator)
-        chain_checks.certify(c.order, data, is_exact, c.spans[group], out, self.sums[group])
+        data = c.y, c.w, c.lo, c.hi, c.taps, c.gains
+        chain_checks.certify(c.order, data, c.add_exactly, c.spans[group], out, self.sums[group])
 
     def outcome(
         self, is_knot: Array, tol: float, iterations: int, status: Status = "inaccurate"

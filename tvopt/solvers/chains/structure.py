@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 from functools import cached_property
 from math import comb, factorial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from tvopt.arrays import Array, collapse, spread
+from tvopt.certificate.terms import adds_exactly
 from tvopt.errors import UnsupportedProblemError
 from tvopt.forms.composite import Composite, Term
 from tvopt.functions import Piecewise
 from tvopt.kernels import chain_checks
-from tvopt.operators import Stencil
+from tvopt.operators import Operator, Stencil
 from tvopt.operators.stencil import c_strides
 from tvopt.solvers.base import require_continuous
 from tvopt.solvers.chains.arrangements import AlongAxis, Arrangement, arrange
@@ -20,15 +22,13 @@ TAP_ERROR = 1e-9  # How nearly a row must be a divided difference. The certifica
 
 
 @dataclass(frozen=True, eq=False)
-class Bends:
+class Differences:
     """Arrays are laid out by the arrangement and read-only; one of length one stands for all."""
 
-    term: Term
-    """The one on differences."""
-
     arrangement: Arrangement
-    lo: Array
-    hi: Array
+    spans: Array
+    longest: int
+    add_exactly: bool
     taps: Array
     steps: Array
     """In time, from each point to the next."""
@@ -41,13 +41,18 @@ class Bends:
         """As the kernels take it."""
         return (0,) * (self.taps.shape[1] - 1)
 
-    @cached_property
-    def spans(self) -> Array:
-        return self.arrangement.spans
 
-    @cached_property
-    def longest(self) -> int:
-        return int((self.spans[:, 1] - self.spans[:, 0]).max())
+# Problems of one structure share their operators, so each is read once.
+_DIFFERENCES = WeakKeyDictionary[Operator, dict[range, Differences | None]]()
+
+
+@dataclass(frozen=True, eq=False)
+class Bends(Differences):
+    term: Term
+    """The one on differences."""
+
+    lo: Array
+    hi: Array
 
     @cached_property
     def limits_of_bends(self) -> tuple[Array, Array]:
@@ -87,17 +92,28 @@ def read_chains(composite: Composite, orders: range, what: str) -> Chains:
 def read_bends(term: Term, orders: range, what: str) -> Bends:
     function = term.function
     assert isinstance(function, Piecewise)
-    if function.q.any() or function.lo.max() > 0 or function.hi.min() < 0:
+    if not function.is_like_abs:
         raise UnsupportedProblemError(f"the term {term.name} is not like an absolute value")
-    refusal = UnsupportedProblemError(f"the term {term.name} is not on {what} along one axis")
-    if term.offset.any() or (found := arrange(term.operator, orders)) is None:
-        raise refusal
+    known = _DIFFERENCES.setdefault(term.operator, {})
+    if orders not in known:
+        known[orders] = _read_differences(term.operator, orders)
+    if (found := known[orders]) is None or term.offset.any():
+        raise UnsupportedProblemError(f"the term {term.name} is not on {what} along one axis")
+    limits = (frozen(found.arrangement.lay_rows(end)) for end in (function.lo, function.hi))
+    return Bends(*vars(found).values(), term, *limits)
+
+
+def _read_differences(operator: Operator, orders: range) -> Differences | None:
+    if (found := arrange(operator, orders)) is None:
+        return None
     arrangement, weights = found
     taps = np.column_stack(np.broadcast_arrays(*map(arrangement.lay_rows, weights)))
-    if (times := _read_times(taps, arrangement, term.operator.columns)) is None:
-        raise refusal
-    limits = map(arrangement.lay_rows, (function.lo, function.hi))
-    return Bends(term, arrangement, *map(frozen, (*limits, taps, *times)))
+    if (times := _read_times(taps, arrangement, operator.columns)) is None:
+        return None
+    spans = arrangement.spans
+    longest = int((spans[:, 1] - spans[:, 0]).max())
+    numbers = map(frozen, (taps, *times))
+    return Differences(arrangement, spans, longest, adds_exactly(operator), *numbers)
 
 
 def is_square(term: Term) -> bool:
