@@ -40,8 +40,8 @@ def factor(
     cos, sin, lead, leftover = rotations
     columns, dense = U(len(home)), U(border.shape[1])
     band[:], border[:], z[:] = 0.0, 0.0, 0.0
-    for j in range(U(len(e))):  # Assigning one array to another takes seconds to compile.
-        e[j] = prior[j]
+    for k in range(U(len(e))):  # Assigning one array to another takes seconds to compile.
+        e[k] = prior[k]
     for i in range(U(len(source))):
         begin, end = U(start[i]), U(start[i + U(1)])
         edge, j = end - dense, U(first[i])

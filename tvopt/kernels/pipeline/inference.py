@@ -13,7 +13,7 @@ from numba.core.typing.npydecl import parse_dtype, parse_shape
 
 PLAIN = types.Integer | types.Float | types.Boolean
 EXTREMES = {min: operator.lt, max: operator.gt}
-FILLS = {np.empty: None, np.full: None, np.zeros: 0, np.ones: 1}
+FILLS: dict[Any, int | None] = {np.empty: None, np.full: None, np.zeros: 0, np.ones: 1}
 _REMEMBERED = {abs, bool, len, range}
 
 

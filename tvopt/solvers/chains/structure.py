@@ -99,8 +99,8 @@ def read_bends(term: Term, orders: range, what: str) -> Bends:
         known[orders] = _read_differences(term.operator, orders)
     if (found := known[orders]) is None or term.offset.any():
         raise UnsupportedProblemError(f"the term {term.name} is not on {what} along one axis")
-    limits = (frozen(found.arrangement.lay_rows(end)) for end in (function.lo, function.hi))
-    return Bends(*vars(found).values(), term, *limits)
+    lo, hi = (frozen(found.arrangement.lay_rows(end)) for end in (function.lo, function.hi))
+    return Bends(**vars(found), term=term, lo=lo, hi=hi)
 
 
 def _read_differences(operator: Operator, orders: range) -> Differences | None:
