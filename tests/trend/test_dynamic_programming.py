@@ -46,6 +46,19 @@ def test_random_weights_gaps_and_a_lam_for_each_step(seed):
     assert_matches_clarabel(problem)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_smooth_data_on_which_a_scan_would_take_quadratic_time(seed):
+    rng, n = np.random.default_rng(seed), 4000
+    weights = rng.uniform(0.5, 2, n) * (rng.random(n) < 0.8) if seed % 2 else np.ones(n)
+    y, lam = np.sin(np.arange(n) / rng.uniform(500, 1000)), rng.uniform(5, 30)
+    problem, x = denoising(y, lam, weights)
+    dual, steps = tvopt.solve(problem).terms["steps"].dual, np.diff(x.value)
+
+    np.testing.assert_allclose(np.cumsum(weights * (x.value - y)), [*dual, 0], atol=1e-9)
+    assert np.abs(dual).max() <= lam and np.count_nonzero(steps) > n / 5
+    np.testing.assert_allclose(dual * steps, lam * np.abs(steps))
+
+
 def test_two_levels_shrink_by_lam_over_their_length():
     problem, x = denoising(np.repeat([0.0, 1.0], [4, 10]), 0.5)
     solution = tvopt.solve(problem)

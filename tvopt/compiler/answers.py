@@ -7,11 +7,14 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from tvopt.arrays import Array
-from tvopt.arrays.lazy import is_stored
-from tvopt.compiler.nodes import Node, has_stored_data, moved
+from tvopt.arrays.lazy import LARGE, is_stored
+from tvopt.compiler.nodes import Node, has_stored_data, kind, moved
 from tvopt.compiler.pipeline import Compiled
 from tvopt.compiler.slabs import largest_violation, value_of
 from tvopt.forms.solution import Solution
+from tvopt.runtime.threads import parallel_map
+
+WORTH_THREADS = 200_000  # Unknowns. Past LARGE, terms side by side would cost too much memory.
 
 _CVXPY_STATUS = {
     "inaccurate": "optimal_inaccurate",
@@ -67,10 +70,17 @@ def set_status(problem: Node, solution: Solution) -> None:
 
 
 def objective_value(problem: Node) -> float:
-    objective, is_lazy = problem.objective.expr, has_stored_data(problem)
-    is_lazy = is_lazy or any(is_stored(variable.value) for variable in problem.variables())
-    with np.errstate(all="ignore"):
-        return float(np.asarray(value_of(objective) if is_lazy else objective.value).item())
+    objective, variables = problem.objective.expr, problem.variables()
+    is_lazy = has_stored_data(problem) or any(is_stored(each.value) for each in variables)
+
+    def value(term: Node) -> float:
+        with np.errstate(all="ignore"):
+            return float(np.asarray(value_of(term) if is_lazy else term.value).item())
+
+    is_sum = kind(objective) == "AddExpression" and not is_lazy
+    if is_sum and WORTH_THREADS <= sum(each.size for each in variables) <= LARGE:
+        return sum(parallel_map(value, objective.args))
+    return value(objective)
 
 
 def violation(problem: Node, tolerance: float, unit: float) -> tuple[float, bool]:

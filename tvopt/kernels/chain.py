@@ -2,7 +2,8 @@
 
     minimise  sum w[i] (x[i] - y[i])^2 / 2 + sum max(lo[i] d[i], hi[i] d[i]),  d[i] = x[i+1] - x[i]
 
-with w >= 0 and lo <= 0 <= hi. The method is Johnson's (2013) dynamic programme.
+with w >= 0 and lo <= 0 <= hi. A scan like Condat's (2013) is fastest on noisy data, but can take
+quadratic time on smooth data. There it gives way to Johnson's (2013) dynamic programme.
 """
 
 from typing import Any
@@ -13,9 +14,53 @@ from tvopt.arrays import Array
 from tvopt.kernels.jit import lean_kernel, lean_part
 from tvopt.kernels.spline_pieces import EPS, at
 
+MOST_VISITS = 14  # To each point, by the scan. The dynamic programme costs about as many.
+
 
 def workspace(length: int) -> Array:
     return np.empty((2 * length + 2, 2))
+
+
+@lean_part
+def _scan(data: Any, start: int, stop: int, middle: float, resolution: float, x: Array) -> bool:
+    """Write x a level at a time. Return False if that takes too long.
+
+    Each point bounds the levels that keep its multiplier within [lo, hi]. Once none is left, the
+    level ends at the point that set the bound which was passed.
+    """
+    (y, w, lo, hi), one = data, np.uint64(1)
+    first, last = np.uint64(start), np.uint64(stop - 1)
+    pull, level, way, credit = 0.0, -np.inf, 1.0, stop - start
+    while first <= last:
+        base = y[first] if at(w, first) else middle  # So the sums over flat data are exact.
+        least, most, lower, upper, total, mass = -np.inf, np.inf, 0.0, 0.0, -pull, 0.0
+        i = at_least = at_most = first
+        while True:
+            weight = at(w, i)
+            total, mass = total + weight * (y[i] - base), mass + weight
+            low, high = (at(lo, i), at(hi, i)) if i < last else (0.0, 0.0)
+            share = 1.0 / mass
+            lower, upper = (total + low) * share, (total + high) * share
+            if lower > most or upper < least or i == last:
+                break
+            at_least, at_most = i if lower >= least else at_least, i if upper <= most else at_most
+            least, most = lower if lower > least else least, upper if upper < most else most
+            i += one
+        if lower > most:
+            best, end, pull, next_way = most, at_most, at(hi, at_most), 1.0
+        elif upper < least:
+            best, end, pull, next_way = least, at_least, at(lo, at_least), -1.0
+        else:
+            best, end, next_way = lower, last, 0.0
+        credit += MOST_VISITS * np.int64(end + one - first) - np.int64(i + one - first)
+        if credit < 0 or not abs(best) < np.inf:
+            return False
+        best += base - middle
+        level = best if way * (best - level) > resolution else level
+        for j in range(first, end + one):
+            x[j] = middle + level
+        first, way = end + one, next_way
+    return True
 
 
 @lean_part
@@ -112,8 +157,9 @@ def solve(data: Any, spans: Array, deque: Array, x: Array, v: Array) -> None:
         middle, extent = ((bottom + top) / 2, top - bottom) if total else (0.0, 0.0)
         strongest = extent * total  # No multiplier is larger, so this stands for infinity.
         resolution = 8 * EPS * (extent + min(widest, 2 * strongest) / heaviest)
-        _forwards(data, first, stop, (middle, strongest), deque, (x, v))
-        _backwards(data, start, stop, middle, resolution, (x, v))
+        if not _scan(data, start, stop, middle, resolution, x):
+            _forwards(data, first, stop, (middle, strongest), deque, (x, v))
+            _backwards(data, start, stop, middle, resolution, (x, v))
 
         pull = 0.0
         for i in range(start, stop - 1):

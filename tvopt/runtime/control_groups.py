@@ -30,19 +30,26 @@ def _cpu_quota(process: Path) -> float:
 
 def memory_room() -> float:
     """Bytes left in the tightest group, with all of its processes counted."""
-    least = inf
-    for group in _groups(PROCESS, "memory"):
-        limits = _numbers(group, "memory.max", "memory.high", "memory.limit_in_bytes")
-        stat = dict(re.findall(r"^(\w+) (\d+)$", _text(group / "memory.stat"), re.MULTILINE))
-        # This one tells of v1 groups that lie above what a container is shown.
-        limit = min([*limits, int(stat.get("hierarchical_memory_limit", _NO_LIMIT))])
-        if limit < _NO_LIMIT:
-            used = sum(_numbers(group, "memory.current", "memory.usage_in_bytes"))
-            # Cached files count as used, but the kernel drops them before it kills anything.
-            lists = "active_file", "inactive_file"
-            cached = sum(int(stat.get(f"total_{name}", stat.get(name, 0))) for name in lists)
-            least = min(least, limit - max(used - cached, 0))
-    return least
+    return min(map(_room, _limited_groups(PROCESS)), default=inf)
+
+
+@cache
+def _limited_groups(process: Path) -> list[Path]:
+    return [group for group in _groups(process, "memory") if _room(group) < inf]
+
+
+def _room(group: Path) -> float:
+    limits = _numbers(group, "memory.max", "memory.high", "memory.limit_in_bytes")
+    stat = dict(re.findall(r"^(\w+) (\d+)$", _text(group / "memory.stat"), re.MULTILINE))
+    # This one tells of v1 groups that lie above what a container is shown.
+    limit = min([*limits, int(stat.get("hierarchical_memory_limit", _NO_LIMIT))])
+    if limit >= _NO_LIMIT:
+        return inf
+    used = sum(_numbers(group, "memory.current", "memory.usage_in_bytes"))
+    # Cached files count as used, but the kernel drops them before it kills anything.
+    lists = "active_file", "inactive_file"
+    cached = sum(int(stat.get(f"total_{name}", stat.get(name, 0))) for name in lists)
+    return limit - max(used - cached, 0)
 
 
 @cache

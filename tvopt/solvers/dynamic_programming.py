@@ -72,7 +72,8 @@ def _solve_in_pieces(answer: ChainAnswer) -> bool:
     if not len(cuts):
         return False
 
-    y, forces = chains.y.copy(), answer.v[cuts]
+    y, forces = answer.forces.view(), answer.v[cuts]  # Fresh memory costs as much as a pass.
+    y[:] = chains.y
     y[cuts] += forces / w[cuts]
     y[cuts + 1] -= forces / w[cuts + 1]
     y.flags.writeable = False
