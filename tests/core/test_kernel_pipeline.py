@@ -1,10 +1,12 @@
 """Our compiler for kernels gives what the same function gives in Python."""
 
+import re
+
 import numba
 import numpy as np
 import pytest
 
-from tvopt.kernels import pipeline
+from tvopt.kernels import interval_barrier, pipeline
 
 
 def from_the_end(a, m):
@@ -43,6 +45,13 @@ def test_a_kernel_means_what_it_means_in_python(function):
     )
     assert compiled(*given) == function(*copies)
     np.testing.assert_array_equal(given[1], copies[1])
+
+
+def test_the_barrier_s_rows_are_taken_several_at_a_time():
+    stored, rows = interval_barrier.predict, np.ones(9)
+    kernel = numba.jit(**stored.targetoptions, **pipeline.settings())(stored.py_func)
+    kernel(1.0, (rows,) * 3, None, rows)
+    assert re.search(r"fdiv [^\n]*x double>", kernel.inspect_llvm(kernel.signatures[0]))
 
 
 def test_a_negative_length_is_refused():

@@ -16,7 +16,7 @@ Indices are unsigned, so that numba does not test each one for wrapping around.
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.kernels.jit import kernel
+from tvopt.kernels.jit import lean_kernel
 
 U = np.uint64
 Rows = tuple[Array, Array, Array]
@@ -29,7 +29,7 @@ Rotations = tuple[Array, Array, Array, Array]
 """cosine, sine and leading entry of each rotation, and the weight left in each row."""
 
 
-@kernel
+@lean_kernel
 def factor(
     rows: Rows, values: Array, theta: Array, g: Array, prior: Array,
     triangle: Triangle, rotations: Rotations, z: Array, rest: Array,
@@ -70,7 +70,7 @@ def factor(
         leftover[i], rest[i] = 1.0 / variance, remainder
 
 
-@kernel
+@lean_kernel
 def rotate(rows: Rows, dense: int, g: Array, rotations: Rotations, z: Array, rest: Array) -> None:
     """Apply the stored rotations to another g."""
     source, first, start = rows
@@ -90,7 +90,7 @@ def rotate(rows: Rows, dense: int, g: Array, rotations: Rotations, z: Array, res
         rest[i] = remainder
 
 
-@kernel
+@lean_kernel
 def rotate_back(
     rows: Rows, dense: int, rotations: Rotations, rest: Array, u: Array, dv: Array
 ) -> None:
@@ -113,7 +113,7 @@ def rotate_back(
         dv[source[i]] = change
 
 
-@kernel
+@lean_kernel
 def substitute_forward(triangle: Triangle, own: int, u: Array) -> None:
     """Solve R' u = pull in place for the first `own` columns, and reduce the others."""
     home, count, band, border, _ = triangle
@@ -129,7 +129,7 @@ def substitute_forward(triangle: Triangle, own: int, u: Array) -> None:
             u[columns + k] -= border[j, k] * known
 
 
-@kernel
+@lean_kernel
 def substitute_back(
     triangle: Triangle, own: int, z: Array, u: Array, grid: Array | None, dx: Array
 ) -> None:
@@ -154,19 +154,19 @@ def substitute_back(
         dx[j] = total
 
 
-@kernel
+@lean_kernel
 def combine_prior(variance: Array, stiffness: Array, indices: Array, out: Array) -> None:
     for j in range(U(len(indices))):
         out[j] = 1.0 / (1.0 / variance[indices[j]] + stiffness[indices[j]])
 
 
-@kernel
+@lean_kernel
 def gather(values: Array, indices: Array, out: Array) -> None:
     for j in range(U(len(indices))):
         out[j] = values[indices[j]]
 
 
-@kernel
+@lean_kernel
 def scatter(values: Array, indices: Array, out: Array) -> None:
     for j in range(U(len(indices))):
         out[indices[j]] = values[j]

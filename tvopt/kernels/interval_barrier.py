@@ -10,7 +10,7 @@ With a = sign dv / s, the step is dp = aim - p + p a, and the predictor has aim 
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.kernels.jit import vector_kernel
+from tvopt.kernels.jit import lean_vector_kernel, lean_vector_part
 
 Side = tuple[Array, Array, Array] | None
 """The positive part, its slack, and its aim."""
@@ -20,18 +20,18 @@ Side = tuple[Array, Array, Array] | None
 MOST_SECOND_ORDER = 6.0
 
 
-@vector_kernel
+@lean_vector_part
 def _bits(value: float) -> np.int64:
     """Positive doubles are ordered like their bits, and a maximum of integers vectorises."""
     return np.float64(value).view(np.int64)
 
 
-@vector_kernel
+@lean_vector_part
 def _double(bits: np.int64) -> np.float64:
     return np.int64(bits).view(np.float64)
 
 
-@vector_kernel
+@lean_vector_kernel
 def linearise(
     sign: float, near: Side, far: Side, q: Array, r: Array, v: Array, theta: Array, g: Array
 ) -> tuple[float, float]:
@@ -50,7 +50,7 @@ def linearise(
     return gap, lagrangian
 
 
-@vector_kernel
+@lean_vector_kernel
 def predict(sign: float, near: Side, far: Side, dv: Array) -> tuple[float, ...]:
     """The inverse primal and dual step limits, and the sums of p s (1, a, a^2)."""
     primal = dual = _bits(0.0)
@@ -67,7 +67,7 @@ def predict(sign: float, near: Side, far: Side, dv: Array) -> tuple[float, ...]:
     return _double(primal), _double(dual), gap, first, second
 
 
-@vector_kernel
+@lean_vector_part
 def _aim(mu: float, part: float, slack: float, change: float) -> float:
     """Towards mu, with Mehrotra's second-order term from the predictor's `change` of v."""
     inverse = 1.0 / slack
@@ -75,7 +75,7 @@ def _aim(mu: float, part: float, slack: float, change: float) -> float:
     return mu * inverse + part * min(a * (a - 1.0), MOST_SECOND_ORDER)
 
 
-@vector_kernel
+@lean_vector_kernel
 def correct(sign: float, near: Side, far: Side, mu: float, dv: Array, g: Array) -> None:
     for i in range(len(dv)):
         change, total = sign * dv[i], 0.0
@@ -88,7 +88,7 @@ def correct(sign: float, near: Side, far: Side, mu: float, dv: Array, g: Array) 
         g[i] += sign * total
 
 
-@vector_kernel
+@lean_vector_kernel
 def limits(sign: float, near: Side, far: Side, dv: Array) -> tuple[float, float]:
     """The inverses of the longest primal and dual steps that keep both sides positive."""
     primal = dual = _bits(0.0)
@@ -104,7 +104,7 @@ def limits(sign: float, near: Side, far: Side, dv: Array) -> tuple[float, float]
     return _double(primal), _double(dual)
 
 
-@vector_kernel
+@lean_vector_kernel
 def advance(
     sign: float, near: Side, far: Side, primal: float, dual: float,
     theta: Array, g: Array, dv: Array, r: Array, v: Array,
@@ -123,7 +123,7 @@ def advance(
         v[i] += dual * dv[i]
 
 
-@vector_kernel
+@lean_vector_kernel
 def move(primal: float, dual: float, dx: Array, x: Array, pull: Array) -> None:
     """Take the step in the columns, and leave in dx how far they went."""
     for j in range(len(x)):
@@ -132,14 +132,14 @@ def move(primal: float, dual: float, dx: Array, x: Array, pull: Array) -> None:
         pull[j] *= 1.0 - dual
 
 
-@vector_kernel
+@lean_vector_kernel
 def add_squares(columns: Array, a: Array, q: Array, values: Array, out: Array) -> None:
     """out += A' (values / q), for rows that are squares of single unknowns."""
     for i in range(len(a)):
         out[np.uint64(columns[i])] += a[i] * values[i] / q[i]
 
 
-@vector_kernel
+@lean_vector_kernel
 def advance_squares(columns: Array, a: Array, q: Array, dx: Array, r: Array, v: Array) -> float:
     """Step rows that are squares of single unknowns, and return the sum of v r - q v^2 / 2."""
     lagrangian = 0.0

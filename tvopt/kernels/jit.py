@@ -44,8 +44,17 @@ def lean_kernel(function: Kernel) -> Kernel:
     Its parts may be in other files, which numba's cache does not watch. So its name there changes
     with any of them.
     """
+    return _lean(function, {"contract"})
+
+
+def lean_vector_kernel(function: Kernel) -> Kernel:
+    """A loop that takes arrays out of tuples vectorises only if no reference is counted."""
+    return _lean(function, _VECTOR)
+
+
+def _lean(function: Kernel, liberties: set[str]) -> Kernel:
     function.__qualname__ += f"_{_digest_of_kernels():08x}"
-    return _compile(function, {"contract"}, _nrt=False)
+    return _compile(function, liberties, _nrt=False)
 
 
 @cache

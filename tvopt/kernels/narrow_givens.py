@@ -15,7 +15,7 @@ from numba.extending import intrinsic, models, register_model
 
 from tvopt.arrays import Array
 from tvopt.kernels.givens import Rotations, Rows, Triangle
-from tvopt.kernels.jit import inlined, kernel
+from tvopt.kernels.jit import lean_kernel, lean_part
 
 U = np.uint64
 LENGTHS = (2, 4, 8, 16)
@@ -147,7 +147,7 @@ def _head(_: Any, vector: Any, lanes: Any) -> Any:
     return Vector(len(lanes))(vector, lanes), emit
 
 
-@inlined
+@lean_part
 def _turn(
     a: int, j: int, state: tuple[float, float, float], later: Any, lanes: tuple[int, ...],
     stride: int, band: Array, e: Array, z: Array, cos: Array, sin: Array, lead: Array,
@@ -166,7 +166,7 @@ def _turn(
     return (following, grown, remainder - x * known), later
 
 
-@kernel
+@lean_kernel
 def factor(
     rows: Rows, values: Array, theta: Array, g: Array, prior: Array,
     triangle: Triangle, rotations: Rotations, z: Array, rest: Array,
@@ -217,7 +217,7 @@ def factor(
             u[j] = known
 
 
-@kernel
+@lean_kernel
 def rotate_back(
     rows: Rows, rotations: Rotations, rest: Array, u: Array, dv: Array, lanes: tuple[int, ...]
 ) -> None:
@@ -237,7 +237,7 @@ def rotate_back(
         dv[source[i]] = change
 
 
-@kernel
+@lean_kernel
 def substitute_back(
     triangle: Triangle, own: Array, z: Array, u: Array, shared: Array, dx: Array,
     lanes: tuple[int, ...],
