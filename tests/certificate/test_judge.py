@@ -173,3 +173,13 @@ def test_a_cube_with_solid_gaps_is_proved_with_no_linear_system(lams, blocks, mo
     rough = tvopt.solve(volatility.build(y, *lams), "auto" if blocks else "admm", blocks=blocks)
     assert rough.status == "optimal" and rough.certified
     assert rough.bound <= exact.objective <= rough.objective <= rough.bound + 1e-4 * y.size
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gaps_at_the_ends_of_a_series_are_proved_with_no_projection(seed, monkeypatch):
+    y = np.random.default_rng(seed).normal(size=300)
+    y[: 1 + seed] = y[-2:] = np.nan
+    exact = volatility.build(y, 8).solve("CLARABEL")
+    monkeypatch.delattr(projection.Projection, "__init__")
+    solution = tvopt.solve(volatility.build(y, 8), tol=1e-3)
+    assert solution.certified and solution.bound <= exact <= solution.objective

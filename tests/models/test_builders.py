@@ -246,6 +246,14 @@ def test_each_series_of_a_panel_has_the_builders_weights(keywords):
     assert panel.solution.objective == pytest.approx(sum(fit.solution.objective for fit in alone))
 
 
+def test_a_panel_follows_limits_that_were_changed_in_place():
+    limits = np.full(5, 0.05)
+    capped = with_rule(sparse_ar, "coef", lambda coef: coef <= limits)
+    for most in (0.05, 0.02):
+        limits[:] = most
+        assert sparse_ar.fit_panel(LAGGED, 5, 2, build=capped).coef.max() == pytest.approx(most)
+
+
 def test_estimators_pass_the_builder_on():
     capped = with_rule(trend, "trend", lambda x: x <= 10)
     assert TrendRegressor(5, build=capped).fit(T[:, None], Y).predict([[110]]) == pytest.approx(10)

@@ -114,6 +114,10 @@ def choose(
         both = name == "interior_point" and "admm" in names
         if both and _module(METHODS["admm"]).excels(given, options):
             continue
+        # Reading a short problem for its splines takes a twentieth of solving it otherwise.
+        both = name == "knots" and "interior_point" in names
+        if both and _module(METHODS["knots"]).is_too_short(given):
+            continue
         try:
             if name in PRESOLVED and "interior_point" in names and (reduction := reduced(given)):
                 second = partial(ask, "interior_point", given, "unreduced")

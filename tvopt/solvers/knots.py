@@ -54,6 +54,12 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     )
 
 
+def is_too_short(composite: Composite) -> bool:
+    """Whether only the barrier could take the problem, and would not be preferred at this size."""
+    rows = sum(term.operator.rows for term in composite.terms)
+    return 2 * rows < spline_barrier.LEAST_ROWS and not any(map(is_square, composite.terms))
+
+
 def _plan_barrier(composite: Composite, options: Options, memory: Memory, tol: float) -> Plan:
     chains = spline_barrier.read_ordered_chains(composite)
     splines = "ordered splines" if len(chains.pairs) else "a spline"

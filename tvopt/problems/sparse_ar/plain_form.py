@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from tvopt.arrays import Array
 from tvopt.compiler import compile_problem
-from tvopt.compiler.templates import are_same
+from tvopt.compiler.templates import are_same, nodes_of
 from tvopt.problems.sparse_ar.builder import formulate
 from tvopt.problems.sparse_ar.rules import Rules
 from tvopt.problems.sparse_ar.series import LaggedSeries
@@ -83,7 +83,9 @@ class _Probe:
     series: LaggedSeries
 
     def __hash__(self) -> int:
-        return hash(self.rules)
+        """cvxpy does not copy arrays, so a change in place would reach an earlier probe too."""
+        values = (node.value for node in nodes_of(self.problem) if isinstance(node, cp.Constant))
+        return hash(tuple((v.data if sp.issparse(v) else np.asarray(v)).tobytes() for v in values))
 
     def __eq__(self, other: Any) -> bool:
         is_fixed = not self.problem.parameters()

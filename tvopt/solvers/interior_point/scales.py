@@ -103,10 +103,12 @@ def _anchor(model: RowModel, run: TermRows, function: Smooth) -> float:
     """The one argument at which the run's slope balances the linear cost, if there is one."""
     if isinstance(function.atom, AbsolutePower):
         return 0.0
-    rows = model.structure.matrix[run.rows]
-    squares = (rows * rows).sum(axis=1)
-    rows, squares = rows[squares > 0], squares[squares > 0]
-    against, sizes = -(rows @ model.cost) / squares, (abs(rows) @ np.abs(model.cost)) / squares
+    starts, columns, entries = model.rows_of(run.rows)
+    own, firsts = slice(starts[0], starts[-1]), starts[:-1][np.diff(starts) > 0] - starts[0]
+    costs = entries[own] * model.cost[columns[own]]
+    squares = np.add.reduceat(entries[own] ** 2, firsts)
+    totals = (np.add.reduceat(each, firsts)[squares > 0] for each in (-costs, np.abs(costs)))
+    against, sizes = (total / squares[squares > 0] for total in totals)
     has_end = np.isfinite(function.atom.domain).any()
     otherwise = -float(model.b[run.rows].mean()) if has_end else 0.0
     # Costs that cancel, such as centred ones, leave a mean that says nothing of the scale.
