@@ -81,6 +81,14 @@ def test_a_checkpoint_resumes(method, version, tmp_path, states):
     assert resumed.objective == pytest.approx(tvopt.solve(problem).objective, rel=1e-4)
 
 
+@pytest.mark.parametrize("name", problems.FITS)
+def test_a_checkpoint_that_a_fit_wrote_resumes(name, tmp_path, states):
+    path, fit = shutil.copy(STORED / f"{name}-1.checkpoint", tmp_path), problems.FITS[name]
+    resumed, exact = fit(checkpoint=path).solution, fit(method="reference", blocks=None).solution
+    assert states[0] is not None and resumed.status == "optimal"
+    assert resumed.objective == pytest.approx(exact.objective, rel=2e-4)
+
+
 def test_blocks_resume_from_the_files_beside_a_checkpoint(tmp_path):
     path = shutil.copy(STORED / "consensus_admm-3.checkpoint", tmp_path)
     shutil.copytree(STORED / "consensus_admm-3.checkpoint.blocks", f"{path}.blocks")

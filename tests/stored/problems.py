@@ -1,10 +1,12 @@
 """The problems of the stored checkpoints. Their data come from whole numbers, since a checkpoint
 is tied to every bit, and random streams and sines may differ between machines."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 
-from tvopt.problems import quantile_trend, trend, volatility
+from tvopt.problems import quantile_trend, trend, varying_regression, volatility
 
 
 def noise(*shape):
@@ -67,4 +69,15 @@ CHECKPOINTS = {
     f"{method}-{build.__name__}": (build, {"method": method, **options})
     for build, methods in _METHODS.items()
     for method, options in methods.items()
+}
+
+_FITS = {
+    "trend": partial(trend.fit, zigzag(160), 20, weights=2),
+    "quantile_trend": partial(quantile_trend.fit, zigzag(160), [0.25, 0.5], 4, degree=1),
+    "varying_regression": partial(varying_regression.fit, noise(160, 2), zigzag(160), 30),
+}
+FITS = {
+    f"{method}-{name}_fit": partial(fit, method=method, **options)
+    for name, fit in _FITS.items()
+    for method, options in {"admm": {}, "consensus": {"blocks": 2}}.items()
 }

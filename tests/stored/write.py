@@ -13,7 +13,7 @@ import xarray as xr
 
 import tvopt
 from tests.stored.contents import describe, describe_calls
-from tests.stored.problems import CHECKPOINTS
+from tests.stored.problems import CHECKPOINTS, FITS
 from tvopt.problems import (
     graph_regression,
     load,
@@ -114,6 +114,9 @@ def main():
             if not (path := STORED / f"{name}-{FORMAT}.checkpoint").exists():
                 record = {"file": path.name, "solve": name, **interrupt(build, options, path)}
                 print(json.dumps(record), file=records)
+    for name, fit in FITS.items():
+        if not (path := STORED / f"{name}-{FORMAT}.checkpoint").exists():
+            fit(max_iter=10, checkpoint=path)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,9 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from copy import deepcopy
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import partial
+from itertools import islice, product
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -13,6 +15,7 @@ from uuid import uuid4
 import numpy as np
 import scipy.sparse as sp
 
+from tvopt.arrays import collapse
 from tvopt.arrays.lazy import Lazy, lazy
 from tvopt.errors import InputError
 from tvopt.forms.composite import Composite, Term
@@ -22,6 +25,7 @@ KIND, VERSION = "checkpoint", 3
 BLOCK_KIND = "block of a checkpoint"
 LEAST_INTERVAL = 5.0  # Seconds between saves.
 SHARE_OF_TIME = 0.05  # The most that goes to saving, when the state is large.
+MOST_SPELLINGS = 64  # All those of three terms.
 
 
 class Checkpoint:
@@ -42,7 +46,7 @@ class Checkpoint:
         settings: str = "",
         digest: str = "",
     ) -> None:
-        self.path = None if path is None else _usable(path)
+        self.path, self._composite = None if path is None else _usable(path), composite
         self._owner: dict[str, Any] = {"stated": digest, "method": method, "settings": settings}
         if path is not None:
             self._owner["problem"] = fingerprint(composite)
@@ -59,6 +63,8 @@ class Checkpoint:
         _, content = read_archive(self.path, KIND, VERSION)
         owner, mine = content["owner"], self._owner
         same_terms = owner["problem"] == mine["problem"]
+        if not (same_terms or "stated" in owner):
+            same_terms = owner["problem"] in map(fingerprint, _respelled(self._composite))
         if not (same_terms or (mine["stated"] and owner.get("stated") == mine["stated"])):
             fault = "of another problem: the data, the weights or the terms differ"
         elif owner["method"] != mine["method"]:
@@ -152,6 +158,24 @@ def _matched(before: list[str], now: list[str]) -> dict[int, int]:
         if (new := next(free, None)) is not None:
             places[old] = new
     return places
+
+
+def _respelled(composite: Composite) -> Iterator[Composite]:
+    """The problem with weights that are alike held as one number, or as one for each step.
+
+    Format 1 tells these apart, and `fit` has not always spelled them as it does now.
+    """
+
+    def spellings(term: Term) -> list[Term]:
+        ones = (1,) * len(shape := term.operator.shape)
+        least = term.function.map_parameters(collapse)
+        functions = [least.map_parameters(lambda p: p.reshape(()) if p.size == 1 else p)]
+        for outline in (ones, shape[:1] + ones[1:]):
+            functions.append(least.map_parameters(partial(np.multiply, np.ones(outline))))
+        return [term, *(replace(term, function=f) for f in functions if not term.is_constraint)]
+
+    choices = islice(product(*map(spellings, composite.terms)), 1, MOST_SPELLINGS)
+    return (replace(composite, terms=terms) for terms in choices)
 
 
 def fingerprint(composite: Composite | Term) -> str:
