@@ -6,7 +6,7 @@ The options are those of `solve`, and `quiet=True` for trial fits whose status t
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, starmap
 from typing import Any
 
 import cvxpy as cp
@@ -49,31 +49,27 @@ def _solve_in_batches(
     quiet = options.pop("quiet", False)
     shared: Memory = {name: {} for name in SHARING}
 
-    def start(problem: cp.Problem, setting: Mapping[cp.Parameter, Any]) -> Job:
-        _assign(setting)
+    def start(problem: cp.Problem, setting: Mapping[cp.Parameter, Any]) -> tuple[Job, dict[cp.Parameter, Any]]:
+        for parameter, value in setting.items():
+            parameter.value = value
         job = prepare(problem, method, Options(**options), shared)
         job.warn_of_fallback()
-        return job
+        return job, {parameter: parameter.value for parameter in setting}
 
     def run(job: Job) -> tuple[Outcome, float]:
         job.options.began = time.perf_counter()  # Waiting for a core is not on this job's clock.
         return job.plan.run(), time.perf_counter() - job.options.began
 
     for task in tasks:
-        first = start(*task)
-        alone = first.compiled is None or (first.plan.warm_starts and task[1])
+        first, setting = start(*task)
+        alone = first.compiled is None or (first.plan.warm_starts and setting)
         room = 0 if alone else 8 * cores() - 1
         if room * first.plan.memory > SURELY_FREE:
             room = min(room, int(available_memory() / 4 / first.plan.memory))
-        batch = [task, *islice(tasks, room)]
-        jobs = [first, *(start(*other) for other in batch[1:])]
-        results = parallel_map(lambda job: run(job) if job.compiled else None, jobs)
-        for (_, setting), job, result in zip(batch, jobs, results):
-            _assign(setting)
+        batch = [(first, setting), *starmap(start, list(islice(tasks, room)))]
+        results = parallel_map(lambda each: run(each[0]) if each[0].compiled else None, batch)
+        for (job, setting), result in zip(batch, results):
+            for parameter, value in setting.items():
+                parameter.save_value(value)  # It has been checked once.
             outcome, seconds = result or run(job)
             yield replace(job.finish(outcome, quiet), seconds=seconds)
-
-
-def _assign(setting: Mapping[cp.Parameter, Any]) -> None:
-    for parameter, value in setting.items():
-        parameter.value = value

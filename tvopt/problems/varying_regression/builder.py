@@ -25,11 +25,12 @@ def build(features: Any, y: Any, lam: Any, *, ridge: Any = 0) -> cp.Problem:
     errors = cp.sum(cp.multiply(inputs, coef), axis=y.ndim) - y
     if not np.all(observed):
         errors = cp.multiply(observed, errors)
-    flat = cp.reshape(coef, (steps, coef.size // steps), order="C")
+    flat = coef if y.ndim == 1 else cp.reshape(coef, (steps, coef.size // steps), order="C")
     jumps = cp.norm(flat[1:] - flat[:-1], 2, axis=1)
 
     objective = (cp.sum_squares(errors) / 2).set_label("loss")
-    objective += cp.sum(cp.multiply(lam, jumps)).set_label("changes")
+    cost = cp.sum(cp.multiply(lam, jumps)) if np.ndim(lam) else lam * cp.sum(jumps)
+    objective += cost.set_label("changes")
     if isinstance(ridge, cp.Expression) or ridge:
         objective += (ridge / 2 * cp.sum_squares(coef)).set_label("ridge")
     return cp.Problem(cp.Minimize(objective))
