@@ -10,6 +10,7 @@ from tvopt.errors import AccuracyWarning
 from tvopt.problems.quantile_trend import build as quantile_build
 from tvopt.problems.trend import build as trend_build
 from tvopt.problems.volatility import build as volatility_build
+from tvopt.splitting.agreement import Stiffness
 from tvopt.splitting.seams import Seam
 
 TOL = 1e-4
@@ -253,3 +254,9 @@ def test_four_windows_on_the_sensor_day(data_file):
     assert solution.status == "optimal"
     assert solution.bound <= 258.433245 and solution.objective <= 258.433244 * (1 + TOL)
     assert np.diff(problem.var_dict["trend"].value).min() >= 0
+
+
+def test_blocks_are_solved_more_closely_while_the_gap_rises():
+    stiffness = Stiffness()
+    counts = [stiffness.note(gap) or stiffness.iterations for gap in (1e-2, 1e-3, 2e-3, 3e-3, 1e-3)]
+    assert counts == [10, 10, 20, 40, 40]

@@ -5,6 +5,7 @@ import logging
 import cvxpy as cp
 import numpy as np
 import pytest
+import xarray as xr
 
 import tvopt
 from benchmarks.suites.splitting_work import counted
@@ -177,3 +178,10 @@ def test_a_cut_takes_at_most_twice_the_work_of_the_whole(case):
         problem = volatility.build(volatility.simulate(shape, seed=0).y, 4, 2)
     (whole, alone), (split, work) = counted(problem), counted(problem, blocks=blocks)
     assert whole.status == split.status == "optimal" and work <= 2 * alone
+
+
+def test_a_tile_that_ends_on_a_coast_is_proved(data_file):
+    with xr.open_dataset(data_file("ostia_sst_monthly.nc")) as file:
+        sea = next(iter(file.data_vars.values())).to_numpy()
+    fit = volatility.fit(sea, 4, 0.5, detrend=True, blocks=4, max_iter=5)
+    assert fit.solution.status == "optimal" and fit.solution.certified

@@ -20,6 +20,9 @@ RELAXATION = 1.6
 EPOCH = 10  # The fewest rounds between changes of rho. They grow rarer, or ADMM never settles.
 MOST_CHANGE = 4.0
 
+# The iterations of a block in a round. Few are quickest, but a hard problem settles only with more.
+FIRST_ITERATIONS, LATER_ITERATIONS, MOST_ITERATIONS, FIRST_ROUNDS = 10, 20, 320, 30
+
 
 class Agreement:
     """z and u on one block's shared entries."""
@@ -58,13 +61,22 @@ class Agreement:
 
 @dataclass
 class Stiffness:
-    """The penalty on disagreeing, and when it next adapts."""
+    """The penalty on disagreeing, when it next adapts, and how closely blocks are solved."""
 
     rho: Array | None = None
     """One for each variable. None until the blocks have been solved alone."""
 
     steps: int = 0
     next_change: int = EPOCH
+    iterations: int = FIRST_ITERATIONS
+    gap: float = np.inf
+    """At the last check."""
+
+    def note(self, gap: float) -> None:
+        """A gap that rises shows blocks that lag behind their targets, which can run away."""
+        if gap > self.gap:
+            self.iterations = min(2 * self.iterations, MOST_ITERATIONS)
+        self.gap = gap
 
     @property
     def is_due(self) -> bool:
@@ -73,6 +85,8 @@ class Stiffness:
     def step(self, motions: list[Array]) -> None:
         """Move rho halfway, in logarithms, to how far u has moved over how far z has."""
         self.steps += 1
+        if self.steps >= FIRST_ROUNDS:
+            self.iterations = max(self.iterations, LATER_ITERATIONS)
         if motions:
             self.next_change = self.steps + max(EPOCH, self.steps // 2)
             by_price, by_value = np.sum(motions, axis=0)

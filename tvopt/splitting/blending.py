@@ -11,9 +11,9 @@ from tvopt.splitting.ledger import Ledger
 from tvopt.splitting.team import Check, Team
 from tvopt.splitting.tile import Order, Tile
 
-MENDING_STEPS = 30
-LEAST_GAIN = 0.75  # What two rounds of mending must cut the gap to, for more to be worth it.
-MOST_OPEN = 100  # Times the tolerance. A blend that is further off shows that the cut reaches far.
+MENDING_STEPS, STEPS_GROWTH, MOST_STEPS = 30, 1.4, 120  # Each blend sets a tile back a little.
+LEAST_GAIN = 0.75  # What three rounds of mending must cut the gap to, for more to be worth it.
+MOST_OPEN = 1000  # Times the tolerance. A blend that is further off shows that the cut reaches far.
 
 
 class Blending:
@@ -33,7 +33,8 @@ class Blending:
             if not result[0]:
                 pointless.append(k)
 
-        steps = {k: MENDING_STEPS * (k in self.open) for k in team.blocks}
+        most = int(min(MENDING_STEPS * STEPS_GROWTH ** min(len(self.gaps) - 1, 99), MOST_STEPS))
+        steps = {k: most * (k in self.open) for k in team.blocks}
         calls = {k: (Order(tol, deadline, steps[k], ledger.annex_if_saving),) for k in team.blocks}
         team.pool.stream(Tile.advance, calls, take)
         if pointless:
@@ -56,5 +57,5 @@ class Blending:
         self.open = {k for k, error in enumerate(errors) if not error <= self.wanted}
         self.open = self.open or set(self.team.blocks)
         self.gaps.append(gap := check.verdict.forecast)
-        gains = len(self.gaps) < 3 or gap < LEAST_GAIN * self.gaps[-3]
+        gains = len(self.gaps) < 4 or gap < LEAST_GAIN * self.gaps[-4]
         return gains and gap <= MOST_OPEN * self.wanted

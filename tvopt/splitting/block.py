@@ -25,9 +25,6 @@ from tvopt.splitting.points import Point
 from tvopt.splitting.selection import Entries
 from tvopt.splitting.sheets import Sheets
 
-# A method that resumes where it stopped takes only so many iterations in a round. Few are
-# quickest, but the rounds of a hard problem settle only with more.
-FIRST_ITERATIONS, LATER_ITERATIONS, FIRST_ROUNDS = 10, 20, 30
 MOST_PREPARED = 200_000  # Unknowns. ADMM's spelled-out weights would double a larger block.
 
 
@@ -46,6 +43,9 @@ class Request:
     """Whether z and u first move, by the copies that the last round posted."""
 
     measures: bool = False
+    iterations: int | None = None
+    """For a method that resumes where it stopped."""
+
     annex: Annex | None = None
     """Where to keep the answer, for a checkpoint."""
 
@@ -115,9 +115,8 @@ class Block:
         if request.rho is not None:
             if self._memory and self._point is not None:
                 options = replace(options, start=self._start(own, problem))
-                steps = FIRST_ITERATIONS if request.round <= FIRST_ROUNDS else LATER_ITERATIONS
                 if not self._is_behind:
-                    options = replace(options, tol=1e-12, max_iter=steps)
+                    options = replace(options, tol=1e-12, max_iter=request.iterations)
             if not np.array_equal(request.rho, self._rho):
                 self._rho = request.rho
                 for memory in self._memory.values():
@@ -222,15 +221,15 @@ class Block:
         self._pull, self._room = duals.residual[places], duals.capacity()[places] + pricing.NO_ROOM
         self.border.post("forces", np.stack([point.x[places], self._pull, self._room]))
 
-    def check(self, tol: float, effort: Effort, is_first: bool) -> tuple[Verdict, float]:
+    def check(self, tol: float, effort: Effort, ease: float) -> tuple[Verdict, float]:
         """Take the mean x on the shared entries, and a share of the whole's A'v by room.
 
-        Also return how far x varies.
+        A quick check comes first. Also return how far x varies.
         """
         composite, point = self._composite(), self._summand()
-        if is_first:
+        if effort == "quick":
             self._share_out(point)
-        given = point.x, list(point.duals.values()), self._spread(self._price)
+        given = point.x, list(point.duals.values()), self._spread((1 - ease) * self._price)
         return pricing.verdict(composite, *given, tol, effort), self._unit
 
     def _spread(self, shared: Array) -> Array:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tvopt.arrays.lazy import holds_stored
 from tvopt.errors import warn
 from tvopt.forms.composite import Composite
 from tvopt.runtime.machine import available_memory, exceeds_memory
@@ -15,6 +16,8 @@ from tvopt.solvers.interior_point import least_memory
 from tvopt.splitting import budget, cuts, executors, margins
 from tvopt.splitting.block import Block
 from tvopt.splitting.border import Border
+from tvopt.splitting.folding import Fold
+from tvopt.splitting.grid import Grid
 from tvopt.splitting.layout import BlockLayout
 from tvopt.splitting.ledger import Ledger
 from tvopt.splitting.pool import Pool
@@ -24,6 +27,7 @@ from tvopt.splitting.team import Team
 from tvopt.splitting.tile import Tile
 
 EXACT, WARM = "interior_point", "admm"
+FOLDED = ", folded where it wraps"
 THIN = 4  # With at most so many series in a block, solving it exactly each round pays.
 
 
@@ -42,6 +46,8 @@ def plan(composite: Composite, options: Options, memory: Memory, name: str = "co
     if (needed := budget.matrices(composite)) > available_memory():
         return Plan(_never, tol, "too large to cut", needed)
     blocks, overlap = _cut(composite, options, width)
+    folds = _folds(composite, blocks, options)
+    composite = folds[-1].composite if folds else composite
     layout = BlockLayout(composite, blocks, overlap)
     # Planning reads a block, so first make sure that there can be room for one.
     placed = budget.place(layout, 0.0, False, options.executor, width)
@@ -50,8 +56,8 @@ def plan(composite: Composite, options: Options, memory: Memory, name: str = "co
     method, solving = _inner_method(layout, None)
     blends = joins and method == WARM and _are_windows(layout) and not layout.repeats_variables
     if blends and overlap is None:
-        cut = layout.grid.lengths[0], layout.grid.counts[0], layout.reach[0]
-        if overlap := margins.default_overlap(*cut):
+        sizes = layout.grid.lengths[0], layout.grid.counts[0], layout.reach[0]
+        if overlap := margins.default_overlap(*sizes):
             layout = BlockLayout(composite, blocks, overlap)
             method, solving = _inner_method(layout, [WARM])
     blends = blends and margins.has_room(layout)
@@ -73,18 +79,22 @@ def plan(composite: Composite, options: Options, memory: Memory, name: str = "co
         block = layout.block(k), Border(layout.surroundings(k, blends or with_duals)), methods
         return Tile(margins.Margin.of(layout, k), *block) if blends else Block(*block)
 
+    cut = layout.describe() + FOLDED * bool(folds)
+
     def run() -> Outcome:
-        saver = Checkpoint(options.checkpoint, composite, name, layout.describe(), options.digest)
+        saver = Checkpoint(options.checkpoint, composite, name, cut, options.digest)
         with executors.open_pool(options.executor, make, placed.blocks_on_disk) as pool:
             is_large = placed.answer_on_disk or placed.blocks_on_disk
             ledger = Ledger(layout, saver, _annex(saver, pool, is_large))
             outcome = Rounds(Team(layout, pool, tol), settings, options, ledger).run()
+        for fold in reversed(folds):
+            outcome = fold.unfolded(outcome)
         return in_terms_of(given, outcome)
 
     joining = "with the seams mended" if mends else "brought to agree by ADMM"
     if blends:
         joining = "blended across their margins, and brought to agree by ADMM if that falls short"
-    reason = f"{layout.describe()}, solved by {method}, {joining}"
+    reason = f"{cut}, solved by {method}, {joining}"
     on_disk = ["blocks at rest"] * placed.blocks_on_disk + ["answer"] * placed.answer_on_disk
     if on_disk:
         reason += f", with the {' and the '.join(on_disk)} in temporary files"
@@ -107,6 +117,16 @@ def _cut(composite: Composite, options: Options, width: int) -> tuple[Any, Any]:
         takes_turns = options.executor is None and share < 1  # Each then has all the threads.
         blocks = cuts.sub_cubes(composite, share, 1 if takes_turns else width)
     return blocks, overlap
+
+
+def _folds(composite: Composite, blocks: Any, options: Options) -> list[Fold]:
+    """Of the cut axes that wrap. Data on disk keep their order, and so does a solve under way."""
+    folds: list[Fold] = []
+    if not holds_stored(composite) and FOLDED in (saved_settings(options.checkpoint) or FOLDED):
+        for axis in Grid(composite.variables, blocks).axes:
+            if fold := Fold.of(folds[-1].composite if folds else composite, axis):
+                folds.append(fold)
+    return folds
 
 
 def _annex(saver: Checkpoint, pool: Pool, is_large: bool) -> Annex:

@@ -17,12 +17,13 @@ from tvopt.errors import UnsupportedProblemError
 from tvopt.forms.composite import Composite, Term
 from tvopt.functions import Piecewise
 from tvopt.operators import Stencil
-from tvopt.solvers.first_order.balancing import balanced_grid, has_large_gaps
+from tvopt.solvers.first_order.balancing import balanced_grid
 from tvopt.splitting import cuts
 from tvopt.splitting.layout import BlockLayout
 
 PART = 200_000  # Unknowns.
 NO_ROOM = 1e-290
+EASE, MOST_EASE = 5, 3e-3  # The first is times the tolerance.
 
 
 def priced(composite: Composite, price: Array, x: Array) -> Composite:
@@ -33,6 +34,15 @@ def priced(composite: Composite, price: Array, x: Array) -> Composite:
             entries = Stencil.identity(variable.shape, composite.size, variable.start)
             terms.append(Term(Piecewise.of(slope, slope), entries, variable.take(x), "neighbours"))
     return replace(composite, terms=(*composite.terms, *terms))
+
+
+def ease(composite: Composite, tol: float) -> float:
+    """The share by which all prices fall for a proof on a cube, which leaves their sum at zero.
+
+    Where a cut crosses a gap in the data, the full price can be a sliver more than a block's own
+    rows can balance.
+    """
+    return 0.0 if cuts.is_series(composite) else min(EASE * tol, MOST_EASE)
 
 
 def verdict(
@@ -52,7 +62,7 @@ def _whole(
 ) -> Verdict:
     problem = priced(composite, price, x)
     given = [*duals, *[None] * (len(problem.terms) - len(duals))]
-    if effort != "quick" and has_large_gaps(DualPoint.inside(problem, given)):
+    if effort != "quick":
         given = [*(balanced_grid(problem, given) or given)]
     return judge(problem, x, given, tol, effort, per_observation=True, movable=False).verdict
 
@@ -75,7 +85,9 @@ def _in_parts(
         room[at] += own.capacity() + NO_ROOM
     for k in range(len(layout.boxes)):
         own, at = point(k), layout.columns(k)
-        pull = residual[at] * ((own.capacity() + NO_ROOM) / room[at]) - own.residual
+        share = (own.capacity() + NO_ROOM) / room[at]
+        pull = residual[at] * share - own.residual
+        pull += ease(composite, tol) * (price[at] * share - pull)
         given = own.composite, x[at], own.v, pull
         # A part may hold more than its share of the gap. Only a proof counts at its looser tol.
         loose = max(tol, min(_whole(*given, tol, "quick").forecast, 0.1))

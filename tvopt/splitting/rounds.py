@@ -142,6 +142,8 @@ class Rounds:
                 return self._outcome(status, check)
             if check and is_alone:
                 self._start_agreeing(self._first_rho(check))
+            elif check:
+                self.stiffness.note(check.verdict.forecast)
         return None
 
     def _check(self) -> Check:
@@ -158,8 +160,8 @@ class Rounds:
             self._gather(request)
         if stiffness.rho is not None:
             steps = self.is_in_step
-            request = replace(request, rho=stiffness.rho, steps=steps)
-            request = replace(request, measures=steps and stiffness.is_due)
+            request = replace(request, rho=stiffness.rho, iterations=stiffness.iterations)
+            request = replace(request, steps=steps, measures=steps and stiffness.is_due)
         elif self.settings.longest_seam:
             request = replace(request, annex=ledger.annex_if_saving)
         replies: dict[int, Reply] = {}

@@ -10,6 +10,7 @@ from tvopt.arrays.scratch import Scratch
 from tvopt.certificate import Effort, Verdict
 from tvopt.certificate.trial import MARGIN
 from tvopt.errors import warn
+from tvopt.splitting import pricing
 from tvopt.splitting.block import Block
 from tvopt.splitting.layout import BlockLayout
 from tvopt.splitting.points import Point
@@ -45,7 +46,8 @@ class Team:
         """Add up the verdicts of blocks that have posted their forces."""
 
         def ask(effort: Effort, tols: list[float]) -> Check:
-            calls = {k: (tols[k], effort, effort == "quick") for k in self.blocks}
+            ease = 0.0 if effort == "quick" else pricing.ease(self.layout.composite, self.tol)
+            calls = {k: (tols[k], effort, ease) for k in self.blocks}
             parts, units = zip(*self.pool.call(Block.check, calls))
             verdict = replace(Verdict.total(parts, self.layout.composite.constant), tol=self.tol)
             return Check(verdict, max(units), parts)

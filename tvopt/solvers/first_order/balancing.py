@@ -26,6 +26,7 @@ LAST_FEW, LAST_STRIDE = 10, 3
 LARGE_GAPS = 10_000
 FREEDOM = 0.3  # Of the largest penalty.
 PATIENCE = 100  # The fewest steps that the imbalance is given to fall tenfold.
+LONG_PATIENCE = 400  # Where no more iterations could stand in, but only a far slower projection.
 
 
 class _Alternation(AdmmIterate):
@@ -66,7 +67,7 @@ class _Alternation(AdmmIterate):
                 y[:] = inside
 
 
-def has_large_gaps(duals: DualPoint) -> bool:
+def _has_large_gaps(duals: DualPoint) -> bool:
     """Whether more unknowns have no loss than a sparse projection is sure to take."""
     if duals.composite.size <= LARGE_GAPS:
         return False
@@ -82,7 +83,7 @@ def balanced(
         return point.by_term(point.y)
     alternation = _Alternation(point)
     steps, record, since = 0, np.inf, 0
-    if not has_large_gaps(duals):
+    if not _has_large_gaps(duals):
         # An unknown behind rows at their limits needs its own loss to move as freely as they do.
         is_own = [rows.variable is not None for rows in point.terms]
         alternation.rho = np.maximum(point.rho, FREEDOM * point.rho.max() * np.array(is_own))
@@ -114,4 +115,4 @@ def balanced_grid(composite: Composite, duals: list[Array | None]) -> list[Array
     with np.errstate(all="ignore"), serial_blas():
         point.rho = start.measure(point).rho
         metric.update(point.rho)
-        return balanced(point, metric, 0, lambda: True)
+        return balanced(point, metric, LONG_PATIENCE, lambda: True)
