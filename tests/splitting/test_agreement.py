@@ -237,11 +237,10 @@ def test_a_limit_is_reported(limit, status):
 
 def test_progress_follows_the_gap_down():
     seen = []
-    solution = tvopt.solve(
-        trend_build(wave(900), 50), blocks=3, progress=lambda *now: seen.append(now)
-    )
-    # Windows are first checked once their seams are mended.
-    assert [count for count, _ in seen] == list(range(2, solution.iterations + 1))
+    problem = volatility_build(cube(24, 4, 6), 2, 0.3)
+    solution = tvopt.solve(problem, blocks=(1, 1, 2), progress=lambda *now: seen.append(now))
+    counts = [count for count, _ in seen]
+    assert counts == sorted(set(counts)) and counts[-1] == solution.iterations
     assert seen[-1][1] <= TOL < seen[0][1]
 
 
@@ -254,6 +253,14 @@ def test_four_windows_on_the_sensor_day(data_file):
     assert solution.status == "optimal"
     assert solution.bound <= 258.433245 and solution.objective <= 258.433244 * (1 + TOL)
     assert np.diff(problem.var_dict["trend"].value).min() >= 0
+
+
+@pytest.mark.parametrize("lam", [1e3, 1e6])
+def test_one_pass_mends_the_seams_however_far_apart_the_knots(lam):
+    y = np.repeat(noise(600), 100).cumsum() + 100 * noise(60_000, seed=1)
+    split = tvopt.solve(trend_build(y, lam), blocks=2)
+    assert (split.status, split.iterations) == ("optimal", 2)
+    assert split.objective == pytest.approx(tvopt.solve(trend_build(y, lam)).objective, rel=TOL)
 
 
 def test_blocks_are_solved_more_closely_while_the_gap_rises():

@@ -138,6 +138,16 @@ def test_a_lookalike_is_refused(name):
         tvopt.solve(problem, METHOD)
 
 
+@pytest.mark.parametrize(("order", "method"), [(1, METHOD), (2, "knots"), (3, "knots")])
+def test_a_linear_cost_moves_the_squares(order, method):
+    x, (slopes, weights) = cp.Variable(30), np.random.default_rng(5).uniform(0.5, 2, (2, 30))
+    loss = cp.sum(cp.multiply(weights, cp.square(x - Y))) + slopes @ x - 3 * x[0]
+    problem = cp.Problem(cp.Minimize(loss + 4 * cp.norm1(cp.diff(x, order))))
+    solution = tvopt.solve(problem)
+    assert (solution.method, solution.status, solution.certified) == (method, "optimal", True)
+    assert solution.objective == pytest.approx(problem.solve("CLARABEL"), rel=1e-7)
+
+
 def test_columns_are_separate_chains():
     rng = np.random.default_rng(5)
     weights = 1.0 * (rng.random((40, 3)) < 0.7)

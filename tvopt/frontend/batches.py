@@ -49,7 +49,9 @@ def _solve_in_batches(
     quiet = options.pop("quiet", False)
     shared: Memory = {name: {} for name in SHARING}
 
-    def start(problem: cp.Problem, setting: Mapping[cp.Parameter, Any]) -> tuple[Job, dict[cp.Parameter, Any]]:
+    def start(
+        problem: cp.Problem, setting: Mapping[cp.Parameter, Any]
+    ) -> tuple[Job, dict[cp.Parameter, Any]]:
         for parameter, value in setting.items():
             parameter.value = value
         job = prepare(problem, method, Options(**options), shared)

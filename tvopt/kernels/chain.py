@@ -30,7 +30,7 @@ def _scan(data: Any, start: int, stop: int, middle: float, resolution: float, x:
     """
     (y, w, lo, hi), one = data, np.uint64(1)
     first, last = np.uint64(start), np.uint64(stop - 1)
-    pull, level, way, credit = 0.0, -np.inf, 1.0, stop - start
+    pull, level, way, credit = 0.0, -np.inf, 1.0, np.int64(stop - start)
     while first <= last:
         base = y[first] if at(w, first) else middle  # So the sums over flat data are exact.
         least, most, lower, upper, total, mass = -np.inf, np.inf, 0.0, 0.0, -pull, 0.0

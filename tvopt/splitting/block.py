@@ -244,6 +244,11 @@ class Block:
         self._price = residual * (self._room / room) - self._pull
         self._pull = self._room = np.zeros(0)
 
+    def knots(self, terms: list[int]) -> Array:
+        """For each of the whole's terms, the rows here that are flagged, and those off a kink."""
+        flags = [self._summand().off_kink.get(j, np.zeros(0)) for j in terms]
+        return np.array([[each.size for each in flags], list(map(np.count_nonzero, flags))])
+
     def excerpts(self, wanted: list[tuple[list[Entries], dict[int, Entries]]]) -> list[Point]:
         return [self._summand().within(columns, rows) for columns, rows in wanted]
 

@@ -17,7 +17,6 @@ from tvopt.splitting import budget, cuts, executors, margins
 from tvopt.splitting.block import Block
 from tvopt.splitting.border import Border
 from tvopt.splitting.folding import Fold
-from tvopt.splitting.grid import Grid
 from tvopt.splitting.layout import BlockLayout
 from tvopt.splitting.ledger import Ledger
 from tvopt.splitting.pool import Pool
@@ -46,9 +45,9 @@ def plan(composite: Composite, options: Options, memory: Memory, name: str = "co
     if (needed := budget.matrices(composite)) > available_memory():
         return Plan(_never, tol, "too large to cut", needed)
     blocks, overlap = _cut(composite, options, width)
-    folds = _folds(composite, blocks, options)
-    composite = folds[-1].composite if folds else composite
     layout = BlockLayout(composite, blocks, overlap)
+    if folds := _folds(layout, options):
+        layout = BlockLayout(composite := folds[-1].composite, blocks, overlap)
     # Planning reads a block, so first make sure that there can be room for one.
     placed = budget.place(layout, 0.0, False, options.executor, width)
     if exceeds_memory(placed.needed):
@@ -119,11 +118,12 @@ def _cut(composite: Composite, options: Options, width: int) -> tuple[Any, Any]:
     return blocks, overlap
 
 
-def _folds(composite: Composite, blocks: Any, options: Options) -> list[Fold]:
+def _folds(layout: BlockLayout, options: Options) -> list[Fold]:
     """Of the cut axes that wrap. Data on disk keep their order, and so does a solve under way."""
-    folds: list[Fold] = []
-    if not holds_stored(composite) and FOLDED in (saved_settings(options.checkpoint) or FOLDED):
-        for axis in Grid(composite.variables, blocks).axes:
+    composite, folds = layout.composite, list[Fold]()
+    may_fold = layout.has_strays and not holds_stored(composite)
+    if may_fold and FOLDED in (saved_settings(options.checkpoint) or FOLDED):
+        for axis in layout.grid.axes:
             if fold := Fold.of(folds[-1].composite if folds else composite, axis):
                 folds.append(fold)
     return folds

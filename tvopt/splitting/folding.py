@@ -58,7 +58,7 @@ class Fold:
             return None
         along, at = [_along(term, given, axis) for term in given.terms], np.arange(shape[axis])
         columns = Reordering(shape, axis, np.where(at % 2, len(at) - 1 - at // 2, at // 2))
-        matrices = [each for each in along if sp.issparse(each)]
+        matrices: list[Any] = [each for each in along if sp.issparse(each)]
         if any(each is None for each in along) or _widest(matrices) <= len(at) // 2:
             return None
         if _widest([matrix[:, columns.order] for matrix in matrices]) > MOST_REACH * len(at):

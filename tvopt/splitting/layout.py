@@ -76,6 +76,10 @@ class BlockLayout:
         """The widest row, leaving out those that span most of the axis."""
         return _widest(_widths(self._footprints, axis), self.grid.lengths[axis] // 2)
 
+    def terms_across(self, cut: int) -> list[int]:
+        """Those with rows that read several positions on a cut axis."""
+        return [j for j, width in enumerate(_widths(self._footprints, cut)) if np.any(width > 0)]
+
     def _strays(self, found: Footprint) -> list[Array]:
         spans = zip(self.intervals, found.first, found.last)
         return [holders(interval, first, last) == 0 for interval, first, last in spans]

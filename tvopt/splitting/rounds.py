@@ -195,7 +195,8 @@ class Rounds:
         None says that the gap lies in the windows themselves, which need a closer solve.
         """
         length, longest = self.layout.grid.lengths[0], self.settings.longest_seam
-        stretches, rough = seams.first_stretches(self.layout), self._is_rough
+        stretches = seams.first_stretches(self.layout, self.team.knot_spacing(), longest)
+        rough = self._is_rough
         # Windows that were solved alone hardly ever meet, so their first check is left out.
         check = None if rough and self.layout.reach[0] and not self._limit() else self._check()
         while stretches and max(stop - start for start, stop in stretches) <= longest:

@@ -27,8 +27,8 @@ from tvopt.splitting.ramps import rise
 
 Stretch = tuple[int, int]
 
-# A seam first reaches this far into each window: a share of it, but within these limits.
-FIRST_SHARE, LEAST_ROWS, MOST_ENTRIES = 1 / 10, 8, 1500
+# A seam first reaches past so many knots into each window, or else this share of it.
+FIRST_KNOTS, FIRST_SHARE, LEAST_ROWS, MOST_ENTRIES = 9, 1 / 10, 8, 1500
 RAMP = 0.7  # The part of that reach over which the seam's x takes over.
 
 
@@ -59,18 +59,29 @@ class Seam:
         return cls(layout.part((stretch,)), layout.grid.marked((stretch,), [depth <= 0]), weight)
 
 
-def first_stretches(layout: BlockLayout) -> list[Stretch]:
+def first_stretches(layout: BlockLayout, spacing: float, longest: int) -> list[Stretch]:
+    """A cut's influence dies away knot by knot. Their `spacing` is zero if there are none."""
     starts, stops = (ends.tolist() for ends in layout.intervals[0])
-    margin = max(min(int(FIRST_SHARE * stops[0]), MOST_ENTRIES), LEAST_ROWS * layout.reach[0], 1)
-    stretches = [(start - margin, stop + margin) for start, stop in zip(starts[1:], stops)]
-    return _joined(stretches, stops[-1])
+    guess = min(int(FIRST_SHARE * stops[0]), MOST_ENTRIES)
+    for margin in (int(FIRST_KNOTS * spacing) or guess, guess):
+        margin = max(margin, LEAST_ROWS * layout.reach[0], 1)
+        stretches = [(start - margin, stop + margin) for start, stop in zip(starts[1:], stops)]
+        stretches = _or_whole(_joined(stretches, stops[-1]), stops[-1])
+        if all(stop - start <= longest for start, stop in stretches):
+            break
+    return stretches
 
 
 def widened(stretches: list[Stretch], length: int) -> list[Stretch]:
     """Three times as long, and joined where they meet."""
-    wider = _joined([(2 * start - stop, 2 * stop - start) for start, stop in stretches], length)
-    # The whole axis has no ends, so it takes one solve where most of it would take two.
-    return [(0, length)] if any(2 * (stop - start) > length for start, stop in wider) else wider
+    wider = [(2 * start - stop, 2 * stop - start) for start, stop in stretches]
+    return _or_whole(_joined(wider, length), length)
+
+
+def _or_whole(stretches: list[Stretch], length: int) -> list[Stretch]:
+    """The whole axis has no ends, so it takes one solve where most of it would take two."""
+    is_most = any(2 * (stop - start) > length for start, stop in stretches)
+    return [(0, length)] if is_most else stretches
 
 
 def tiles(length: int, size: int, staggered: bool) -> list[Stretch]:

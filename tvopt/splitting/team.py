@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tvopt.arrays import Array, lazy
 from tvopt.arrays.scratch import Scratch
 from tvopt.certificate import Effort, Verdict
@@ -61,6 +63,11 @@ class Team:
         if loose.verdict.certified and loose.verdict.error <= wanted:
             return replace(loose, parts=check.parts)
         return ask("utmost", tols) if check.verdict.forecast <= wanted else check
+
+    def knot_spacing(self) -> float:
+        """Of the term across the cuts that has the fewest. Zero if each row is off its kink."""
+        rows, knots = np.sum(self.tell(Block.knots, self.layout.terms_across(0)), axis=0)
+        return float(max(rows / (knots + 1) * (knots < rows), default=0.0))
 
     def mend(
         self, stretches: list[Stretch], tol: float, deadline: float, blend: bool

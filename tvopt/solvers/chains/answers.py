@@ -96,8 +96,8 @@ class ChainAnswer:
             elif chains.sign:
                 forces = arrangement.take_unknowns(self.forces).reshape(term.operator.shape)
                 duals.append(forces if chains.sign > 0 else -forces)
-            elif len(terms) == 2 and is_entrywise(term):
-                duals.append(None)  # The certificate finds a lone square's multipliers itself.
+            elif term.is_linear or (len(terms) == 2 and is_entrywise(term)):
+                duals.append(None)  # The certificate finds these, and a lone square's, itself.
             else:
                 duals.append(stiffness(term) * term.residual(arrangement.take_unknowns(self.x)))
         return duals

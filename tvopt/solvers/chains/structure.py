@@ -79,13 +79,21 @@ class Chains(Bends):
 def read_chains(composite: Composite, orders: range, what: str) -> Chains:
     """`what` names the differences of these `orders` in a refusal."""
     require_continuous(composite)
-    if len(others := [t for t in composite.terms if not is_square(t)]) != 1:
+    squares = list(filter(is_square, composite.terms))
+    if len(others := [t for t in composite.terms if not (t in squares or t.is_linear)]) != 1:
         raise UnsupportedProblemError(f"it needs squares and exactly one term on {what}")
-    (term,), squares = others, [t for t in composite.terms if t not in others]
+    (term,) = others
     if not (isinstance(term.function, Piecewise) and squares):
         raise UnsupportedProblemError(f"it needs squares and a piecewise linear cost on {what}")
     bends = read_bends(term, orders, what)
     y, w, sign = _read_squares(squares, bends.arrangement, composite.size)
+    if any(
+        t.is_linear for t in composite.terms
+    ):  # c x + w (x - y)^2 / 2 is a square about y - c/w.
+        slopes = bends.arrangement.lay_unknowns(linear_slopes(composite))
+        if np.any((slopes != 0) & (w == 0)):
+            raise UnsupportedProblemError("an unknown that has no square has a linear cost")
+        y, sign = y - slopes / np.where(w > 0, w, 1.0), 0.0
     return Chains(**vars(bends), composite=composite, y=frozen(y), w=frozen(w), sign=sign)
 
 
@@ -118,6 +126,14 @@ def _read_differences(operator: Operator, orders: range) -> Differences | None:
 
 def is_square(term: Term) -> bool:
     return isinstance(term.function, Piecewise) and term.function.is_quadratic
+
+
+def linear_slopes(composite: Composite) -> Array:
+    slopes = np.zeros(composite.size)
+    for term in composite.terms:
+        if term.is_linear and isinstance(term.function, Piecewise):
+            slopes += term.operator.adjoint(np.broadcast_to(term.function.lo, term.operator.shape))
+    return slopes
 
 
 def stiffness(square: Term) -> Array:

@@ -25,6 +25,7 @@ PATIENCE = 25  # Iterations in which the gap or the residuals must halve.
 MOST_CHECKS = 10
 SMALL = 2000
 PROPOSED = 0.25  # The share of the usual start beside a caller's, which was no answer to anything.
+AHEAD = 0.05  # From such a start the residuals lag, and a check that fails costs ten steps.
 SPARE_STEPS = 3  # Constraints with no interior would take any number.
 RESTARTS = (1e4, 1e8)  # A stall mostly means a first mu too small for how far x had to go.
 
@@ -101,7 +102,7 @@ class _BarrierSearch:
         last = np.inf
         while np.isfinite(point.gap + point.estimate):
             wanted = max(tol * abs(point.estimate), point.negligible)
-            if self.history and point.gap <= wanted:
+            if self.history and point.gap <= wanted * (AHEAD if self.options.start else 1):
                 before = np.inf if self.best is None else self.best.verdict.forecast
                 # For a part of a problem, a few more steps cost less than a projection.
                 is_early = self.options.rough and point.gap > 1e-2 * wanted

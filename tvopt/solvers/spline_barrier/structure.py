@@ -12,7 +12,7 @@ from tvopt.errors import UnsupportedProblemError
 from tvopt.forms.composite import Composite, Term
 from tvopt.functions import Piecewise
 from tvopt.solvers.base import require_continuous
-from tvopt.solvers.chains.structure import Bends, frozen, read_bends
+from tvopt.solvers.chains.structure import Bends, frozen, linear_slopes, read_bends
 
 SHORTEST = 20  # Points in a chain.
 
@@ -102,11 +102,8 @@ def read_ordered_chains(composite: Composite) -> OrderedChains:
         raise UnsupportedProblemError(f"it needs chains of one length, from {SHORTEST} points up")
 
     places = bends.arrangement.take_unknowns(np.arange(composite.size))
-    slopes = np.zeros(composite.size)
-    for term in composite.terms:
-        if term.is_linear and isinstance(term.function, Piecewise):
-            slopes += term.operator.adjoint(np.broadcast_to(term.function.lo, term.operator.shape))
-    points, source, tilts = _read_points(loss, places, bends.arrangement.lay_unknowns(slopes))
+    slopes = bends.arrangement.lay_unknowns(linear_slopes(composite))
+    points, source, tilts = _read_points(loss, places, slopes)
     pairs, orders = np.empty((0, 2), int), []
     for term in composite.terms:
         if term.is_constraint:
