@@ -75,7 +75,8 @@ def objective_value(problem: Node) -> float:
 
     def value(term: Node) -> float:
         with np.errstate(all="ignore"):
-            return float(np.asarray(value_of(term) if is_lazy else term.value).item())
+            # `value` would first walk the tree for unset parameters, which were refused long ago.
+            return float(np.asarray(value_of(term) if is_lazy else term._value_impl()).item())
 
     is_sum = kind(objective) == "AddExpression" and not is_lazy
     if is_sum and WORTH_THREADS <= sum(each.size for each in variables) <= LARGE:

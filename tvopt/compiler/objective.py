@@ -69,9 +69,10 @@ def _pass_down(read: LinearReader, node: Node, weight: Array) -> list[tuple[Node
         return [(node.args[0], _per_row(node, weight))]
     if name in ("multiply", "DivExpression"):
         fixed, arg = node.args if node.args[0].is_constant() else node.args[::-1]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            factor = constant(fixed) if name == "multiply" else 1 / constant(fixed)
-            product = factor if weight.size == 1 and weight.item() == 1 else weight * factor
+        product = constant(fixed)
+        if name == "DivExpression" or not (weight.size == 1 and weight.item() == 1):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                product = weight * (product if name == "multiply" else 1 / product)
         return [(arg, _unbroadcast(as_array(product), node.shape, arg.shape))]
 
     varying = list({id(arg): arg for arg in node.args if not arg.is_constant()}.values())

@@ -105,7 +105,7 @@ class Observations:
 
     def observed_series(self) -> list[int]:
         """The series, counted in C order, that have a value that counts."""
-        return np.flatnonzero(self.seen.any(axis=0)).tolist()
+        return np.flatnonzero(self.seen.any(axis=0)).tolist() if self.values.ndim > 1 else [0]
 
     def series(self, index: int) -> "Observations":
         if self.values.ndim == 1:

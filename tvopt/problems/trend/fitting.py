@@ -165,7 +165,7 @@ def _read(
 ) -> tuple[Parts, Array | None]:
     """The answer's parts, and whether the trend has a knot at each distinct time."""
     parts = parts_of(model, series.timeline, answer)
-    if not np.any(answer.setting["lam"]) and model.builder.is_plain:
+    if not np.count_nonzero(answer.setting["lam"]) and model.builder.is_plain:
         parts = parts._replace(trend=series.bridged(parts.trend))
     return parts, knots_of(answer.value, answer.solution, series.supported_degree(degree))
 
