@@ -8,7 +8,7 @@ of `benchmarks/signals.py`, with other seeds than the published ones.
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -264,8 +264,9 @@ def _rms(values: Array) -> float:
 def _lift(excess: Array) -> float:
     if len(excess) < 60 or not excess.any():
         return 0.0
-    parts = np.array_split(excess, 12)
-    return max(float(np.quantile(np.append(a, b), 0.02)) for a, b in pairwise(parts))
+    pairs = (np.append(a, b) for a, b in pairwise(np.array_split(excess, 12)))
+    alike = (np.stack(list(group)) for _, group in groupby(pairs, len))
+    return max(float(np.quantile(rows, 0.02, axis=1).max()) for rows in alike)
 
 
 def _is_seasonal(residual: Array, seen: Array) -> bool:
