@@ -1,5 +1,8 @@
 """Spellings of one thing compile to one thing, and large trees compile at all."""
 
+import gc
+import weakref
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -170,3 +173,15 @@ def test_the_check_names_the_wrong_formula(formula):
     setattr(function, formula, lambda *given: 1.01 * right(*given))
     with pytest.raises(tvopt.InputError, match=rf"Exp\.{formula} gives"):
         tvopt.check_function(function)
+
+
+def test_equal_structures_share_a_stencil_and_no_matrix_outlives_its_problem():
+    def operator(change):
+        x = cp.Variable((6, 5))
+        return compile_problem(cp.Problem(cp.Minimize(cp.sum_squares(change(x))))).composite.terms
+
+    first, second = (operator(cp.diff)[0].operator for _ in range(2))
+    assert first is second
+    scrambled = weakref.ref(operator(lambda x: cp.vec(x, order="F")[::7])[0].operator)
+    gc.collect()
+    assert scrambled() is None

@@ -8,7 +8,7 @@ from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from tvopt.arrays import Array
 from tvopt.arrays.lazy import LARGE, is_stored
-from tvopt.compiler.nodes import Node, has_stored_data, kind, moved
+from tvopt.compiler.nodes import Node, has_stored_data, kind, moved, survey
 from tvopt.compiler.pipeline import Compiled
 from tvopt.compiler.slabs import largest_violation, value_of
 from tvopt.forms.solution import Solution
@@ -79,7 +79,8 @@ def objective_value(problem: Node) -> float:
             return float(np.asarray(value_of(term) if is_lazy else term._value_impl()).item())
 
     is_sum = kind(objective) == "AddExpression" and not is_lazy
-    if is_sum and WORTH_THREADS <= sum(each.size for each in variables) <= LARGE:
+    solves = "PartialProblem" in survey(problem).kinds  # cvxpy's solves cannot run side by side.
+    if is_sum and not solves and WORTH_THREADS <= sum(each.size for each in variables) <= LARGE:
         return sum(parallel_map(value, objective.args))
     return value(objective)
 

@@ -55,6 +55,14 @@ def folded_once(node: Node, parts: Sequence[Affine], fold: Callable[[], Affine])
     if (known := _folded.get(key)) is None:
         if len(_folded) >= MOST_KEPT:
             _folded.clear()
-        found = fold()
+        if not _is_small(found := fold()):
+            return found
         known = _folded[key] = Affine(found.operator, found.shift, is_structure=True)
     return known
+
+
+def _is_small(value: Affine) -> bool:
+    """A matrix would hold its memory for as long as the process runs."""
+    if not isinstance(operator := value.operator, Stencil):
+        return False
+    return value.shift.size == 1 and all(tap.weight.size == 1 for tap in operator.taps)
