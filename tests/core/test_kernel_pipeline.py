@@ -15,7 +15,7 @@ def from_the_end(a, m):
 
 
 def extremes(a, m):
-    return max(a[0], 1, -2.5) + min(len(a), 2) + min(a[1], m[1, 1]) + max(True, 0)
+    return max(a[0], 1, -2.5) + min(len(a), 2) + min(a[1], m[1, 1])
 
 
 def new_arrays(a, m):

@@ -11,7 +11,7 @@ from tvopt.errors import AccuracyWarning
 from tvopt.problems.volatility import build as volatility_build
 from tvopt.solvers.base import Outcome
 from tvopt.splitting import consensus
-from tvopt.splitting.folding import Fold
+from tvopt.splitting.folding import AxisFold
 from tvopt.splitting.restating import restate
 
 
@@ -44,7 +44,7 @@ def composite_of(problem):
     ("problem", "axis"), [(globe(), 2), (globe("rows"), 1), (ring(), 0), (torus(), 0), (torus(), 1)]
 )
 def test_the_folded_problem_is_the_same_row_for_row(problem, axis):
-    fold = Fold.of(given := composite_of(problem), axis)
+    fold = AxisFold.of(given := composite_of(problem), axis)
     x = noise(given.size, seed=2) - 4
     rows = [term.residual(x) for term in fold.composite.terms]
     back = fold.unfolded(Outcome("feasible", x, 0.0, None, 0, duals=rows))
@@ -56,8 +56,8 @@ def test_the_folded_problem_is_the_same_row_for_row(problem, axis):
 def test_only_a_ring_is_folded():
     x, at = cp.Variable(200), np.arange(200)
     far = cp.Minimize(cp.sum_squares(x - wave(200)) + cp.norm1(x[at * 77 % 200] - x))
-    assert Fold.of(composite_of(cp.Problem(far)), 0) is None
-    assert Fold.of(composite_of(globe()), 0) is None
+    assert AxisFold.of(composite_of(cp.Problem(far)), 0) is None
+    assert AxisFold.of(composite_of(globe()), 0) is None
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from tvopt.solvers.interior_point import least_memory
 from tvopt.splitting import budget, cuts, executors, margins
 from tvopt.splitting.block import Block
 from tvopt.splitting.border import Border
-from tvopt.splitting.folding import Fold
+from tvopt.splitting.folding import AxisFold
 from tvopt.splitting.layout import BlockLayout
 from tvopt.splitting.ledger import Ledger
 from tvopt.splitting.pool import Pool
@@ -118,13 +118,13 @@ def _cut(composite: Composite, options: Options, width: int) -> tuple[Any, Any]:
     return blocks, overlap
 
 
-def _folds(layout: BlockLayout, options: Options) -> list[Fold]:
+def _folds(layout: BlockLayout, options: Options) -> list[AxisFold]:
     """Of the cut axes that wrap. Data on disk keep their order, and so does a solve under way."""
-    composite, folds = layout.composite, list[Fold]()
+    composite, folds = layout.composite, list[AxisFold]()
     may_fold = layout.has_strays and not holds_stored(composite)
     if may_fold and FOLDED in (saved_settings(options.checkpoint) or FOLDED):
         for axis in layout.grid.axes:
-            if fold := Fold.of(folds[-1].composite if folds else composite, axis):
+            if fold := AxisFold.of(folds[-1].composite if folds else composite, axis):
                 folds.append(fold)
     return folds
 

@@ -44,14 +44,14 @@ class Reordering:
 
 
 @dataclass(frozen=True, eq=False)
-class Fold:
+class AxisFold:
     given: Composite
     composite: Composite
     columns: Reordering
     rows: list[Reordering]
 
     @classmethod
-    def of(cls, given: Composite, axis: int) -> "Fold | None":
+    def of(cls, given: Composite, axis: int) -> "AxisFold | None":
         """None unless some rows join the axis's two ends, and folding makes all rows short."""
         shape = given.variables[0].shape
         if len(given.variables) > 1:
