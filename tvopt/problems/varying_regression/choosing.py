@@ -14,6 +14,7 @@ from tvopt.problems.common.steady_search import unit_of
 from tvopt.problems.varying_regression.data import Regression
 from tvopt.problems.varying_regression.pruning import Pruner, Segmentation
 from tvopt.problems.varying_regression.solves import Regimes, Solves
+from tvopt.runtime.blas import serial_blas
 
 MOST_TRIALS, RATIO = 15, 4.0
 ROUNDING = 1e-9
@@ -32,6 +33,7 @@ def constant_fit_lam(data: Regression, ridge: float) -> float:
     return _largest_sum(_gradients(data, ridge))
 
 
+@serial_blas()
 def _gradients(data: Regression, ridge: float) -> Array:
     """A row for each step, at the best constant coefficients."""
     n, parts = data.features.shape[1], []
@@ -50,6 +52,7 @@ def _largest_sum(gradients: Array) -> float:
     return float(np.sqrt(np.einsum("ij,ij->i", sums, sums).max()))
 
 
+@serial_blas()
 def _stock_lams(data: Regression, ridge: float) -> Array:
     """One that allows no change, and then those to try.
 

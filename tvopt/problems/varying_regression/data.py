@@ -77,7 +77,7 @@ class Regression:
     @cached_property
     def gradient_size(self) -> float:
         """The scale of a running sum of gradients. Rounding blurs a lam far below it."""
-        return float(np.linalg.norm(self.features) * np.sqrt(np.nanmean(self.y**2)))
+        return self.feature_size * float(np.sqrt(self.features.size * np.nanmean(self.y**2)))
 
     def with_feature_size(self, size: float) -> "Regression":
         """With every feature that is not zero scaled to this root mean square."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, inner
 from tvopt.compiler import compile_problem
 from tvopt.errors import UnsupportedProblemError
 from tvopt.forms.composite import Composite
@@ -30,7 +30,7 @@ class Influence:
         if self._loss is not None and len(self._loss.variables) == 1:
             pull, y = self._pull(np.zeros(solves.model.shape)), np.nan_to_num(data.y)
             y = y * data.features.any(axis=1).reshape(-1, *[1] * (y.ndim - 1))
-            factor = np.vdot(pull, y) / (np.vdot(y, y) or 1.0)
+            factor = inner(pull.ravel(), y.ravel()) / (inner(y.ravel(), y.ravel()) or 1.0)
             self.is_linear = bool(np.abs(pull - factor * y).max() <= 1e-6 * np.abs(pull).max())
             self.is_linear &= all(
                 term.is_constraint or term.is_linear or term.function.name != "huber"
