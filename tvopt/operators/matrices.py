@@ -109,6 +109,20 @@ class AxisMatrix(Operator):
         return f"{kind} {rows:,} x {columns:,} matrix on axis {self.axis}"
 
 
+def row_ends(matrix: sp.csr_array) -> tuple[Array, Array]:
+    """Each row's first and last column, or zeros if it is empty."""
+    filled, ends = np.diff(matrix.indptr) > 0, np.zeros((2, matrix.shape[0]), matrix.indices.dtype)
+    for end, extreme in zip(ends, (np.minimum, np.maximum)):
+        end[filled] = extreme.reduceat(matrix.indices, matrix.indptr[:-1][filled])
+    return ends[0], ends[1]
+
+
+def bandwidth(matrix: sp.csr_array) -> int:
+    """The largest distance between two entries of a row."""
+    first, last = row_ends(matrix)
+    return int((last - first).max(initial=0))
+
+
 def _along(matrix: Matrix, array: Array, axis: int) -> Array:
     front = np.moveaxis(array, axis, 0)
     product = (matrix @ front.reshape(len(front), -1)).reshape(-1, *front.shape[1:])

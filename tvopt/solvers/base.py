@@ -14,6 +14,7 @@ from tvopt.certificate import Verdict
 from tvopt.errors import InputError, UnsupportedProblemError
 from tvopt.forms.composite import Composite
 from tvopt.forms.solution import Status, relative_gap
+from tvopt.functions import Piecewise
 from tvopt.runtime.progress import Progress
 
 SECOND_ORDER_TOL = 1e-7
@@ -156,6 +157,18 @@ class Plan:
 
     apart: Callable[[], Apart] | None = None
     """If each column of the one variable is a problem of its own, a run that judges each."""
+
+
+def linear_part(composite: Composite) -> tuple[Array, float]:
+    """The cost of each unknown in the linear terms, and the constant with their offsets."""
+    cost, constant = np.zeros(composite.size), composite.constant
+    for term in composite.terms:
+        f = term.function
+        if isinstance(f, Piecewise) and f.is_linear and f.lo.any():
+            weight = np.broadcast_to(f.lo, term.operator.shape)
+            cost += term.operator.adjoint(weight)
+            constant -= float(np.sum(weight * term.offset))
+    return cost, constant
 
 
 def require_continuous(composite: Composite) -> None:

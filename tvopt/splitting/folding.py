@@ -15,6 +15,7 @@ from tvopt.arrays import Array, Shape, collapse
 from tvopt.forms.composite import Composite, Term
 from tvopt.functions import GroupNorm
 from tvopt.operators import AxisMatrix, Stencil
+from tvopt.operators.matrices import bandwidth, row_ends
 from tvopt.solvers.base import Outcome
 from tvopt.solvers.first_order.layout import AxisForm, axis_form
 from tvopt.splitting.footprints import MatrixFootprint
@@ -59,9 +60,10 @@ class AxisFold:
         along, at = [_along(term, given, axis) for term in given.terms], np.arange(shape[axis])
         columns = Reordering(shape, axis, np.where(at % 2, len(at) - 1 - at // 2, at // 2))
         matrices: list[Any] = [each for each in along if sp.issparse(each)]
-        if any(each is None for each in along) or _widest(matrices) <= len(at) // 2:
+        widest = max(map(bandwidth, matrices), default=0)
+        if any(each is None for each in along) or widest <= len(at) // 2:
             return None
-        if _widest([matrix[:, columns.order] for matrix in matrices]) > MOST_REACH * len(at):
+        if any(bandwidth(matrix[:, columns.order]) > MOST_REACH * len(at) for matrix in matrices):
             return None
         terms, rows = zip(*(_folded(*pair, columns) for pair in zip(given.terms, along)))
         return cls(given, replace(given, terms=terms), columns, list(rows))
@@ -93,23 +95,11 @@ def _along(term: Term, composite: Composite, axis: int) -> int | sp.csr_array | 
     return form.matrix if form and form.axis == axis else None
 
 
-def _ends(matrix: sp.csr_array) -> tuple[Array, Array]:
-    """Each row's first and last column, or zeros."""
-    filled, ends = np.diff(matrix.indptr) > 0, np.zeros((2, matrix.shape[0]), int)
-    for end, extreme in zip(ends, (np.minimum, np.maximum)):
-        end[filled] = extreme.reduceat(matrix.indices, matrix.indptr[:-1][filled])
-    return ends[0], ends[1]
-
-
-def _widest(matrices: list[Any]) -> int:
-    return max(((last - first).max(initial=0) for first, last in map(_ends, matrices)), default=0)
-
-
 def _folded(term: Term, along: Any, columns: Reordering) -> tuple[Term, Reordering]:
     operator = old = term.operator
     if sp.issparse(along):
         matrix = along[:, columns.order]
-        order = np.lexsort(_ends(matrix)[::-1])
+        order = np.lexsort(row_ends(matrix)[::-1])
         operator = AxisMatrix.of(matrix[order].sorted_indices(), columns.shape, columns.axis)
         rows = Reordering(operator.shape, columns.axis, order)
     else:

@@ -11,6 +11,7 @@ from tvopt.arrays import Array, Shape
 from tvopt.forms.composite import Term
 from tvopt.functions import GroupNorm
 from tvopt.operators import AxisMatrix, Chain, Operator, Stencil, Tap
+from tvopt.operators.matrices import row_ends
 from tvopt.splitting.footprints import NOWHERE, Footprint, MatrixFootprint
 from tvopt.splitting.grid import Box, Grid
 from tvopt.splitting.selection import Entries
@@ -64,9 +65,8 @@ class AxisFootprint(_Regular):
         if operator.axis in grid.axes:
             cut = grid.axes.index(operator.axis)
             self.is_separable = bool(np.diff(matrix.indptr).all())
-            for ends, extreme in ((self.first, np.minimum), (self.last, np.maximum)):
+            for ends, positions in zip((self.first, self.last), row_ends(matrix)):
                 if self.is_separable:
-                    positions = extreme.reduceat(matrix.indices, matrix.indptr[:-1])
                     ends[cut] = positions.reshape(ends[cut].shape)
                     self.is_separable = bool(np.all(np.diff(positions) >= 0))
 

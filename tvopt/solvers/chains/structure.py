@@ -15,7 +15,7 @@ from tvopt.functions import Piecewise
 from tvopt.kernels import chain_checks
 from tvopt.operators import Operator, Stencil
 from tvopt.operators.stencil import c_strides
-from tvopt.solvers.base import require_continuous
+from tvopt.solvers.base import linear_part, require_continuous
 from tvopt.solvers.chains.arrangements import AlongAxis, Arrangement, arrange
 
 TAP_ERROR = 1e-9  # How nearly a row must be a divided difference. The certificate reads the row.
@@ -87,10 +87,9 @@ def read_chains(composite: Composite, orders: range, what: str) -> Chains:
         raise UnsupportedProblemError(f"it needs squares and a piecewise linear cost on {what}")
     bends = read_bends(term, orders, what)
     y, w, sign = _read_squares(squares, bends.arrangement, composite.size)
-    if any(
-        t.is_linear for t in composite.terms
-    ):  # c x + w (x - y)^2 / 2 is a square about y - c/w.
-        slopes = bends.arrangement.lay_unknowns(linear_slopes(composite))
+    if any(t.is_linear for t in composite.terms):
+        # c x + w (x - y)^2 / 2 is a square about y - c / w.
+        slopes = bends.arrangement.lay_unknowns(linear_part(composite)[0])
         if np.any((slopes != 0) & (w == 0)):
             raise UnsupportedProblemError("an unknown that has no square has a linear cost")
         y, sign = y - slopes / np.where(w > 0, w, 1.0), 0.0
@@ -126,14 +125,6 @@ def _read_differences(operator: Operator, orders: range) -> Differences | None:
 
 def is_square(term: Term) -> bool:
     return isinstance(term.function, Piecewise) and term.function.is_quadratic
-
-
-def linear_slopes(composite: Composite) -> Array:
-    slopes = np.zeros(composite.size)
-    for term in composite.terms:
-        if term.is_linear and isinstance(term.function, Piecewise):
-            slopes += term.operator.adjoint(np.broadcast_to(term.function.lo, term.operator.shape))
-    return slopes
 
 
 def stiffness(square: Term) -> Array:

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from tvopt.arrays import Array, Shape
 from tvopt.kernels import shifted_bands
+from tvopt.operators.matrices import bandwidth
 from tvopt.runtime.threads import parallel_map
 from tvopt.solvers.first_order.bases import LONGEST_DENSE, SHORTEST_FAST, Basis
 from tvopt.solvers.first_order.iterate import SLAB, AdmmIterate, Metric
@@ -53,7 +54,7 @@ class Kronecker(Metric):
         axis, matrix = rows.form
         if axis and self.shape[axis] > LONGEST_DENSE:
             return False
-        if axis or _bandwidth(matrix) <= WIDEST_BAND:
+        if axis or bandwidth(matrix) <= WIDEST_BAND:
             self.grams[axis][j] = matrix.T @ matrix
         elif matrix.shape[0] + sum(m.shape[0] for m in self.long.values()) <= MOST_LONG_ROWS:
             self.long[j] = matrix
@@ -145,12 +146,3 @@ class Kronecker(Metric):
             inverse[:] = np.linalg.inv(np.eye(rank) + wide @ solved)
         rows = wide.indptr.astype(np.int64), wide.indices.astype(np.int64), wide.data
         self.shifts, self.woodbury = levels[which], (rows, inverses, which)
-
-
-def _bandwidth(matrix: sp.csr_array) -> int:
-    """The largest distance between two entries of a row."""
-    starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
-    if not len(starts):
-        return 0
-    first, last = (end.reduceat(matrix.indices, starts) for end in (np.minimum, np.maximum))
-    return int((last - first).max())

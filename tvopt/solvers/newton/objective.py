@@ -10,6 +10,7 @@ from tvopt.arrays import Array, collapse
 from tvopt.errors import UnsupportedProblemError
 from tvopt.forms.composite import Composite, Term
 from tvopt.functions import Function, Piecewise, Smooth
+from tvopt.solvers.base import linear_part
 
 # The share of a secant, and of the square's own curvature, that stands in where Huber has none.
 SECANT_SHARE, LEAST_SHARE = 1e-4, 1e-9
@@ -63,14 +64,7 @@ class Objective:
     @cached_property
     def linear(self) -> tuple[Array, float]:
         """The cost and the constant."""
-        cost, constant = np.zeros(self.composite.size), self.composite.constant
-        for term in self.composite.terms:
-            f = term.function
-            if isinstance(f, Piecewise) and f.is_linear and f.lo.any():
-                weight = np.broadcast_to(f.lo, term.operator.shape)
-                cost += term.operator.adjoint(weight)
-                constant -= float(np.sum(weight * term.offset))
-        return cost, constant
+        return linear_part(self.composite)
 
     @cached_property
     def negligible(self) -> float:

@@ -11,8 +11,8 @@ from tvopt.arrays import Array, spread
 from tvopt.errors import UnsupportedProblemError
 from tvopt.forms.composite import Composite, Term
 from tvopt.functions import Piecewise
-from tvopt.solvers.base import require_continuous
-from tvopt.solvers.chains.structure import Bends, frozen, linear_slopes, read_bends
+from tvopt.solvers.base import linear_part, require_continuous
+from tvopt.solvers.chains.structure import Bends, frozen, read_bends
 
 SHORTEST = 20  # Points in a chain.
 
@@ -102,7 +102,7 @@ def read_ordered_chains(composite: Composite) -> OrderedChains:
         raise UnsupportedProblemError(f"it needs chains of one length, from {SHORTEST} points up")
 
     places = bends.arrangement.take_unknowns(np.arange(composite.size))
-    slopes = bends.arrangement.lay_unknowns(linear_slopes(composite))
+    slopes = bends.arrangement.lay_unknowns(linear_part(composite)[0])
     points, source, tilts = _read_points(loss, places, slopes)
     pairs, orders = np.empty((0, 2), int), []
     for term in composite.terms:
