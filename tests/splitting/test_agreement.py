@@ -235,6 +235,15 @@ def test_a_limit_is_reported(limit, status):
         assert tvopt.solve(problem, blocks=(1, 2, 2), **limit).status == status
 
 
+def test_windows_are_first_checked_once_their_seams_are_mended():
+    seen = []
+    solution = tvopt.solve(
+        trend_build(wave(900), 50), blocks=3, progress=lambda *now: seen.append(now)
+    )
+    assert [count for count, _ in seen] == list(range(2, solution.iterations + 1))
+    assert seen[-1][1] <= TOL
+
+
 def test_progress_follows_the_gap_down():
     seen = []
     problem = volatility_build(cube(24, 4, 6), 2, 0.3)
