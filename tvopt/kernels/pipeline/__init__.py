@@ -1,4 +1,4 @@
-"""numba's compiler without the work that it repeats, which is half of a first run's wait.
+"""numba's compiler without the work that it repeats, which is much of a first run's wait.
 
 Types, arithmetic and indexing mean what they always do. The classes that this extends are not a
 stable interface, so a numba that it has not been tested with compiles in its own way.
