@@ -37,7 +37,23 @@ def whole_numbers(a, m):
     return total / 2
 
 
-@pytest.mark.parametrize("function", [from_the_end, extremes, new_arrays, strided, whole_numbers])
+def ranges(a, m):
+    digits, last, kept = 0, -7, range(len(a), 9, 2)
+    for i in range(len(a) - 1, -2, -1):
+        digits = 3 * digits + i
+    for last in range(len(a), 1):  # noqa: B007
+        digits = 0
+    for i in range(1, len(a), -1):
+        digits = -i
+    for i in kept:
+        for j in range(np.uint64(1), np.uint64(i)):
+            digits += np.int64(j) * i
+    return digits + last
+
+
+@pytest.mark.parametrize(
+    "function", [from_the_end, extremes, new_arrays, strided, whole_numbers, ranges]
+)
 def test_a_kernel_means_what_it_means_in_python(function):
     compiled = numba.njit(**pipeline.settings())(function)
     given, copies = (

@@ -145,7 +145,7 @@ def _split(order: Order, data: Any, work: Any, count: int, added: int, v: Array)
 
 @lean_part
 def _search(
-    order: Order, data: Any, scales: Any, work: Any, count: int, most: int, v: Array
+    order: Order, data: Any, scales: Any, work: Any, count: int, most: int | None, v: Array
 ) -> Any:
     """Returns the pieces and the rounds, which are negative if a limit ended the search.
 
@@ -164,7 +164,8 @@ def _search(
             pieces, budget = count, budget - count
             look_ahead(order, steps, work, count, least)
             follow(order, steps, work, count)
-            count = _drop(order, steps, work, count, reach)
+            if most is not None:
+                count = _drop(order, steps, work, count, reach)
 
         checksum = 0.0
         for p in range(count):
@@ -182,6 +183,8 @@ def _search(
                 changes = marks[max(p - 1, 0), FRESH] + marks[p, FRESH] + marks[p + 1, FRESH]
                 if (changes == 0) == far:
                     scan(order, data, centre, work, p, count, v)
+                    if most is None:
+                        continue
                     start, stop = int(marks[p, START]), int(marks[p + 1, START])
                     rounding = 4 * EPS * force * (stop - start + m)
                     for _ in range(m - 1):
@@ -194,19 +197,21 @@ def _search(
             return count, -rounds if added and not is_stuck else rounds
         for p in range(count):
             marks[p, FRESH] = 0.0
-        _split(order, data, work, count, added, v)
+        if most is not None:
+            _split(order, data, work, count, added, v)
         count += added
 
 
 @lean_kernel
 def solve(
-    order: Order, data: Any, spans: Array, most: int, start: Array, work: Any, out: Any
+    order: Order, data: Any, spans: Array, most: int | None, start: Array, work: Any, out: Any
 ) -> None:
     """Solve each of the `spans` by itself, from the knots of the bends in `start`.
 
     `data` is (y, w, lo, hi, the steps in time) and `out` is (x, v, bends, rounds). What belongs
     to a difference stands at its first point. A span is (start, stop, first, last): the bends
     are written from first to last. If x is empty, only bends are wanted, and v is scratch.
+    With None for the `most` rounds the knots stay as they are, and the search is not compiled.
     """
     m, marks, (y, w, lo, hi, steps) = len(order), work[0], data
     for span in range(len(spans)):

@@ -10,11 +10,13 @@ from numba import types
 from numba.core.dispatcher import Dispatcher
 from numba.core.typing import signature
 from numba.core.typing.npydecl import parse_dtype, parse_shape
+from numba.core.utils import OPERATORS_TO_BUILTINS
 
 PLAIN = types.Integer | types.Float | types.Boolean
 EXTREMES = {min: operator.lt, max: operator.gt}
 FILLS: dict[Any, int | None] = {np.empty: None, np.full: None, np.zeros: 0, np.ones: 1}
 _REMEMBERED = {abs, bool, len, range}
+_OPERATORS = set(OPERATORS_TO_BUILTINS)
 
 
 class Inference:
@@ -35,11 +37,11 @@ class Inference:
     def resolve_function_type(self, function: Any, args: Any, kws: Any) -> Any:
         if not kws and (result := extreme(self, function, args) or new_array(function, args)):
             return signature(result, *args)
-        is_operator = not isinstance(function, types.Type)
+        is_operator = not isinstance(function, types.Type) or called(function) in _OPERATORS
         # A counter that starts at a constant would have its callees compiled for that constant too.
         if isinstance(function, types.Dispatcher) or (is_operator and are_plain(args)):
             args = tuple(map(types.unliteral, args))
-        if not kws and (is_operator or _called(function) in _REMEMBERED):
+        if not kws and (is_operator or called(function) in _REMEMBERED):
             return self._remembered(function, tuple(args))
         return self._context.resolve_function_type(function, args, kws)
 
@@ -50,20 +52,20 @@ def are_plain(args: Any) -> bool:
 
 def extreme(context: Any, function: Any, args: Any) -> Any:
     """The result's type, if this is `min` or `max` of numbers."""
-    if _called(function) not in EXTREMES or len(args) < 2 or not are_plain(args):
+    if called(function) not in EXTREMES or len(args) < 2 or not are_plain(args):
         return None
     return context.unify_types(*map(types.unliteral, args))
 
 
 def new_array(function: Any, args: Any) -> Any:
     """Its type, if this call makes one. numba would compile several functions for each kind."""
-    if _called(function) not in FILLS:
+    if called(function) not in FILLS:
         return None
     shape, *rest = args
-    dtype = types.unliteral(rest.pop(0)) if _called(function) is np.full else types.float64
+    dtype = types.unliteral(rest.pop(0)) if called(function) is np.full else types.float64
     dtype, axes = parse_dtype(rest[0]) if rest else dtype, parse_shape(shape)
     return types.Array(dtype, axes, "C") if isinstance(dtype, PLAIN) and axes else None
 
 
-def _called(function: Any) -> Any:
+def called(function: Any) -> Any:
     return function.typing_key if isinstance(function, types.Function) else None

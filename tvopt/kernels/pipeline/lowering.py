@@ -6,11 +6,21 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.core import cgutils, ir
+from numba.core.ir_utils import get_definition, guard
 from numba.core.lowering import Lower
+from numba.core.types import RangeIteratorType
 from numba.cpython.builtins import do_minmax
 from numba.np.arrayobj import _empty_nd_impl, store_item
 
-from tvopt.kernels.pipeline.inference import EXTREMES, FILLS, PLAIN, are_plain, extreme, new_array
+from tvopt.kernels.pipeline.inference import (
+    EXTREMES,
+    FILLS,
+    PLAIN,
+    are_plain,
+    called,
+    extreme,
+    new_array,
+)
 
 
 class ShortLowering(Lower):
@@ -18,7 +28,22 @@ class ShortLowering(Lower):
         if not (isinstance(inst, ir.Del) and isinstance(self.typeof(inst.value), PLAIN)):
             super().lower_inst(inst)
 
+    def storevar(self, value: Any, name: str, argidx: int | None = None) -> None:
+        """The old value is read only to release it."""
+        is_counted = self.context.enable_nrt and not isinstance(self.typeof(name), PLAIN)
+        if is_counted or name in self._singly_assigned_vars:
+            super().storevar(value, name, argidx)
+        else:
+            self.builder.store(value, self.getvar(name))
+
+    def alloca_lltype(self, name: str, lltype: Any, datamodel: Any = None) -> Any:
+        return cgutils.alloca_once(self.builder, lltype, name=name)
+
     def lower_expr(self, resty: Any, expr: Any) -> Any:
+        if expr.op == "getiter" and (step := self._unit_step(expr.value)):
+            return self._begin_range(self.loadvar(expr.value.name), step)
+        if expr.op == "iternext" and isinstance(self.typeof(expr.value.name), RangeIteratorType):
+            return self._next_in_range(self.loadvar(expr.value.name))
         if expr.op not in ("pair_first", "pair_second"):
             return super().lower_expr(resty, expr)
         pair = self.loadvar(expr.value.name)
@@ -54,6 +79,31 @@ class ShortLowering(Lower):
         values, order = list(map(self._cast_var, expr.args, kinds)), EXTREMES[function.typing_key]
         result = do_minmax(self.context, self.builder, kinds, values, order)
         return self.context.cast(self.builder, result, sig.return_type, resty)
+
+    def _unit_step(self, variable: Any) -> int:
+        """1 or -1 if this is a range that was just made with that step, or else 0."""
+        call = guard(get_definition, self.func_ir, variable)
+        if getattr(call, "op", None) != "call" or called(self.typeof(call.func.name)) is not range:
+            return 0
+        kinds = [self.typeof(arg.name) for arg in call.args]
+        step = getattr(kinds[2], "literal_value", 0) if len(kinds) == 3 else 1
+        return step if abs(step) == 1 and not call.vararg else 0
+
+    def _begin_range(self, bounds: Any, step: int) -> Any:
+        builder = self.builder
+        start, stop = (builder.extract_value(bounds, field) for field in (0, 1))
+        count = builder.sub(stop, start) if step > 0 else builder.sub(start, stop)
+        position, left = (cgutils.alloca_once_value(builder, first) for first in (start, count))
+        return cgutils.make_anonymous_struct(builder, [position, stop, start.type(step), left])
+
+    def _next_in_range(self, state: Any) -> Any:
+        builder = self.builder
+        position, step, left = (builder.extract_value(state, field) for field in (0, 2, 3))
+        value, count = builder.load(position), builder.load(left)
+        builder.store(builder.add(value, step), position)
+        builder.store(builder.sub(count, count.type(1), flags=["nsw"]), left)
+        is_valid = builder.icmp_signed(">", count, count.type(0))
+        return cgutils.make_anonymous_struct(builder, [value, is_valid])
 
     def _entry(self, array: Any, index: Any) -> Any:
         """The address, if this is one number of a contiguous array."""

@@ -12,8 +12,15 @@ from numba.core.codegen import JITCodeLibrary
 from tvopt.kernels.pipeline.inference import Inference
 from tvopt.kernels.pipeline.lowering import ShortLowering
 
-# For `with`, closures and the fusing of array arithmetic, which no kernel needs.
-_IDLE = untyped_passes.WithLifting, untyped_passes.InlineClosureLikes, typed_passes.NopythonRewrites
+# For `with`, closures, inlining and the fusing of array arithmetic, which no kernel needs, and an
+# analysis that later passes repeat.
+_IDLE = (
+    untyped_passes.IRProcessing,
+    untyped_passes.WithLifting,
+    untyped_passes.InlineClosureLikes,
+    typed_passes.InlineOverloads,
+    typed_passes.NopythonRewrites,
+)
 _WRAPPER = "_ZN7cpython"
 
 
@@ -46,6 +53,9 @@ class _PartLibrary(_Library):
         pass
 
     def _finalize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if not function.is_declaration and function.linkage == llvm.Linkage.external:
+                function.linkage = "linkonce_odr"  # Or numba would set this on a copy.
         self._finalized = True
 
 

@@ -128,7 +128,7 @@ def _fit(bends: Bends, y: Array, w: Array, bent: Array, pulls: Array | float) ->
 
     def run(group: slice) -> None:
         work, whole = knots.workspace(order, bends.longest), np.hstack([spans[group]] * 2)
-        knots.solve(order, data, whole, 1, start, work, (*out, rounds[group]))
+        knots.solve(order, data, whole, None, start, work, (*out, rounds[group]))
 
     in_groups(run, spans)
     return out[0], out[1]
