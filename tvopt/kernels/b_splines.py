@@ -18,7 +18,7 @@ from tvopt.kernels.spline_points import load_nodes
 FIRST, MARKS = 1, LENGTH + 1
 
 
-@lean_kernel
+@lean_part
 def build(order: Order, spline: Any, sums: Array) -> None:
     """Fill the pieces' lengths, and `basis`, which comes as zeros. `sums` is scratch."""
     m, (steps, marks, basis) = len(order), spline
@@ -78,12 +78,15 @@ def move(order: Order, spline: Any, c: Array, shares: Array, ahead: Array, x: Ar
             time += at(steps, np.int64(i))
 
 
-@lean_kernel
+@lean_part
 def sample(order: Order, spline: Any, places: Array, first: Array, values: Array) -> None:
-    """At each of the `places`, the first B-spline that reaches it and the values of all m."""
+    """At each place but -1, the first B-spline that reaches it and the values of all m."""
     m, (steps, marks, basis) = len(order), spline
     p = row = 0
     while row < len(places):
+        if places[row] < 0:
+            row += 1
+            continue
         p = 0 if places[row] < marks[p, START] else p
         while places[row] >= marks[p + 1, START]:
             p += 1
@@ -109,8 +112,8 @@ def sample(order: Order, spline: Any, places: Array, first: Array, values: Array
 
 
 @lean_kernel
-def gather(order: Order, spline: Any, forces: Array, pulls: Array, out: Array) -> None:
-    """Fill out[p, b] with the force on piece p's B-spline b from that piece on.
+def gather(order: Order, spline: Any, forces: Array, pulls: Array, out: Array, sums: Array) -> None:
+    """Fill out[p, b] with the force on piece p's B-spline b from there on, and `sums` with all.
 
     `forces` act on the points, and pulls[p] on the bend at the start of piece p. The first piece
     of a chain has none, and nor has the end.
@@ -130,7 +133,7 @@ def gather(order: Order, spline: Any, forces: Array, pulls: Array, out: Array) -
             total = out[p + 1, b - 1] if b and goes_on else 0.0
             for a in range(m):
                 total += basis[p, a, b] * rows[1, a]
-            out[p, b] = total
+            out[p, b] = sums[int(marks[p, FIRST]) + b] = total
 
 
 @lean_kernel

@@ -18,20 +18,6 @@ COLUMNS = 8
 
 
 @lean_kernel
-def enter(table: Array, ids: Array, blocks: Array, given: Array, products: Array) -> None:
-    """Put rows on the central path. `given` has lo, hi, the side, the slack there, r and q."""
-    for i in range(len(ids)):
-        row, lo, hi, slack = table[np.uint64(ids[i])], given[0, i], given[1, i], given[3, i]
-        if given[2, i]:
-            row[S], row[T], row[V] = slack, hi - lo - slack, hi - slack
-        else:
-            row[S], row[T], row[V] = hi - lo - slack, slack, lo + slack
-        product = products[np.uint64(blocks[i])]
-        row[P], row[M] = product / row[S], product / row[T]
-        row[R], row[Q], row[BLOCK] = given[4, i], given[5, i], blocks[i]
-
-
-@lean_kernel
 def linearise(table: Array, ids: Array, weights: Array, loads: Array) -> None:
     """Fill 1 / theta, and the predictor's g / theta - v."""
     for i in range(len(ids)):

@@ -19,8 +19,8 @@ from tvopt.kernels.spline_pieces import Order
 LOST = 1e-15  # Of its diagonal entry: the least pivot, since a smaller one is rounding.
 
 
-@lean_kernel
-def apply(order: Order, rows: Any, c: Array, out: Array) -> None:
+@lean_part
+def _apply(order: Order, rows: Any, c: Array, out: Array) -> None:
     first, values, count = rows
     for i in range(len(first)):
         total = 0.0
@@ -32,8 +32,8 @@ def apply(order: Order, rows: Any, c: Array, out: Array) -> None:
             out[np.uint64(i + count - len(first))] -= total
 
 
-@lean_kernel
-def add_adjoint(order: Order, rows: Any, v: Array, out: Array) -> None:
+@lean_part
+def _add_adjoint(order: Order, rows: Any, v: Array, out: Array) -> None:
     first, values, count = rows
     for i in range(len(first)):
         force, start = v[i] if i < count else -v[np.uint64(i + count - len(first))], first[i]
@@ -42,15 +42,12 @@ def add_adjoint(order: Order, rows: Any, v: Array, out: Array) -> None:
 
 
 @lean_kernel
-def reach(order: Order, rows: Any, rank: Array, widths: Array) -> None:
-    """Raise `widths` to the lengths of the factor's rows. Each piece must be in some pair."""
-    first, _, count = rows
-    for second in range(count, len(first)):
-        one, other = first[second + count - len(first)], first[second]
-        least = min(rank[one], rank[other])
-        for b in range(len(order)):
-            for i in (rank[one + b], rank[other + b]):
-                widths[i] = max(widths[i], i - least + 1)
+def add_forces(places: Array, pulls: Array, forces: Array) -> None:
+    """Add the rows' pulls to the forces on the places that their segments read, if any."""
+    for i in range(len(places)):
+        if places[i] >= 0:
+            pull = pulls[i] if i < len(pulls) else -pulls[i + len(pulls) - len(places)]
+            forces[np.uint64(places[i])] += pull
 
 
 @lean_part
@@ -93,8 +90,8 @@ def factor(order: Order, rows: Any, weights: Array, band: Array, skyline: Any) -
         lower[base + i] = 1 / max(abs(pivot), LOST * lower[base + i])
 
 
-@lean_kernel
-def substitute(ends: Array, lower: Array, x: Array) -> None:
+@lean_part
+def _substitute(ends: Array, lower: Array, x: Array) -> None:
     for i in range(1, len(ends)):
         base, total = ends[i] - 1 - i, x[i]
         for j in range(ends[i - 1] - base, i):
@@ -106,3 +103,18 @@ def substitute(ends: Array, lower: Array, x: Array) -> None:
         base, value = ends[i] - 1 - i, x[i]
         for j in range(i - 1, ends[i - 1] - base - 1, -1):
             x[np.uint64(j)] -= lower[np.uint64(base + j)] * value
+
+
+@lean_kernel
+def solve(order: Order, rows: Any, skyline: Any, loads: Array, forces: Array, out: Any) -> None:
+    """A' W A c = A' loads - forces. `out` is (c, A c, scratch as long as c)."""
+    (rank, ends, lower), (c, changes, ranked) = skyline, out
+    for i in range(len(c)):
+        c[i] = -forces[i]
+    _add_adjoint(order, rows, loads, c)
+    for i in range(len(c)):
+        ranked[rank[i]] = c[i]
+    _substitute(ends, lower, ranked)
+    for i in range(len(c)):
+        c[i] = ranked[rank[i]]
+    _apply(order, rows, c, changes)

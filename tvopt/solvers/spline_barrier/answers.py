@@ -38,12 +38,14 @@ class Conclusion:
         self._knots, self._bent = point.rows.knots[self._is_real], point.rows.knots[may_bend]
 
         near = point.ahead + point.level
-        space.move(change, np.zeros(len(space.starts)), near, near)
+        space.move(change, np.zeros(len(space.blocks)), near, near)
         self._x = _uncrossed(chains, self._spline_near(near, self._pulls[bends][may_bend]))
 
         self._room = np.bincount(point.rows.places, point.rows.sizes, len(near))
         # Nothing in a gap could balance the dust on a link that does not bind.
-        is_idle = (self._room[space.linked].min(axis=0) == 0) & (tightening[links] > 1 - DOUBTFUL)
+        is_idle = (np.minimum(*map(self._room.take, space.linked)) == 0) & (
+            tightening[links] > 1 - DOUBTFUL
+        )
         self._pulls[links][is_idle] = self._weights[links][is_idle] = 0.0
         self._v = np.empty(0)
 

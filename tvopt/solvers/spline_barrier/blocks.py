@@ -7,6 +7,7 @@ what the unequal steps leave unbalanced is a residual like any other for the nex
 import numpy as np
 
 from tvopt.arrays import Array
+from tvopt.kernels.entering_rows import block_of
 from tvopt.solvers.spline_barrier.structure import OrderedChains
 
 CELL = 1.5  # In the chains' spans. The first knots are two cells apart.
@@ -19,22 +20,19 @@ class Blocks:
     """Chains that are ordered share their blocks."""
 
     def __init__(self, chains: OrderedChains) -> None:
-        self._length, self.cell = (
-            chains.length,
-            int(np.clip(CELL * chains.span, 2, chains.length / 8)),
-        )
-        self._width = self.cell * CELLS_IN_BLOCK
+        self.cell = int(np.clip(CELL * chains.span, 2, chains.length / 8))
+        width = self.cell * CELLS_IN_BLOCK
         self.caution = float(np.clip(chains.span / SHORT_SPAN, 1, MOST_CAUTION))
         """Knots that are far apart have far to go, so they must stay soft for longer."""
 
         rate = np.log(FADING) / np.sqrt(self.caution)
-        self._slope = rate * np.arange(-(-chains.length // self._width))
-        self._stride = 0 if len(chains.pairs) else len(self._slope)
-        self.count = len(self._slope) + self._stride * (chains.count - 1)
+        self._slope = rate * np.arange(-(-chains.length // width))
+        stride = 0 if len(chains.pairs) else len(self._slope)
+        self.count = len(self._slope) + stride * (chains.count - 1)
+        self.cut = chains.length, width, stride
 
     def of(self, places: Array) -> Array:
-        chain = places // self._length
-        return (places - chain * self._length) // self._width + self._stride * chain
+        return block_of.py_func(self.cut, places)  # type: ignore[attr-defined]
 
     def faded(self, values: Array) -> Array:
         """The least values that are no smaller, and change gradually from block to block."""

@@ -48,7 +48,7 @@ class SplineIterate:
         """With multipliers of zero, and a mu that suits the residuals of a smooth fit."""
         rows, count = self.rows, len(self.rows.y)
         rows.mu[:] = spread
-        rows.begin(None, self.v, 1.0)
+        rows.begin(self.x, self.v, 1.0, is_cold=True)
         self._settle()
         links = self.ids[self.space.parts[2]]
         rows.table[links, V] = 0.0  # They would push the chains apart, and off the data.
@@ -67,15 +67,14 @@ class SplineIterate:
         self.v[:] = start.multipliers(self.chains)
         misfit = self._cost(self.x[rows.places] - rows.y)
         rows.mu[:], rows.knots = WARM_MU * misfit, np.union1d(rows.knots, start.knots)
-        rows.begin(self.x, self.v, WARM_SLACK)
+        rows.begin(self.x, self.v, WARM_SLACK, is_cold=False)
         rows.choose_points(self.x, self.ahead)
         self._settle()
         return misfit
 
     def _settle(self) -> None:
-        rows = self.rows
-        self.ids, self._masses = rows.listed()
-        self.space = SplineSpace(self.chains, rows.knots, rows.places[rows.points], rows.links)
+        self.ids, self._masses = self.rows.listed()
+        self.space = SplineSpace(self.chains, self.rows)
 
     def _both(self, *runs: Callable[[], Any]) -> list[Any]:
         if len(self.x) < WORTH_TWO_LANES:
@@ -118,7 +117,7 @@ class SplineIterate:
             lambda k, at: local_barrier.advance(table, part(at), lengths, sums[k])
         )
         products, masses = sums.sum(axis=0)
-        rows.mu = faded(products / np.maximum(masses, 1))
+        rows.mu[:] = faded(products / np.maximum(masses, 1))
         self.gap, self.count = float(products.sum()), self.count + 1
         rows.is_closing = self.gap <= aim * self.objective
         self._follow(change, loads, sum(costs))
@@ -126,7 +125,7 @@ class SplineIterate:
     def _follow(self, change: Array, pulls: Array, cost: float) -> None:
         """Carry the step over to all rows, and choose those for the next."""
         rows, space = self.rows, self.space
-        primal, dual = self._lengths.take(self._blocks.of(space.starts), axis=1)
+        primal, dual = self._lengths.take(space.blocks, axis=1)
         space.move(change, primal, self.ahead, self.x)
         self.objective = cost + float(inner(rows.fixed, self.x)) - rows.conjugates
         fixed = rows.fixed.copy()

@@ -67,11 +67,6 @@ class OrderedChains:
         step = np.exp(np.log(self.bends.steps).mean())
         return float(limit / (force * step**degree)) ** (1 / (degree + 1))
 
-    def linked(self, links: Array) -> Array:
-        """The places that these links hold below, and above."""
-        pair = links // self.length
-        return (self.pairs.T.take(pair, axis=1) - pair) * self.length + links
-
     def bends_of(self, x: Array, rows: Array) -> Array:
         taps, gains = (a.take(rows, 0, mode="clip") for a in (self.bends.taps, self.bends.gains))
         return np.sum(taps * x[rows[:, None] + np.arange(taps.shape[1])], axis=1) / gains
