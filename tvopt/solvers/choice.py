@@ -116,7 +116,7 @@ def choose(
             continue
         # Reading a short problem for its splines takes a twentieth of solving it otherwise.
         both = name == "knots" and "interior_point" in names
-        if both and _module(METHODS["knots"]).is_too_short(given):
+        if both and _module(METHODS["knots"]).is_too_short(given, options):
             continue
         try:
             if name in PRESOLVED and "interior_point" in names and (reduction := reduced(given)):

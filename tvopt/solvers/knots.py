@@ -54,24 +54,26 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     )
 
 
-def is_too_short(composite: Composite) -> bool:
+def is_too_short(composite: Composite, options: Options) -> bool:
     """Whether only the barrier could take the problem, and would not be preferred at this size."""
     rows = sum(term.operator.rows for term in composite.terms)
-    return 2 * rows < spline_barrier.LEAST_ROWS and not any(map(is_square, composite.terms))
+    is_short = 2 * rows < spline_barrier.LEAST_ROWS and not options.start
+    return is_short and not any(map(is_square, composite.terms))
 
 
 def _plan_barrier(composite: Composite, options: Options, memory: Memory, tol: float) -> Plan:
     chains = spline_barrier.read_ordered_chains(composite)
+    proposal = spline_barrier.WarmStart.proposed(chains, options)
     splines = "ordered splines" if len(chains.pairs) else "a spline"
     return Plan(
         lambda: _or_handed_over(
-            spline_barrier.run(chains, options, memory, tol), composite, options, memory
+            spline_barrier.run(chains, proposal, options, memory, tol), composite, options, memory
         ),
         tol,
         "the terms are a kinked loss on single unknowns and a cost on the bends of "
         f"{splines} of degree {len(chains.bends.order) - 1}",
         BYTES_PER_ROW * sum(term.operator.rows for term in composite.terms),
-        preferred=spline_barrier.is_faster(chains),
+        preferred=spline_barrier.is_faster(chains, proposal),
         warm_starts=bool(options.warm_start),
     )
 

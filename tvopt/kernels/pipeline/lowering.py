@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils, ir
 from numba.core.ir_utils import get_definition, guard
 from numba.core.lowering import Lower
-from numba.core.types import RangeIteratorType
+from numba.core.types.iterators import RangeIteratorType
 from numba.cpython.builtins import do_minmax
 from numba.np.arrayobj import _empty_nd_impl, store_item
 

@@ -2,5 +2,6 @@
 
 from tvopt.solvers.spline_barrier.loop import LEAST_ROWS, is_faster, run
 from tvopt.solvers.spline_barrier.structure import read_ordered_chains
+from tvopt.solvers.spline_barrier.warm_starts import WarmStart
 
-__all__ = ["LEAST_ROWS", "is_faster", "read_ordered_chains", "run"]
+__all__ = ["LEAST_ROWS", "WarmStart", "is_faster", "read_ordered_chains", "run"]

@@ -26,6 +26,11 @@ NO_ROOM = 1e-12  # Of the most, at a place that has no data.
 REFINEMENTS, REFITS = 5, 8
 
 
+def kept_share(chains: OrderedChains, tol: float) -> float:
+    """Of all multipliers. Forces often come from such an answer, and have only the room it left."""
+    return 1 - ROOM * tol * (0.05 if chains.forces.any() else 1)
+
+
 class Conclusion:
     def __init__(self, point: SplineIterate, tol: float) -> None:
         self._point, self._tol, chains, space = point, tol, point.chains, point.space
@@ -49,9 +54,13 @@ class Conclusion:
         self._pulls[links][is_idle] = self._weights[links][is_idle] = 0.0
         self._v = np.empty(0)
 
-    def outcome(self, status: Status) -> Outcome:
+    def outcome(self, status: Status, effort: Effort) -> Outcome:
         """`status` is the one for a gap that is open."""
-        chains, rows, kept = self._point.chains, self._point.rows, 1 - ROOM * self._tol
+        chains, rows, kept = (
+            self._point.chains,
+            self._point.rows,
+            kept_share(self._point.chains, self._tol),
+        )
         arrangement, numbers = chains.bends.arrangement, (rows.fixed, rows.pulls, self._pulls)
         on_points, self._v, on_links = self._balanced(*(kept * each for each in numbers))
         duals = chains.by_term(on_points - chains.tilts, self._v, on_links)
@@ -60,8 +69,7 @@ class Conclusion:
             forces = arrangement.lay_unknowns(residual).copy()
             return chains.by_term(*self._balanced(forces, 0 * rows.pulls, 0 * self._pulls))
 
-        effort: Effort = "usual" if status == "inaccurate" else "quick"
-        x, message = arrangement.take_unknowns(self._x), ROUNDING if effort == "usual" else ""
+        x, message = arrangement.take_unknowns(self._x), ROUNDING if status == "inaccurate" else ""
         found = judge(chains.composite, x, duals, self._tol, effort, correct=correct)
         more = {"duals": found.duals, "off_kink": self._off_kink(), "message": message}
         return Outcome.of(found.verdict, status, found.x, self._point.count, **more)

@@ -1,13 +1,16 @@
 """Step until the gap is proved, a limit is reached, or another method would do better."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from tvopt.certificate import judge
+from tvopt.certificate import Effort, judge
 from tvopt.forms.solution import Status
 from tvopt.solvers.base import Memory, Options, Outcome
-from tvopt.solvers.spline_barrier.answers import Conclusion
+from tvopt.solvers.spline_barrier.answers import Conclusion, kept_share
 from tvopt.solvers.spline_barrier.iterate import SplineIterate
 from tvopt.solvers.spline_barrier.structure import OrderedChains
+from tvopt.solvers.spline_barrier.warm_starts import WarmStart
 
 LEAST_ROWS = 40_000
 LEAST_SPAN, LEAST_SPAN_ALONE = 5.0, 12.0  # Chains in no order make a narrower band.
@@ -20,12 +23,13 @@ NEAR_THE_END = 1e-3  # The gap from which an answer cut short is finished like a
 STALLED = "The search over knots stalled. Try method='interior_point'."
 
 
-def is_faster(chains: OrderedChains) -> bool:
+def is_faster(chains: OrderedChains, proposal: WarmStart | None) -> bool:
     """Than the interior point method. Under a Huber loss most points stay in use, and it is not."""
     rows = len(chains.points[0]) + chains.length * (chains.count + len(chains.pairs))
     least = LEAST_SPAN if len(chains.pairs) else LEAST_SPAN_ALONE
-    is_sparse = rows >= LEAST_ROWS and chains.span >= least and not chains.points[4].any()
-    return is_sparse and _is_noisy(chains)
+    if chains.span < least or chains.points[4].any():
+        return False
+    return bool(proposal) or (rows >= LEAST_ROWS and not chains.forces.any() and _is_noisy(chains))
 
 
 def _is_noisy(chains: OrderedChains) -> bool:
@@ -38,9 +42,15 @@ def _is_noisy(chains: OrderedChains) -> bool:
     return bool(near * float(lag) ** order > NOISY * far)
 
 
-def run(chains: OrderedChains, options: Options, memory: Memory, tol: float) -> Outcome:
+def run(
+    chains: OrderedChains, proposal: WarmStart | None, options: Options, memory: Memory, tol: float
+) -> Outcome:
     """An outcome that is `inaccurate` leaves the problem to the interior point method."""
-    start = memory.get("spline") if options.warm_start else None
+    start = proposal or (memory.get("spline") if options.warm_start else None)
+    if chains.forces.any():  # The conclusion shrinks them back, with all the multipliers.
+        chains = replace(chains, forces=chains.forces / kept_share(chains, tol))
+    # An estimate in place of a bound would leave a split problem to mend its balance by projection.
+    effort: Effort = "own" if options.rough else "usual"
     with np.errstate(all="ignore"):
         point = SplineIterate(chains, start if start and start.suits(chains) else None)
         end, aim, checks = None, AIM * tol, 0
@@ -49,7 +59,7 @@ def run(chains: OrderedChains, options: Options, memory: Memory, tol: float) -> 
             if point.count == options.max_iter or not options.seconds_left:
                 status = "time_limit" if point.count != options.max_iter else "iteration_limit"
                 is_near = point.gap <= NEAR_THE_END * point.objective
-                end = Conclusion(point, tol).outcome(status) if is_near else None
+                end = Conclusion(point, tol).outcome(status, "quick") if is_near else None
                 break
             point.step(aim)
             if not np.isfinite(point.gap) or len(point.rows.knots) > CROWDED * len(point.x):
@@ -57,7 +67,7 @@ def run(chains: OrderedChains, options: Options, memory: Memory, tol: float) -> 
             options.report(point.count, point.gap / max(point.objective, point.gap))
             if point.is_ready:
                 conclusion, aim, checks = Conclusion(point, tol), aim / 4, checks + 1
-                if (end := conclusion.outcome(status)).status == "optimal":
+                if (end := conclusion.outcome(status, effort)).status == "optimal":
                     memory["spline"] = conclusion.warm_start()
                     break
     return end or _unfinished(point, status, tol)

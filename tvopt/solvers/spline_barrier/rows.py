@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, inner
 from tvopt.kernels import entering_rows, working_rows
 from tvopt.kernels.local_barrier import COLUMNS, M, S, T
 from tvopt.solvers.chains.structure import frozen
@@ -40,7 +40,7 @@ class WorkingRows:
             positions = np.arange(start, chains.length - short, stride)
             return (np.arange(count)[:, None] * chains.length + positions).ravel()
 
-        self.points = np.arange(len(y))
+        self.points: Array = np.arange(len(y))
         self.knots = every(2 * cell, 2 * cell - 1, cell + 3, chains.count)
         self.links = every(cell, cell // 2, 0, len(chains.pairs))
         cells = every(cell, 0, 0, chains.count)
@@ -50,7 +50,7 @@ class WorkingRows:
             (*np.empty((2, len(y)), int), np.empty(len(y))),
         )
         self._is_recalled, self.pulls = np.zeros(len(y), bool), np.zeros(len(y))
-        self.fixed, self.conjugates = np.zeros(size), 0.0
+        self.fixed, self.conjugates = chains.forces.copy(), 0.0
         """The pulls on each place, and what the fixed points cost less than `fixed . x`."""
 
     def listed(self) -> tuple[Array, Array]:
@@ -63,6 +63,7 @@ class WorkingRows:
     def begin(self, x: Array, v: Array, least: float, is_cold: bool) -> None:
         """Enter the first rows near x and v. A knot has the share `least` of its slack."""
         chains, (_, _, lo, hi, _) = self._chains, self._points
+        self.conjugates = float(inner(self.fixed, x))
         sides = -lo - hi if is_cold else x[self.places] - self.y
         softness = np.inf if is_cold else 1.0
         entering_rows.enter_points(self._path, self._points, self.points, sides, softness, x, x)

@@ -44,6 +44,9 @@ class OrderedChains:
     tilts: Array
     """The share of the linear terms that each point's lo and hi have taken on."""
 
+    forces: Array
+    """On each place, the linear terms that no point can take on, such as a neighbour's pull."""
+
     pairs: Array
     """For each order, the chain that is below and the one above."""
 
@@ -98,14 +101,14 @@ def read_ordered_chains(composite: Composite) -> OrderedChains:
 
     places = bends.arrangement.take_unknowns(np.arange(composite.size))
     slopes = bends.arrangement.lay_unknowns(linear_part(composite)[0])
-    points, source, tilts = _read_points(loss, places, slopes)
+    points, source, tilts, forces = _read_points(loss, places, slopes)
     pairs, orders = np.empty((0, 2), int), []
     for term in composite.terms:
         if term.is_constraint:
             own, order, at = _read_order(term, places, length)
             orders.append((order, at + len(pairs) * length))
             pairs = np.vstack([pairs, own])
-    return OrderedChains(composite, bends, points, source, tilts, pairs, orders)
+    return OrderedChains(composite, bends, points, source, tilts, forces, pairs, orders)
 
 
 def _rows(term: Term, most: int) -> sp.csr_array | None:
@@ -118,7 +121,7 @@ def _rows(term: Term, most: int) -> sp.csr_array | None:
 
 def _read_points(
     term: Term, places: Array, slopes: Array
-) -> tuple[tuple[Array, ...], TermSource, Array]:
+) -> tuple[tuple[Array, ...], TermSource, Array, Array]:
     function, shape = term.function, term.operator.shape
     assert isinstance(function, Piecewise)
     if (matrix := _rows(term, 1)) is None:
@@ -135,16 +138,17 @@ def _read_points(
         raise refusal
     lo, hi, y = lo * factors, hi * factors, spread(term.offset, shape)[rows] / factors
     lo, hi, q, tilts = np.minimum(lo, hi), np.maximum(lo, hi), function.q, np.zeros(1)
-    if slopes.any():
-        ranges = np.bincount(at, hi - lo, len(slopes))
-        if q.any() or slopes[ranges == 0].any():
-            raise refusal
-        tilts = slopes[at] * (hi - lo) / ranges[at]
+    if slopes.any() and not q.any():
+        tilts = slopes[at] * (hi - lo) / np.bincount(at, hi - lo, len(slopes))[at]
+        is_tilted = np.zeros(len(slopes), bool)
+        is_tilted[at] = True
+        is_tilted[at[(lo + tilts >= 0) | (hi + tilts <= 0)]] = False
+        tilts, slopes = tilts * is_tilted[at], slopes * ~is_tilted
         lo, hi = lo + tilts, hi + tilts
     if not lo.max() < 0 < hi.min():
         raise refusal
     q = spread(q, shape)[rows] / factors**2 if q.any() else np.zeros(1)
-    return (at, *map(frozen, (y, lo, hi, q))), TermSource(term, rows, factors), tilts
+    return (at, *map(frozen, (y, lo, hi, q))), TermSource(term, rows, factors), tilts, slopes
 
 
 def _read_order(term: Term, places: Array, length: int) -> tuple[Array, TermSource, Array]:

@@ -1,13 +1,16 @@
-"""What one solve leaves for the next."""
+"""What one solve leaves for the next, or a caller proposes."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from tvopt.arrays import Array, inner
+from tvopt.solvers.base import Options
 from tvopt.solvers.spline_barrier.structure import OrderedChains
 
 MOST_CHANGE = 0.7  # In the logarithms of lam and of the misfit. Beyond it a cold start is faster.
+SPARSE = 0.1  # The most knots for each point in a caller's start.
+ROUNDING = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +19,21 @@ class WarmStart:
     x: Array
     knots: Array
     v: Array
+
+    @classmethod
+    def proposed(cls, chains: OrderedChains, options: Options) -> "WarmStart | None":
+        """From the caller's start, if that is a spline with few knots."""
+        if not options.start or len(options.start[0]) != chains.composite.size:
+            return None
+        bends, (x, duals) = chains.bends, options.start
+        if (v := duals[chains.composite.terms.index(bends.term)]) is None:
+            return None
+        x, v = bends.arrangement.lay_unknowns(x), bends.arrangement.lay_rows(v) * bends.gains
+        rows = np.flatnonzero(np.arange(len(x)) % chains.length < chains.length - len(bends.order))
+        sizes = np.abs(chains.bends_of(x, rows) * bends.gains.take(rows, mode="clip"))
+        rounding = ROUNDING * np.abs(x).max() * np.abs(bends.taps).sum(axis=1)
+        knots = rows[sizes > rounding.take(rows, mode="clip")]
+        return cls(chains, x, knots, v) if len(knots) <= SPARSE * len(x) else None
 
     def suits(self, chains: OrderedChains) -> bool:
         both = self.chains, chains
