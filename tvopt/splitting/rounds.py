@@ -21,7 +21,7 @@ from tvopt.splitting.blending import Blending
 from tvopt.splitting.block import Block, NoOptimumError, Reply, Request
 from tvopt.splitting.ledger import Ledger
 from tvopt.splitting.pool import WorkerLostError
-from tvopt.splitting.team import NEAR, Check, Team
+from tvopt.splitting.team import Check, Team
 from tvopt.splitting.tile import Tile
 
 MAX_ROUNDS = 10_000
@@ -245,7 +245,7 @@ class Rounds:
             return "optimal"
         if verdict.forecast < 0.9 * self.ledger.record:
             self.ledger.record, self.record_round = verdict.forecast, self.ledger.round
-        wait = HALVING * np.log2(max(verdict.forecast / (NEAR * self.settings.tol), 1.0))
+        wait = HALVING * np.log2(max(verdict.forecast / self.team.near, 1.0))
         self.next_check = self.ledger.round + int(
             min(max(wait, 2, self.ledger.round / 10), CHECK_EVERY)
         )

@@ -20,7 +20,8 @@ from tvopt.splitting.pool import Pool
 from tvopt.splitting.seams import Seam, Stretch, mend
 from tvopt.splitting.sheets import Sheets, opened
 
-NEAR = 1.1  # A quick check overstates the gap by about this.
+# A quick check that proves nothing overstates the gap: by 1.3 to 2.8 times on cubes.
+OVERSTATED, LEAST_OVERSTATED = 2.0, 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,8 @@ class Team:
     def __init__(self, layout: BlockLayout, pool: Pool, tol: float) -> None:
         self.layout, self.pool, self.tol = layout, pool, tol
         self.blocks = range(len(layout.boxes))
+        self.near = OVERSTATED * tol
+        """The quick check's gap from which a proof is tried. One that fails corrects it."""
 
     def tell(self, action: Callable[..., Any], *arguments: Any) -> list[Any]:
         return self.pool.call(action, dict.fromkeys(self.blocks, arguments))
@@ -56,13 +59,17 @@ class Team:
 
         wanted, tols = MARGIN * self.tol, [self.tol] * len(self.blocks)
         check = ask("quick", tols)
-        if check.verdict.error <= wanted or not check.verdict.forecast <= NEAR * self.tol:
+        gap, least = check.verdict.forecast, LEAST_OVERSTATED * self.tol
+        if check.verdict.error <= wanted or not gap <= (
+            least if check.verdict.certified else self.near
+        ):
             return check
         # A block may hold more than its share of the gap. Only a proof counts at its looser tol.
         loose = ask("usual", [max(self.tol, min(part.forecast, 0.1)) for part in check.parts])
         if loose.verdict.certified and loose.verdict.error <= wanted:
             return replace(loose, parts=check.parts)
-        return ask("utmost", tols) if check.verdict.forecast <= wanted else check
+        self.near = max(least, gap * wanted / loose.verdict.error if loose.verdict.certified else 0)
+        return ask("utmost", tols) if gap <= wanted else check
 
     def knot_spacing(self) -> float:
         """Of the term across the cuts that has the fewest. Zero if each row is off its kink."""
