@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tvopt.arrays.lazy import holds_stored
+from tvopt.arrays.lazy import holds_stored, load
 from tvopt.errors import warn
 from tvopt.forms.composite import Composite
 from tvopt.runtime.machine import available_memory, exceeds_memory
@@ -150,7 +150,7 @@ def _are_windows(layout: BlockLayout) -> bool:
 def _inner_method(layout: BlockLayout, names: list[str] | None) -> tuple[str, float]:
     """The method for the blocks and the bytes that it needs, judged on the largest."""
     sizes = [np.prod([stop - start for start, stop in box]) for box in layout.boxes]
-    block = layout.block(int(np.argmax(sizes))).weighted()
+    block = load(layout.block(int(np.argmax(sizes))).composite)
     length, series = cuts.length_and_series(block)
     if names is None and (_are_windows(layout) or not layout.intervals or series <= THIN):
         # For a long series too large to factorise, more windows are the cure and ADMM is not.
