@@ -6,6 +6,7 @@ import pytest
 
 import tvopt
 from tvopt.problems import quantile_trend, trend
+from tvopt.solvers import spline_barrier
 from tvopt.solvers.spline_barrier import loop
 
 LEVELS = [0.05, 0.1, 0.15]
@@ -55,6 +56,33 @@ def test_a_model_spelled_by_hand_with_its_chains_in_rows():
     solved(problem)
     assert falling.dual_value.min() >= 0 and falling.dual_value.max() > 1e-3
     assert_agrees(problem)
+
+
+@pytest.mark.parametrize("loss", ["absolute", "huber"])
+@pytest.mark.parametrize("seed", range(3))
+def test_linear_terms_too_strong_for_any_point(loss, seed):
+    stock = trend.build(Y[300 * seed :][:300], 200.0, loss=loss)
+    x = stock.var_dict["trend"]
+    pulled = stock.objective.expr + 60 * (x[0] - x[1]) + 25 * (x[200] - x[199]) + 0.1 * x[70]
+    assert_agrees(cp.Problem(cp.Minimize(pulled)), "CLARABEL" if loss == "huber" else "SCIPY")
+
+
+@pytest.mark.parametrize("kind", ["plain", "gaps", "uneven"])
+def test_seams_start_from_the_windows_knots(monkeypatch, kind):
+    rng, y, seams = np.random.default_rng(0), quantile_trend.simulate(20_000, "peaks", seed=1).y, []
+    y[rng.random(len(y)) < 0.1 * (kind == "gaps")] = np.nan
+    times = rng.uniform(0.7, 1.3, len(y)).cumsum() if kind == "uneven" else None
+
+    def run(chains, proposal, *more):
+        outcome = loop.run(chains, proposal, *more)
+        seams.extend([outcome.status] * bool(proposal))
+        return outcome
+
+    monkeypatch.setattr(spline_barrier, "run", run)
+    problem = quantile_trend.build(y, LEVELS, 3e3, times=times)
+    split, whole = tvopt.solve(problem, blocks=2), tvopt.solve(problem, "interior_point")
+    assert (split.status, split.certified, seams) == ("optimal", True, ["optimal"])
+    assert split.bound <= whole.objective and split.objective <= whole.objective * (1 + 1e-4)
 
 
 @pytest.mark.parametrize(("degree", "lam"), [(1, 300), (2, 1e4), (2, 1e7), (3, 1e6)])
