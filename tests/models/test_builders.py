@@ -293,3 +293,14 @@ def test_verify_checks_the_builders_own_problem(cli, tmp_path, command, variable
     assert record["verify"]["reference"]["objective"] == pytest.approx(
         record["objective"], rel=1e-4
     )
+
+
+@pytest.mark.parametrize("model", ["trend", "quantile_trend"])
+def test_a_summary_names_a_degree_only_if_the_builder_has_one(model):
+    def level(y, *settings):
+        x = cp.Variable((len(y), 1), name="trend")
+        return cp.Problem(cp.Minimize(cp.norm1(y - x[:, 0]) + settings[-1] * cp.tv(x[:, 0])))
+
+    module, settings = CALLS[model][0], (3.0,) if model == "trend" else (0.5, 3.0)
+    assert "degree" not in module.fit(Y, *settings, build=level).facts()
+    assert "degree" in module.fit(Y, *settings, build=partial(module.build)).facts()

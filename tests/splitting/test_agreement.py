@@ -7,9 +7,12 @@ import scipy.sparse as sp
 
 import tvopt
 from tvopt.errors import AccuracyWarning
+from tvopt.frontend.solving import prepare
 from tvopt.problems.quantile_trend import build as quantile_build
 from tvopt.problems.trend import build as trend_build
 from tvopt.problems.volatility import build as volatility_build
+from tvopt.solvers.base import Options
+from tvopt.splitting import pricing
 from tvopt.splitting.agreement import Stiffness
 from tvopt.splitting.seams import Seam
 
@@ -52,6 +55,20 @@ def test_quantile_windows_match_the_whole_and_do_not_cross(lam, blocks):
     assert split.status == "optimal"
     assert split.bound <= whole * (1 + 1e-7) and split.objective <= whole * (1 + TOL)
     assert np.diff(trend[:, [1, 0, 2]]).min() >= -1e-9
+
+
+def test_a_window_out_of_balance_is_proved_by_a_factor_and_not_as_a_cube(monkeypatch):
+    monkeypatch.delattr(pricing, "balanced_grid")
+    problem = quantile_build(wave(500), [0.1, 0.5], 200)
+    job = prepare(problem, "interior_point", Options(1e-6))
+    composite, found = job.compiled.composite, job.plan.run()
+    duals = [v * (1 + 1e-6 * noise(*v.shape)) for v in found.duals]
+    quick, usual = (
+        pricing.verdict(composite, found.x, duals, np.zeros(composite.size), TOL, effort)
+        for effort in ("quick", "usual")
+    )
+    assert not quick.certified and usual.certified
+    assert found.objective * (1 - TOL) <= usual.lower <= problem.solve("SCIPY")
 
 
 def test_outliers_at_both_ends_leave_windows_like_the_whole_at_the_seams_too():

@@ -62,7 +62,8 @@ def _whole(
 ) -> Verdict:
     problem = priced(composite, price, x)
     given = [*duals, *[None] * (len(problem.terms) - len(duals))]
-    if effort != "quick":
+    # Along a series, going back and forth takes minutes, and the certificate's own factor is cheap.
+    if effort != "quick" and not cuts.is_series(composite):
         given = [*(balanced_grid(problem, given) or given)]
     return judge(problem, x, given, tol, effort, per_observation=True, movable=False).verdict
 

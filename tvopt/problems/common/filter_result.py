@@ -33,6 +33,10 @@ class FilterFit(Refittable, Fit):
     _asked: list[str] | None = None
     """As in Observations. None in a fit that was saved without these three."""
 
+    def _degree_fact(self, knots: Array | None) -> dict[str, int]:
+        """A builder whose problem shows no knots of this degree may have no use for it."""
+        return {} if self.builder and knots is None else {"degree": self.degree}
+
     @staticmethod
     def _kept(data: Observations) -> dict[str, Any]:
         """The fields that describe the data."""

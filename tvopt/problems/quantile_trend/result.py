@@ -118,7 +118,7 @@ class QuantileTrendFit(FilterFit, stored_as="quantile_trend.fit"):
             "points": len(y),
             **({"series": y[0].size} if y.ndim > 1 else {}),
             "missing": int(np.isnan(y).sum()),
-            "degree": self.degree,
+            **self._degree_fact(self._is_knot),
             "quantiles": self.quantiles.tolist(),
         }
         if y.ndim > 1:

@@ -141,7 +141,7 @@ class TrendFit(FilterFit, stored_as="trend.fit"):
         facts: dict[str, Any] = {"points": len(y)}
         if y.ndim > 1:
             facts["series"] = y[0].size
-        facts |= {"missing": int(np.isnan(y).sum()), "degree": self.degree}
+        facts |= {"missing": int(np.isnan(y).sum()), **self._degree_fact(self._is_knot)}
         if self.period is not None:
             facts["period"] = self.period
         if self.loss != "squared":

@@ -75,6 +75,8 @@ class BarrierIterate:
 
     def each(self, action: Callable[[BarrierBlock], Value]) -> list[Value]:
         """Apply `action` to every block, a thread for each lane."""
+        if len(self._lanes) == 1:
+            return list(map(action, self.blocks))
         results = self.system.map(lambda lane: [action(block) for block in lane], self._lanes)
         return [result for lane in results for result in lane]
 
@@ -188,7 +190,7 @@ class BarrierIterate:
         primal, dual = (min(step, 1.0) for step in self._steps(affine))
         gap = self._barrier_gap
         change = primal * affine.by_primal + dual * affine.by_dual + primal * dual * affine.by_both
-        shrink = np.clip((1 + np.divide(change, gap)) ** 3, 0, MOST_CENTRING)
+        shrink = min(max((1 + np.float64(change) / gap) ** 3, 0.0), MOST_CENTRING)
         return float(max(shrink * gap, min(gap, 0.1 * (self.gap - gap))) / self.degree)
 
     def _steps(self, forecast: StepForecast) -> tuple[float, float]:

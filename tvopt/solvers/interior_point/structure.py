@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
 
 from tvopt.arrays import Array, same, spread
 from tvopt.forms.composite import Composite, Term
-from tvopt.functions import GroupNorm, Piecewise, SecondOrderCone, Smooth
+from tvopt.functions import Function, GroupNorm, Piecewise, SecondOrderCone, Smooth
 from tvopt.kernels.sparse_rows import largest_in_rows
 from tvopt.runtime.threads import parallel_map
 from tvopt.solvers.interior_point import ordering
@@ -57,12 +58,20 @@ class TermRows:
         return self.rows.stop - self.rows.start
 
 
+_KINDS = WeakKeyDictionary[Function, Array]()
+
+
 def row_kinds(term: Term) -> Array:
-    function = term.function
+    if (kinds := _KINDS.get(term.function)) is None:
+        kinds = _KINDS[term.function] = _kinds_of(term.function)
+    return kinds
+
+
+def _kinds_of(function: Function) -> Array:
     if isinstance(function, Piecewise):
         ends = np.isfinite(function.hi) + 2 * np.isfinite(function.lo)
-        ends = np.where((ends == 0) & (function.q > 0), Kind.SQUARE, ends)
-        return np.where(function.lo == function.hi, Kind.CONSTANT, ends).astype(np.int8)
+        ends = np.where((ends == 0) & (function.q > 0), Kind.SQUARE.value, ends)
+        return np.where(function.lo == function.hi, Kind.CONSTANT.value, ends).astype(np.int8)
     if isinstance(function, SecondOrderCone):
         return np.array(Kind.CONE, np.int8)
     assert isinstance(function, Smooth | GroupNorm)
