@@ -34,7 +34,7 @@ def whole_numbers(a, m):
     total = 0
     for i in range(-3, len(a)):
         total += i // 2 + i % 3 + (i << 1) + i**2
-    return total / 2
+    return total / 2 + int(a[2]) + 10 * int(a[0]) + len(a)
 
 
 def ranges(a, m):

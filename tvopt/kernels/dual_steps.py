@@ -9,14 +9,11 @@ cache. `y` holds just those rows; a parameter holds one value, or one for every 
 Indices are unsigned in the inner loops, since a test for negative ones would stop vectorisation.
 """
 
-from typing import Any
-
 import numpy as np
-from numba import types, uint64
-from numba.extending import intrinsic
+from numba import uint64
 
 from tvopt.arrays import Array
-from tvopt.kernels.jit import kernel, vector_kernel
+from tvopt.kernels.jit import bits_of, from_bits, kernel, vector_kernel
 
 Map = tuple[int, int, Array, Array, Array]
 
@@ -180,25 +177,11 @@ def ascend_exp(
             v[i] = (1.0 - relax) * v[i] + relax * (rho * w if weight[i] > 0 else 0.0)
 
 
-@intrinsic
-def _bits(context: Any, value: Any) -> Any:
-    return types.int64(types.float64), _reinterpret
-
-
-@intrinsic
-def _from_bits(context: Any, value: Any) -> Any:
-    return types.float64(types.int64), _reinterpret
-
-
-def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
-
-
 @kernel
 def _log(value: float) -> float:
     """The logarithm of a positive normal number to 1e-12. Unlike libm's, it vectorises."""
-    exponent = (_bits(value) - SQRT_HALF_BITS) >> 52
-    mantissa = _from_bits(_bits(value) - (exponent << 52))
+    exponent = (bits_of(value) - SQRT_HALF_BITS) >> 52
+    mantissa = from_bits(bits_of(value) - (exponent << 52))
     t = (mantissa - 1.0) / (mantissa + 1.0)
     u = t * t
     series = 1 / 3 + u * (1 / 5 + u * (1 / 7 + u * (1 / 9 + u * (1 / 11 + u * (1 / 13)))))
@@ -211,7 +194,7 @@ def _exp(value: float) -> float:
     exponent = np.floor(value * (1 / LN2) + 0.5)
     t = value - exponent * LN2
     series = 1.0 + t * (1.0 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24))))
-    return series * _from_bits((np.int64(np.int32(exponent)) + 1023) << 52)
+    return series * from_bits((np.int64(np.int32(exponent)) + 1023) << 52)
 
 
 @vector_kernel

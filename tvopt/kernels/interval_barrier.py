@@ -10,7 +10,7 @@ With a = sign dv / s, the step is dp = aim - p + p a, and the predictor has aim 
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.kernels.jit import lean_vector_kernel, lean_vector_part
+from tvopt.kernels.jit import bits_of, from_bits, lean_vector_kernel, lean_vector_part
 
 Side = tuple[Array, Array, Array] | None
 """The positive part, its slack, and its aim."""
@@ -18,17 +18,6 @@ Side = tuple[Array, Array, Array] | None
 # Beyond this, at a > 3 or a < -2, the predictor is so far past the boundary that its second-order
 # term says nothing about the step that will be taken.
 MOST_SECOND_ORDER = 6.0
-
-
-@lean_vector_part
-def _bits(value: float) -> np.int64:
-    """Positive doubles are ordered like their bits, and a maximum of integers vectorises."""
-    return np.float64(value).view(np.int64)
-
-
-@lean_vector_part
-def _double(bits: np.int64) -> np.float64:
-    return np.int64(bits).view(np.float64)
 
 
 @lean_vector_kernel
@@ -53,18 +42,18 @@ def linearise(
 @lean_vector_kernel
 def predict(sign: float, near: Side, far: Side, dv: Array) -> tuple[float, ...]:
     """The inverse primal and dual step limits, and the sums of p s (1, a, a^2)."""
-    primal = dual = _bits(0.0)
+    primal = dual = bits_of(0.0)
     gap, first, second = 0.0, 0.0, 0.0
     for i in range(len(dv)):
         if near is not None:
             a, product = sign * dv[i] / near[1][i], near[0][i] * near[1][i]
-            primal, dual = max(primal, _bits(1.0 - a)), max(dual, _bits(a))
+            primal, dual = max(primal, bits_of(1.0 - a)), max(dual, bits_of(a))
             gap, first, second = gap + product, first + product * a, second + product * a * a
         if far is not None:
             a, product = -sign * dv[i] / far[1][i], far[0][i] * far[1][i]
-            primal, dual = max(primal, _bits(1.0 - a)), max(dual, _bits(a))
+            primal, dual = max(primal, bits_of(1.0 - a)), max(dual, bits_of(a))
             gap, first, second = gap + product, first + product * a, second + product * a * a
-    return _double(primal), _double(dual), gap, first, second
+    return from_bits(primal), from_bits(dual), gap, first, second
 
 
 @lean_vector_part
@@ -91,17 +80,17 @@ def correct(sign: float, near: Side, far: Side, mu: float, dv: Array, g: Array) 
 @lean_vector_kernel
 def limits(sign: float, near: Side, far: Side, dv: Array) -> tuple[float, float]:
     """The inverses of the longest primal and dual steps that keep both sides positive."""
-    primal = dual = _bits(0.0)
+    primal = dual = bits_of(0.0)
     for i in range(len(dv)):
         if near is not None:
             a = sign * dv[i] / near[1][i]
-            primal = max(primal, _bits(1.0 - a - near[2][i] / near[0][i]))
-            dual = max(dual, _bits(a))
+            primal = max(primal, bits_of(1.0 - a - near[2][i] / near[0][i]))
+            dual = max(dual, bits_of(a))
         if far is not None:
             a = -sign * dv[i] / far[1][i]
-            primal = max(primal, _bits(1.0 - a - far[2][i] / far[0][i]))
-            dual = max(dual, _bits(a))
-    return _double(primal), _double(dual)
+            primal = max(primal, bits_of(1.0 - a - far[2][i] / far[0][i]))
+            dual = max(dual, bits_of(a))
+    return from_bits(primal), from_bits(dual)
 
 
 @lean_vector_kernel

@@ -90,6 +90,21 @@ def small_zeros(_: Any, order: Any) -> Any:
     return kind(order), build
 
 
+@intrinsic
+def bits_of(context: Any, value: Any) -> Any:
+    """Positive doubles are ordered like their bits, and a maximum of integers vectorises."""
+    return types.int64(types.float64), _reinterpret
+
+
+@intrinsic
+def from_bits(context: Any, value: Any) -> Any:
+    return types.float64(types.int64), _reinterpret
+
+
+def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
 def _compile(function: Kernel, liberties: set[str], **more: Any) -> Kernel:
     settings = {"nogil": True, "error_model": "numpy", "fastmath": liberties, **more}
     settings |= pipeline.settings()

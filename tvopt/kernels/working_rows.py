@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.kernels.jit import lean_kernel, lean_vector_part
+from tvopt.kernels.jit import bits_of, from_bits, lean_kernel, lean_vector_part
 from tvopt.kernels.local_barrier import S, T
 from tvopt.kernels.spline_pieces import at
 
@@ -19,9 +19,9 @@ def _nearest(places: Array, y: Array, x: Array, start: int, stop: int) -> Any:
     """The residuals nearest to zero on either side. Those of one sign are ordered by their bits."""
     above, below = np.uint64(2**63 - 1), np.int64(-1)
     for i in range(np.uint64(start), np.uint64(stop)):
-        r = np.float64(x[np.uint64(places[i])] - y[i])
-        above, below = min(above, r.view(np.uint64)), min(below, r.view(np.int64))
-    return np.uint64(above).view(np.float64), np.int64(below).view(np.float64)
+        r = bits_of(x[np.uint64(places[i])] - y[i])
+        above, below = min(above, np.uint64(r)), min(below, r)
+    return from_bits(np.int64(above)), from_bits(below)
 
 
 @lean_kernel

@@ -37,6 +37,8 @@ class Inference:
     def resolve_function_type(self, function: Any, args: Any, kws: Any) -> Any:
         if not kws and (result := extreme(self, function, args) or new_array(function, args)):
             return signature(result, *args)
+        if not kws and is_rounding(function, args):
+            return signature(types.intp, *args)
         is_operator = not isinstance(function, types.Type) or called(function) in _OPERATORS
         # A counter that starts at a constant would have its callees compiled for that constant too.
         if isinstance(function, types.Dispatcher) or (is_operator and are_plain(args)):
@@ -55,6 +57,11 @@ def extreme(context: Any, function: Any, args: Any) -> Any:
     if called(function) not in EXTREMES or len(args) < 2 or not are_plain(args):
         return None
     return context.unify_types(*map(types.unliteral, args))
+
+
+def is_rounding(function: Any, args: Any) -> bool:
+    """Whether this is `int` of a float, for which numba would compile a function."""
+    return called(function) is int and len(args) == 1 and isinstance(args[0], types.Float)
 
 
 def new_array(function: Any, args: Any) -> Any:

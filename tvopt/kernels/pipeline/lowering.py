@@ -19,6 +19,7 @@ from tvopt.kernels.pipeline.inference import (
     are_plain,
     called,
     extreme,
+    is_rounding,
     new_array,
 )
 
@@ -73,6 +74,9 @@ class ShortLowering(Lower):
         function, sig = self.typeof(expr.func.name), self.fndesc.calltypes[expr]
         if not expr.kws and new_array(function, sig.args):
             return self._allocate(function.typing_key, sig.return_type, expr.args)
+        if is_rounding(function, sig.args):
+            whole = self._cast_var(expr.args[0], types.intp)
+            return self.context.cast(self.builder, whole, types.intp, resty)
         if not extreme(self.context.typing_context, function, sig.args):
             return super().lower_call(resty, expr)
         kinds = [sig.return_type] * len(sig.args)
