@@ -189,3 +189,11 @@ def test_the_digest_goes_by_what_was_stated():
     marks = [stated(term) for term in terms] + [stated(cp.exp, [0, high]) for high in (1, 2)]
     assert len(set(marks)) == len(marks)
     assert [stated(term) for term in terms] == marks[: len(terms)]
+
+
+def test_arrays_of_weights_have_the_fingerprints_of_the_first_release():
+    y, x = np.arange(12.0) % 5, cp.Variable((3, 4))
+    weighted = cp.sum(cp.multiply(1 + y.reshape(3, 4), cp.abs(x - 1))) + cp.sum_squares(x)
+    problems = quantile_build(y, [0.25, 0.5], [3, 4]), cp.Problem(cp.Minimize(weighted))
+    found = [checkpoint.fingerprint(compile_problem(each).composite)[:12] for each in problems]
+    assert found == ["f710011e4639", "05765b307662"]

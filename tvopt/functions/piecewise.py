@@ -106,10 +106,8 @@ class Piecewise(Function):
 
     def times(self, weight: Array) -> Self:
         on = weight > 1e-300  # q over a smaller one overflows.
-        if on.all():
-            # Zero and infinity stay as they are, so they need not take on the weight's shape.
-            lo, hi = (end if _is_unmoved(end) else end * weight for end in (self.lo, self.hi))
-            return self.of(lo, hi, self.q if _is_unmoved(self.q) else self.q / weight)
+        if isinstance(on, np.ndarray | np.generic | bool) and np.all(on):  # Not read from disk.
+            return self.of(self.lo * weight, self.hi * weight, self.q / weight)
         safe = np.where(on, weight, 1.0)
         return self.of(
             np.where(on, self.lo * safe, 0), np.where(on, self.hi * safe, 0), self.q / safe
@@ -117,7 +115,3 @@ class Piecewise(Function):
 
     def map_parameters(self, change: Callable[[Array], Array]) -> Self:
         return self.of(change(self.lo), change(self.hi), change(self.q))
-
-
-def _is_unmoved(parameter: Array) -> bool:
-    return parameter.size == 1 and abs(float(np.asarray(parameter).item())) in (0.0, np.inf)

@@ -60,9 +60,8 @@ class Team:
         wanted, tols = MARGIN * self.tol, [self.tol] * len(self.blocks)
         check = ask("quick", tols)
         gap, least = check.verdict.forecast, LEAST_OVERSTATED * self.tol
-        if check.verdict.error <= wanted or not gap <= (
-            least if check.verdict.certified else self.near
-        ):
+        near = least if check.verdict.certified else self.near
+        if check.verdict.error <= wanted or not gap <= near:
             return check
         # A block may hold more than its share of the gap. Only a proof counts at its looser tol.
         loose = ask("usual", [max(self.tol, min(part.forecast, 0.1)) for part in check.parts])

@@ -22,13 +22,14 @@ from tvopt.solvers.spline_barrier.warm_starts import WarmStart
 
 REAL, DOUBTFUL = 0.5, 0.02  # The share of its slack that the predictor takes from such a row.
 ROOM = 0.05  # Of the tolerance: how far all multipliers shrink, so that they can take up rounding.
+FORCED_ROOM = 0.05  # Of that, under fixed forces.
 NO_ROOM = 1e-12  # Of the most, at a place that has no data.
 REFINEMENTS, REFITS = 5, 8
 
 
 def kept_share(chains: OrderedChains, tol: float) -> float:
-    """Of all multipliers. Forces often come from such an answer, and have only the room it left."""
-    return 1 - ROOM * tol * (0.05 if chains.forces.any() else 1)
+    """Of all multipliers. A seam's forces come from such an answer, and have only its room."""
+    return 1 - ROOM * tol * (FORCED_ROOM if chains.forces.any() else 1)
 
 
 class Conclusion:
@@ -48,19 +49,15 @@ class Conclusion:
 
         self._room = np.bincount(point.rows.places, point.rows.sizes, len(near))
         # Nothing in a gap could balance the dust on a link that does not bind.
-        is_idle = (np.minimum(*map(self._room.take, space.linked)) == 0) & (
-            tightening[links] > 1 - DOUBTFUL
-        )
+        in_gap = np.minimum(*map(self._room.take, space.linked)) == 0
+        is_idle = in_gap & (tightening[links] > 1 - DOUBTFUL)
         self._pulls[links][is_idle] = self._weights[links][is_idle] = 0.0
         self._v = np.empty(0)
 
     def outcome(self, status: Status, effort: Effort) -> Outcome:
         """`status` is the one for a gap that is open."""
-        chains, rows, kept = (
-            self._point.chains,
-            self._point.rows,
-            kept_share(self._point.chains, self._tol),
-        )
+        chains, rows = self._point.chains, self._point.rows
+        kept = kept_share(chains, self._tol)
         arrangement, numbers = chains.bends.arrangement, (rows.fixed, rows.pulls, self._pulls)
         on_points, self._v, on_links = self._balanced(*(kept * each for each in numbers))
         duals = chains.by_term(on_points - chains.tilts, self._v, on_links)
