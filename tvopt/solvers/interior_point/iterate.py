@@ -75,8 +75,6 @@ class BarrierIterate:
 
     def each(self, action: Callable[[BarrierBlock], Value]) -> list[Value]:
         """Apply `action` to every block, a thread for each lane."""
-        if len(self._lanes) == 1:
-            return list(map(action, self.blocks))
         results = self.system.map(lambda lane: [action(block) for block in lane], self._lanes)
         return [result for lane in results for result in lane]
 

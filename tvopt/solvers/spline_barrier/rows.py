@@ -45,10 +45,8 @@ class WorkingRows:
         self.links = every(cell, cell // 2, 0, len(chains.pairs))
         cells = every(cell, 0, 0, chains.count)
         self._cells = self.places.searchsorted(np.append(cells[1:], size))
-        self._cell_blocks, self._lists = (
-            blocks.of(cells),
-            (*np.empty((2, len(y)), int), np.empty(len(y))),
-        )
+        self._cell_blocks = blocks.of(cells)
+        self._lists = np.empty(len(y), int), np.empty(len(y), int), np.empty(len(y))
         self._is_recalled, self.pulls = np.zeros(len(y), bool), np.zeros(len(y))
         self.fixed, self.conjugates = chains.forces.copy(), 0.0
         """The pulls on each place, and what the fixed points cost less than `fixed . x`."""
@@ -76,11 +74,12 @@ class WorkingRows:
 
     def choose_points(self, x: Array, ahead: Array) -> bool:
         """As the next two: change the rows in use, and say if the step has broken any other."""
-        out, mu = (self.pulls, self._is_recalled, self.fixed, *self._lists), self.mu
+        mu, (kept, recalled, sides) = self.mu[self._cell_blocks], self._lists
+        out = self.pulls, self._is_recalled, self.fixed, kept, recalled, sides
         count, added, change = working_rows.choose_points(
-            self._points, self._cells, mu[self._cell_blocks], x, self.table, out
+            self._points, self._cells, mu, x, self.table, out
         )
-        self.points, new, sides = self._lists[0][:count], self._lists[1][:added], self._lists[2]
+        self.points, new = kept[:count], recalled[:added]
         self.conjugates += change
         return bool(entering_rows.enter_points(self._path, self._points, new, sides, 1.0, x, ahead))
 
