@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from tvopt.arrays import Array
+from tvopt.arrays import Array, same
 from tvopt.compiler import structures
-from tvopt.compiler.affine import Affine
+from tvopt.compiler.affine import ZERO, Affine
 from tvopt.compiler.nodes import Node, constant, kind, matrix, numbered, unsupported
 from tvopt.operators import SparseMatrix
 
@@ -32,7 +32,7 @@ class LinearReader:
         # Nodes are kept beside their results so that their ids stay theirs.
         self._read: dict[int, tuple[Node, Affine]] = {}
         self._affine: dict[int, tuple[Node, bool]] = {}
-        self._kept: dict[tuple[int, Hashable], tuple[Node, Any]] = {}
+        self._kept: dict[tuple[int, Hashable], tuple[Node, Any, Array]] = {}
 
     @classmethod
     def over(cls, leaves: Sequence[Node]) -> Self:
@@ -46,13 +46,16 @@ class LinearReader:
         """Drop what depends on a parameter's value, and keep the rest for the next solve."""
         self._read = {key: entry for key, entry in self._read.items() if not entry[0].parameters()}
 
-    def kept(self, node: Node, purpose: Hashable, find: Callable[[], Value]) -> Value:
-        """`find()`, which is called only once for a node that holds no parameter."""
-        if (id(node), purpose) in self._kept:
-            return cast(Value, self._kept[id(node), purpose][1])
+    def kept(
+        self, node: Node, purpose: Hashable, find: Callable[[], Value], weight: Array = ZERO
+    ) -> Value:
+        """`find()`, which for a node with no parameter is called again only under a new weight."""
+        entry = self._kept.get((id(node), purpose))
+        if entry and entry[2].shape == weight.shape and same(entry[2], weight):
+            return cast(Value, entry[1])
         value = find()
-        if not node.parameters():
-            self._kept[id(node), purpose] = node, value
+        if type(weight) is np.ndarray and (entry or not node.parameters()):
+            self._kept[id(node), purpose] = node, value, weight
         return value
 
     def named(self, value: Affine, name: str) -> Node:

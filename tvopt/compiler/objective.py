@@ -7,7 +7,7 @@ Each rule checks that its weights keep the term convex, which proves the whole s
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import prod
 from typing import Any
 
@@ -43,9 +43,14 @@ def read_objective(read: LinearReader, node: Node, weight: Array) -> Pieces:
         if opens and not node.is_constant():
             pending += [(arg, w, label) for arg, w in reversed(_pass_down(read, node, weight))]
         else:
-            rule = _linear if read.is_affine(node) else _RULES.get(kind(node), _registered)
-            for piece in rule(read, node, weight):
-                yield replace(piece, label=label) if label and not piece.label else piece
+            find = partial(_pieces, read, node, weight, label)
+            yield from read.kept(node, ("pieces", label), find, weight)
+
+
+def _pieces(read: LinearReader, node: Node, weight: Array, label: str | None) -> list[Piece]:
+    rule = _linear if read.is_affine(node) else _RULES.get(kind(node), _registered)
+    pieces = rule(read, node, weight)
+    return [replace(piece, label=label) if label and not piece.label else piece for piece in pieces]
 
 
 def _is_opened(node: Node) -> bool:
@@ -213,7 +218,7 @@ def _norm(read: LinearReader, node: Node, weight: Array) -> Pieces:
         return _restated(read, node, weight)
     if node.size == node.args[0].size:
         return _abs(read, node, _per_row(node, weight))
-    grouped = read_groups(read, node)
+    grouped = read.kept(node, "groups", lambda: read_groups(read, node))
     groups = grouped.shape[:-1]
     per_group = compact(np.broadcast_to(_convex(node, weight), node.shape).reshape((*groups, 1)))
     return iter([Piece(GroupNorm(per_group), grouped, node)])

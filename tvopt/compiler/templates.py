@@ -1,7 +1,9 @@
 """Compare cvxpy trees, so that problems which differ only in some numbers compile as one."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from operator import is_
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -25,8 +27,9 @@ class Template:
 
     def __init__(self, first: cp.Problem, others: Iterable[cp.Problem]) -> None:
         self.first, self._parameters = first, dict[int, cp.Parameter]()
-        for other in others:
-            for key, pair in (_differences(first, other) or ({}, {}))[1].items():
+        self._compared = WeakKeyDictionary({other: _differences(first, other) for other in others})
+        for found in self._compared.values():
+            for key, pair in found[1].items() if found else ():
                 signs = {"nonneg": all(leaf.is_nonneg() for leaf in pair)}
                 signs["nonpos"] = not signs["nonneg"] and all(leaf.is_nonpos() for leaf in pair)
                 if key not in self._parameters or not any(signs.values()):
@@ -36,7 +39,9 @@ class Template:
 
     def fit(self, problem: cp.Problem) -> tuple[dict[cp.Parameter, Any], Pairs] | None:
         """The parameters' values that give this problem, and each variable with its own."""
-        if (found := _differences(self.first, problem)) is None:
+        if (
+            found := self._compared.pop(problem, None) or _differences(self.first, problem)
+        ) is None:
             return None
         variables, constants = found
         for key, (_, leaf) in constants.items():
@@ -143,11 +148,11 @@ def _match(
     a: Node, b: Node, variables: Pairs, constants: Pairs, seen: set[tuple[int, int]], free: bool
 ) -> bool:
     """`free` says that the parent is convex whatever this node's value, given its sign."""
-    name = kind(a)
-    if (id(a), id(b)) in seen and a.args:
+    name, pair = kind(a), (id(a), id(b))
+    if pair in seen and a.args:
         return True
-    seen.add((id(a), id(b)))
-    if name != kind(b) or len(a.args) != len(b.args) or name == "PartialProblem":
+    seen.add(pair)
+    if type(a) is not type(b) or len(a.args) != len(b.args) or name == "PartialProblem":
         return False
     if getattr(a, "shape", None) != getattr(b, "shape", None):
         return False
@@ -181,7 +186,8 @@ def _equal(a: Any, b: Any) -> bool:
     if type(a) is type(b) and type(a) in (int, slice, str, bool, float):
         return bool(a == b)
     if isinstance(a, list | tuple):
-        return type(a) is type(b) and len(a) == len(b) and all(map(_equal, a, b))
+        is_alike = type(a) is type(b) and len(a) == len(b)
+        return is_alike and (all(map(is_, a, b)) or all(map(_equal, a, b)))
     if type(a) is type(b) is np.ndarray:
         return a.shape == b.shape and (_is_same_view(a, b) or bool((a == b).all()))
     if isinstance(a, cp.Expression) or isinstance(b, cp.Expression):

@@ -78,6 +78,10 @@ class Composite:
         return self.variables[-1].span.stop
 
     @property
+    def rows(self) -> int:
+        return sum(term.operator.rows for term in self.terms)
+
+    @property
     def integer_variables(self) -> tuple[Variable, ...]:
         return tuple(variable for variable in self.variables if variable.kind != "real")
 

@@ -32,7 +32,8 @@ class AlikeSolver:
         instances = [self._instance(problems[k:]) for k in range(len(problems))]
         for _, group in groupby(instances, lambda instance: id(instance[0])):
             shared, settings, variables = zip(*group)
-            for pairs, solution in zip(variables, sweep(shared[0], settings, **options)):
+            solutions = sweep(shared[0], settings, checked=True, **options)
+            for pairs, solution in zip(variables, solutions):
                 _hand_over(pairs)
                 yield solution
 
@@ -42,7 +43,7 @@ class AlikeSolver:
             is_new = self._template is None or options.get("checkpoint") is not None
             shared, setting, pairs = (problem, {}, {}) if is_new else self._instance([problem])
             for parameter, value in setting.items():
-                parameter.value = value
+                parameter.save_value(value)
             solution = solve(shared, **options)
             _hand_over(pairs)
             yield solution

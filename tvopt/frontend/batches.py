@@ -35,6 +35,7 @@ def sweep(
     """Solve for each setting of the parameters, and yield while the problem holds that answer.
 
     A method that gains from warm starts takes the settings in order; others run on all cores.
+    `checked=True` says that the values have their parameters' shapes and signs.
     """
     return _solve_in_batches(((problem, setting) for setting in settings), method, options)
 
@@ -46,14 +47,17 @@ def _solve_in_batches(
 ) -> Iterator[Solution]:
     """cvxpy is not thread-safe, so compiling and checking stay here and only the runs spread."""
     options = {**options, "progress": None}
-    quiet = options.pop("quiet", False)
+    quiet, checked = options.pop("quiet", False), options.pop("checked", False)
     shared: Memory = {name: {} for name in SHARING}
 
     def start(
         problem: cp.Problem, setting: Mapping[cp.Parameter, Any]
     ) -> tuple[Job, dict[cp.Parameter, Any]]:
         for parameter, value in setting.items():
-            parameter.value = value
+            if checked:
+                parameter.save_value(value)
+            else:
+                parameter.value = value
         job = prepare(problem, method, Options(**options), shared)
         job.warn_of_fallback()
         return job, {parameter: parameter.value for parameter in setting}
@@ -64,10 +68,11 @@ def _solve_in_batches(
 
     for task in tasks:
         first, setting = start(*task)
-        alone = first.compiled is None or (first.plan.warm_starts and setting)
+        plan = first.plan
+        alone = first.compiled is None or plan.is_brief or (plan.warm_starts and setting)
         room = 0 if alone else 8 * cores() - 1
-        if room * first.plan.memory > SURELY_FREE:
-            room = min(room, int(available_memory() / 4 / first.plan.memory))
+        if room * plan.memory > SURELY_FREE:
+            room = min(room, int(available_memory() / 4 / plan.memory))
         batch = [(first, setting), *starmap(start, list(islice(tasks, room)))]
         results = parallel_map(lambda each: run(each[0]) if each[0].compiled else None, batch)
         for (job, setting), result in zip(batch, results):

@@ -9,11 +9,14 @@ Indices are unsigned, which spares numba its test for negative ones.
 import numpy as np
 
 from tvopt.arrays import Array
-from tvopt.kernels.jit import kernel
+from tvopt.kernels.jit import kernel, lean_kernel
 
 Rows = tuple[Array, Array, Array, Array, Array]
+Point = tuple[Array, Array]
+"""x, and the multipliers u of its differences."""
 
 ROUNDING = 16 * np.finfo(float).eps
+PATIENCE = 4  # Rounds without progress after which only rounding is left.
 
 
 @kernel
@@ -150,9 +153,30 @@ def fill_segments(segments: Array, levels: Array, x: Array) -> None:
                 x[t, a] = levels[j, a]
 
 
-@kernel
-def copy_spans(spans: Array, source: Array, target: Array) -> None:
-    flat_source, flat_target, d = source.ravel(), target.ravel(), source.shape[1]
-    for j in range(len(spans)):
-        for i in range(np.uint64(spans[j, 0] * d), np.uint64(spans[j, 1] * d)):
-            flat_target[i] = flat_source[i]
+@lean_kernel
+def keep_best(
+    found: Array, going: Array, spans: Array, aim: float, point: Point,
+    best: Array, best_point: Point, lowest: Array, idle: Array,
+) -> int:  # fmt: skip
+    """Record what `certify` found for the chains that are `going`, where it narrows their gap.
+
+    Those that must go on are moved to the front of `going`, and their number is returned.
+    """
+    count = 0
+    for k in range(len(going)):
+        chain, objective, gap = going[k], found[0, k], found[1, k]
+        progress = objective < (1 - 1e-13) * lowest[chain] or gap < 0.5 * best[1, chain]
+        idle[chain] = 0 if progress else idle[chain] + 1
+        if objective < lowest[chain]:
+            lowest[chain] = objective
+        if gap < best[1, chain]:
+            for j in range(len(best)):
+                best[j, chain] = found[j, k]
+            (x, u), (best_x, best_u) = point, best_point
+            for t in range(np.uint64(spans[chain, 0]), np.uint64(spans[chain, 1])):
+                for a in range(np.uint64(x.shape[1])):
+                    best_x[t, a], best_u[t, a] = x[t, a], u[t, a]
+        if best[1, chain] > aim * max(best[0, chain], best[2, chain]) and idle[chain] < PATIENCE:
+            going[count] = chain
+            count += 1
+    return count

@@ -84,26 +84,23 @@ def multiply_along(operator: Operator, matrix: Matrix, axis: int) -> Operator:
     rows, columns = matrix.shape
     shape = (*operator.shape[:axis], rows, *operator.shape[axis + 1 :])
     trailing = (1,) * (len(shape) - axis - 1)
-
-    def term(start: int, length: int, weight: Array) -> Operator:
-        key = (*[slice(None)] * axis, slice(start, start + length))
-        part = broadcast(view(operator, lambda array: array[key]), shape)
-        return scale(part, collapse(weight).reshape(-1, *trailing))
-
     if isinstance(matrix, np.ndarray) and _is_mostly_zero(matrix):
         matrix = sp.csr_array(matrix)
     if columns == 1:
-        return term(0, 1, matrix @ np.ones(1))
+        part = broadcast(view(operator, lambda array: array), shape)
+        return scale(part, collapse(matrix @ np.ones(1)).reshape(-1, *trailing))
     if not (isinstance(operator, Stencil) and (diagonals := _full_diagonals(matrix))):
         return Chain.of(operator, AxisMatrix.of(matrix, operator.shape, axis))
-    if any(tap.weight.size > 1 for tap in operator.taps):
-        return add([term(k, rows, matrix.diagonal(k)) for k in diagonals])
-    taps = []  # With constant weights, a diagonal only moves each tap along the axis.
+    taps = []  # A diagonal only moves each tap along the axis.
     whole = operator.viewed(lambda array: array) or operator  # Its weights have all the axes.
     for k in diagonals:
         factor = collapse(matrix.diagonal(k)).reshape(-1, *trailing)
-        for offset, strides, weight in whole.scaled(factor).taps:
-            taps.append(Tap(offset + k * strides[axis], strides, weight))
+        key = (*[slice(None)] * axis, slice(k, k + rows))
+        moved = (
+            Tap(offset + k * strides[axis], strides, w[key] if w.shape[axis] > 1 else w)
+            for offset, strides, w in whole.taps
+        )
+        taps += Stencil(shape, operator.columns, tuple(moved)).scaled(factor).taps
     return Stencil.of(shape, operator.columns, taps)
 
 

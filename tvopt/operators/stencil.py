@@ -132,7 +132,7 @@ class Stencil(Operator):
         return self.shape == other.shape and views == [tap[:2] for tap in other.taps]
 
     def equals(self, other: Operator) -> bool:
-        return (
+        return other is self or (
             isinstance(other, Stencil)
             and self.columns == other.columns
             and self.same_views(other)

@@ -45,6 +45,9 @@ class Options:
     rough: bool = False
     """The caller needs no proof, so a first-order method stops on its own forecast."""
 
+    thinning: int = 1
+    """The problem stands for one so many times as long, whose kernels are compiled in any case."""
+
     warm_start: bool | None = None
 
     start: tuple[Array, Sequence[Array | None]] | None = None
@@ -157,6 +160,9 @@ class Plan:
 
     apart: Callable[[], Apart] | None = None
     """If each column of the one variable is a problem of its own, a run that judges each."""
+
+    is_brief: bool = False
+    """Whether its kernels are so short that runs side by side only queue for the interpreter."""
 
 
 def linear_part(composite: Composite) -> tuple[Array, float]:

@@ -26,7 +26,7 @@ from tvopt.solvers.chains.guesses import guess_bends
 from tvopt.solvers.chains.structure import is_square
 
 BYTES_PER_UNKNOWN, BYTES_PER_ROW = 150, 250
-MOST_ROUNDS = 500
+MOST_ROUNDS, BRIEF_ROWS = 500, 30_000
 # By order, the share of knots from which a guess pays, or else the interior point method does.
 SAMPLE, CROWDED = 400, {2: 0.3, 3: 0.35, 4: 0.12}
 WINDOW, MARGIN = 4096, 512
@@ -56,9 +56,13 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
 
 def is_too_short(composite: Composite, options: Options) -> bool:
     """Whether only the barrier could take the problem, and would not be preferred at this size."""
-    rows = sum(term.operator.rows for term in composite.terms)
-    is_short = 2 * rows < spline_barrier.LEAST_ROWS and not options.start
-    return is_short and not any(map(is_square, composite.terms))
+    return not (
+        options.start or _is_long(composite, options) or any(map(is_square, composite.terms))
+    )
+
+
+def _is_long(composite: Composite, options: Options) -> bool:
+    return composite.rows * options.thinning >= spline_barrier.LEAST_ROWS
 
 
 def _plan_barrier(composite: Composite, options: Options, memory: Memory, tol: float) -> Plan:
@@ -72,9 +76,10 @@ def _plan_barrier(composite: Composite, options: Options, memory: Memory, tol: f
         tol,
         "the terms are a kinked loss on single unknowns and a cost on the bends of "
         f"{splines} of degree {len(chains.bends.order) - 1}",
-        BYTES_PER_ROW * sum(term.operator.rows for term in composite.terms),
-        preferred=spline_barrier.is_faster(chains, proposal),
+        BYTES_PER_ROW * composite.rows,
+        preferred=spline_barrier.is_faster(chains, proposal, _is_long(composite, options)),
         warm_starts=bool(options.warm_start),
+        is_brief=composite.rows < BRIEF_ROWS,
     )
 
 

@@ -8,7 +8,6 @@ of `benchmarks/signals.py`, with other seeds than the published ones.
 """
 
 from dataclasses import dataclass
-from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ SAME_SHAPE = 0.9  # The cosine between two moves of which one only continues the
 NEIGHBOURS = 0.15  # Of the moves on either side, which count too: one can be small by chance.
 READABLE = 0.6  # Times the root of the length: more turns than this must earn their place.
 POINTS_A_TURN, POINTS_A_QUANTILE_TURN = 5, 25  # The fewest: a quantile rests on few of the points.
+GROWTH = 1.6  # Of the turns from one move to the next, at the least, where the fit takes up noise.
 SLOW_TURNS = 22  # What turns less often than this over the whole record is not noise.
 FEWEST_CYCLES, SEASON_SHARE = 12, 0.3
 CLEAR = 1.6  # How much larger the moves between two rests must be, to tell them apart.
@@ -33,6 +33,7 @@ TOO_FAR, TOO_FAR_BELOW = 1.3, 2.5  # Times the residual of a fit that has taken 
 LIFT = 1.5  # Times that residual again.
 WAVES, SEASONAL_WAVES = 24, 3  # The noise is measured in so many, less the strongest few.
 PRICE = 5.0  # Of a turn, in the mean power of those that remain: about 3 times that of all.
+ONE_SIDED = 0.9  # A move's median over its median size, when it has hardly any other sign.
 LOCAL = 11.0  # A move's root mean square over its median size, when it is only a few peaks.
 
 
@@ -79,7 +80,8 @@ class Path:
 
     With `level` the estimate is that quantile, and unless it is near the median, a baseline with
     peaks on one side. With `seasons`, a season counts as part of the estimate. The fits may
-    come from one value in `thinning`. The stiffest is a polynomial of this `degree`.
+    come from one value in `thinning`, and if `is_sample` there are more values to fit. The
+    stiffest is a polynomial of this `degree`.
     """
 
     def __init__(
@@ -89,9 +91,10 @@ class Path:
         seasons: bool = False,
         thinning: float = 1,
         degree: int = 0,
+        is_sample: bool = False,
     ) -> None:
         self._seen, self._level, self._seasons = ~np.isnan(y), level, seasons
-        self._y = y[self._seen]
+        self._y, self._is_sample = y[self._seen], is_sample
         self._most_turns = len(self._y) / thinning / POINTS_A_TURN
         if level is not None:
             fewer = len(self._y) / thinning / POINTS_A_QUANTILE_TURN
@@ -109,14 +112,17 @@ class Path:
         step, residual = (freer - stiffer)[self._seen], self._y - (stiffer + freer)[self._seen] / 2
         if not any(move.size for move in self.moves) and self.is_still(stiffer, freer):
             step = np.zeros(len(step))
-        size, typical = _rms(step), float(np.median(np.abs(step)))
-        turns = np.count_nonzero(np.diff(np.sign(step[np.abs(step) > typical / 5 + STILL * size])))
+        size, typical = _rms(step), _quantile(np.abs(step), 0.5)
+        turns = _sign_changes(step, typical / 5 + STILL * size)
+        # An extreme quantile takes up noise by moving all of one piece towards the middle.
+        if self._level is not None and abs(shift := _quantile(step, 0.5)) > ONE_SIDED * typical:
+            turns = max(turns, _sign_changes(step - shift, typical / 5 + STILL * size))
         direction = step / (inner(step, step) ** 0.5 or 1.0)
         # A rise at either end of the record is as likely drift as half a peak.
         is_inside = 0.02 < np.argmax(self._side * step) / len(step) < 0.98
         move = Move(
             size,
-            max(int(turns), self.moves[-1].turns if self.moves else 0),
+            max(turns, self.moves[-1].turns if self.moves else 0),
             inner(direction, self._direction) > SAME_SHAPE,
             bool(self._side * step.sum() > 0 and size > LOCAL * typical and is_inside),
             self._distance(residual),
@@ -137,12 +143,24 @@ class Path:
         last, largest = self.moves[-1], max(move.size for move in self.moves)
         if last.turns > self._most_turns or last.residual <= 1e-7 * largest:
             return True
-        if last.is_white and last.turns > 8 and last.size > 1.1 * self._each("size")[-2:][0]:
+        is_noise = last.is_white and last.turns > 8
+        is_noise |= self._is_last_to_count and not self._is_sample
+        if is_noise and last.size > 1.1 * self._each("size")[-2:][0]:
             return True
         dies_away = last.continues and last.size < self._each("size")[-2:][0] / 2
         if dies_away and last.size < max(1e-5 * largest, STILL * last.residual):
             return True
         return last.turns > self._slow_turns and self._end(self._eligible()) < len(self.moves)
+
+    @property
+    def outgrows_sample(self) -> bool:
+        """Whether it is clear, a move before the end, that the fits need more of the values."""
+        return self._is_sample and self._is_last_to_count and self.has_more_to_find(self.choice())
+
+    @property
+    def _is_last_to_count(self) -> bool:
+        """Whether a quantile's next move will have too many turns to be chosen."""
+        return self._level is not None and GROWTH * self.moves[-1].turns > self._most_turns
 
     def _scores(self) -> Array:
         sizes = self._each("size")
@@ -251,7 +269,7 @@ class Path:
 
     def _distance(self, residual: Array) -> float:
         sizes = np.abs(residual)
-        return float(sizes.mean() if self._level is None else np.quantile(sizes, 0.3))
+        return float(sizes.mean() if self._level is None else _quantile(sizes, 0.3))
 
     def _each(self, name: str) -> Array:
         return np.array([getattr(move, name) for move in self.moves], float)
@@ -261,12 +279,24 @@ def _rms(values: Array) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
+def _sign_changes(values: Array, least: float) -> int:
+    is_positive = values[np.abs(values) > least] > 0
+    return int(np.count_nonzero(is_positive[1:] != is_positive[:-1]))
+
+
 def _lift(excess: Array) -> float:
     if len(excess) < 60 or not excess.any():
         return 0.0
-    pairs = (np.append(a, b) for a, b in pairwise(np.array_split(excess, 12)))
-    alike = (np.stack(list(group)) for _, group in groupby(pairs, len))
-    return max(float(np.quantile(rows, 0.02, axis=1).max()) for rows in alike)
+    each, longer = divmod(len(excess), 12)
+    cuts = [k * each + min(k, longer) for k in range(13)]
+    return max(_quantile(excess[start:stop], 0.02) for start, stop in zip(cuts, cuts[2:]))
+
+
+def _quantile(values: Array, level: float) -> float:
+    """`np.quantile` partitions at four places, which takes ten times as long as at one."""
+    below, share = divmod(level * (len(values) - 1), 1)
+    upper = np.partition(values, int(below))[int(below) :]
+    return float(upper[0] + share * (upper[1:].min() - upper[0]) if share else upper[0])
 
 
 def _is_seasonal(residual: Array, seen: Array) -> bool:

@@ -81,7 +81,7 @@ def walk(
         while ((k := first + len(walked[0].moves)) + 1,) in search.trials:
             follow(k)
             del search.trials[(k,)]["fits"]
-        return all(path.is_complete for path in walked)
+        return all(path.is_complete for path in walked) or any(p.outgrows_sample for p in walked)
 
     if not enough():
         search.scan([(k,) for k in range(first, len(lams))], enough)

@@ -93,7 +93,8 @@ class BaselineChooser:
         ratio, ladder = np.exp(2 * (self.degree + 1) / 3), Ladder(stride)
         ladder.add(np.inf, Sample(self.model, self.data, self.degree, seen, thinning))
         while True:
-            paths = [Path(y[::stride], level, thinning=thinning / stride) for level in self._tau]
+            share: dict[str, Any] = {"thinning": thinning / stride, "is_sample": thinning > 1}
+            paths = [Path(y[::stride], level, **share) for level in self._tau]
             found = walk(ladder.solve_each, paths, top, ratio, progress=self.progress, tol=WALK_TOL)
             if thinning == 1 or not found.has_more_to_find:
                 break

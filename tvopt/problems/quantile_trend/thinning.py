@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import groupby, islice
+from math import log2
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,7 @@ class Sample:
     def solve_each(self, settings: Iterable[Setting], **options: Any) -> Iterator[Answer]:
         """The settings hold lam for the whole series."""
         scaled = ({"lam": setting["lam"] / self._scale} for setting in settings)
-        return self._model.solve_each(scaled, **options)
+        return self._model.solve_each(scaled, thinning=self.thinning, **options)
 
     def trend(self, answer: Answer, stride: int = 1) -> Array:
         """At the distinct times of the whole series, or at one in `stride`."""
@@ -77,22 +77,31 @@ class Ladder:
     ) -> Iterator[Answer]:
         """The answers hold the trend at one in `stride` of the whole series' times."""
 
-        def rung(setting: Setting) -> Sample:
-            return next(sample for limit, sample in self._rungs if setting["lam"] < limit)
+        lams, pending = [setting["lam"] for setting in settings], iter(())
+        for k, lam in enumerate(lams):
+            rung = next(j for j, (limit, _) in enumerate(self._rungs) if lam < limit)
+            sample = self._rungs[rung][1]
+            while (lam, sample.thinning) not in self._solved:
+                if (found := next(pending, None)) is None:
+                    batch = self._worth_trying(lams[k:], rung, ahead)
+                    wanted = ({"lam": own} for own in batch)
+                    pending = zip(batch, sample.solve_each(wanted, ahead=len(batch), **options))
+                    continue
+                own, answer = found
+                trend, brief = (
+                    sample.trend(answer, self._stride),
+                    replace(answer.solution, terms={}),
+                )
+                self._solved[own, sample.thinning] = Answer({}, trend.copy(), brief, {})
+            yield self._solved[lam, sample.thinning]
 
-        pending = iter(settings)
-        while batch := list(islice(pending, ahead)):
-            for sample, group in groupby(batch, rung):
-                keys = [(setting["lam"], sample.thinning) for setting in group]
-                new = [key for key in keys if key not in self._solved]
-                for key, answer in zip(
-                    new, sample.solve_each([{"lam": k[0]} for k in new], **options)
-                ):
-                    brief = replace(answer.solution, terms={})
-                    self._solved[key] = Answer(
-                        {}, sample.trend(answer, self._stride).copy(), brief, {}
-                    )
-                yield from map(self._solved.__getitem__, keys)
+    def _worth_trying(self, lams: list[float], rung: int, ahead: int) -> list[float]:
+        """Those to fit side by side. On a dense sample, one too many can cost as much as all."""
+        thinning, *thinner = (sample.thinning for _, sample in self._rungs[rung:])
+        if not thinner or any(thinning == own for _, own in self._solved):
+            return lams[: 1 if thinner else ahead]
+        # Each step doubles the turns, so twice the points allow one more. The slowest starts first.
+        return lams[: 1 + round(log2(thinner[0] / thinning))][::-1]
 
 
 def _thin(times: Array, thinning: int) -> Array:

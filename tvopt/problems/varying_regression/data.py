@@ -104,9 +104,9 @@ def read_for_builder(features: Any, y: Any) -> tuple[Any, Any, Array]:
     if not isinstance(features, cp.Expression) and not isinstance(y, cp.Expression):
         data = Regression.read(features, y)
         features, y = data.features, data.y
-    if not isinstance(features, cp.Expression):
+    elif not isinstance(features, cp.Expression):
         features = read_features(features)[0]
-    if not isinstance(y, cp.Expression):
+    elif not isinstance(y, cp.Expression):
         y = read_array(y, "y", ndim=(1, 2))[0]
     _check_shapes(features.shape, y.shape)
     observed = np.ones(y.shape)

@@ -12,7 +12,6 @@ from tvopt.solvers.base import Options
 
 MOST_ROUNDS = 500
 MARGIN = 1e-2  # Aim this far below `tol`, which settles the set of changes and costs a round.
-PATIENCE = 4  # Rounds without progress after which only rounding is left.
 VIOLATED = 1 + 1e-11
 
 
@@ -44,31 +43,24 @@ def run(rows: chain_passes.Rows, lam: Array, x: Array, tol: float, options: Opti
     A zero in lam cuts the problem into chains. Each stops on its own gap, so that its answer does
     not depend on the others.
     """
-    stops = np.flatnonzero(lam == 0) + 1
-    spans = np.column_stack([np.append(0, stops[:-1]), stops])
-    jumps = np.diff(x, axis=0, append=x[-1:])
-    z = np.sqrt(np.einsum("ij,ij->i", jumps, jumps)) / np.where(lam > 0, lam, np.inf)
+    stops = (lam == 0).nonzero()[0] + 1
+    spans = np.zeros((len(stops), 2), int)
+    spans[1:, 0], spans[:, 1] = stops[:-1], stops
+    jumps, z = x[1:] - x[:-1], np.zeros(len(x))
+    np.divide(np.einsum("ij,ij->i", jumps, jumps) ** 0.5, lam[:-1], z[:-1], where=lam[:-1] > 0)
     u, tension, buffer = np.empty_like(x), np.empty(len(x)), np.empty((len(x), 2), np.int64)
 
     # Each chain keeps its point of least gap: the last, unless rounding or a limit intervenes.
     best_x, best_u = x.copy(), np.zeros_like(x)
     objective, gap, floor, imbalance = best = np.full((4, len(spans)), np.inf)
-    lowest = objective.copy()
-    idle, going = np.zeros(len(spans), int), np.arange(len(spans))
-    rounds = 0
+    records = best, (best_x, best_u), objective.copy(), np.zeros(len(spans), int)
+    going, rounds = np.arange(len(spans)), 0
     shortfall: Status = "inaccurate"
     while True:
         found = chain_passes.certify(rows, lam, z, x, spans[going], u, tension)
-        progress = (found[0] < (1 - 1e-13) * lowest[going]) | (found[1] < 0.5 * gap[going])
-        idle[going] = np.where(progress, 0, idle[going] + 1)
-        lowest[going] = np.fmin(lowest[going], found[0])
-        better = found[1] < gap[going]
-        best[:, going[better]] = found[:, better]
-        for source, target in ((x, best_x), (u, best_u)):
-            chain_passes.copy_spans(spans[going[better]], source, target)
-        options.report(rounds, gap.sum() / (max(objective.sum(), floor.sum()) or 1))
-
-        going = np.flatnonzero((gap > MARGIN * tol * np.fmax(objective, floor)) & (idle < PATIENCE))
+        going = going[: chain_passes.keep_best(found, going, spans, MARGIN * tol, (x, u), *records)]
+        if options.progress:
+            options.report(rounds, gap.sum() / (max(objective.sum(), floor.sum()) or 1))
         if not len(going):
             break
         if rounds >= (options.max_iter or MOST_ROUNDS) or not options.seconds_left:

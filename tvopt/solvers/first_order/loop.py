@@ -41,7 +41,7 @@ _ADVICE = {
 
 def peak_memory(composite: Composite) -> float:
     """The bytes of a solve with its data and its checks, as measured on cubes. It reads nothing."""
-    return 100.0 * composite.size + 33.0 * sum(term.operator.rows for term in composite.terms)
+    return 100.0 * composite.size + 33.0 * composite.rows
 
 
 def offer(

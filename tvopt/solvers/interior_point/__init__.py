@@ -27,15 +27,15 @@ from tvopt.solvers.interior_point.structure import Structure
 
 # Nanoseconds for one factorisation: always cheap, and cheap for each unknown.
 CHEAP, CHEAP_EACH = 1e9, 5000
+BRIEF = 2e5  # Below this, two solves on two threads take up to 1.5 times as long as on one.
 BYTES_PER_ROTATION, BYTES_PER_ENTRY, BYTES_PER_ROW, BYTES_PER_COLUMN = 32, 30, 200, 160
 
 
 def least_memory(composite: Composite) -> float:
     """The bytes that a solve needs if the band has no fill, found without forming anything."""
     entries = sum(term.operator.entries for term in composite.terms)
-    rows = sum(term.operator.rows for term in composite.terms)
     per_entry = BYTES_PER_ENTRY + BYTES_PER_ROTATION
-    return per_entry * entries + BYTES_PER_ROW * rows + BYTES_PER_COLUMN * composite.size
+    return per_entry * entries + BYTES_PER_ROW * composite.rows + BYTES_PER_COLUMN * composite.size
 
 
 def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
@@ -77,7 +77,8 @@ def plan(composite: Composite, options: Options, memory: Memory) -> Plan:
     cheap = structure.cost <= max(CHEAP, CHEAP_EACH * composite.size)
     cheap |= isinstance(structure.sparse, PivotOrder) and forecast[0] <= LONG_WAIT
     needed, warm = least + _fill_memory(structure), bool(options.warm_start)
-    return Plan(partial(run, structure), tol, _reason(structure), needed, cheap, warm, forecast)
+    offer = partial(run, structure), tol, _reason(structure), needed, cheap, warm, forecast
+    return Plan(*offer, is_brief=structure.cost < BRIEF)
 
 
 def _fill_memory(structure: Structure) -> float:

@@ -12,8 +12,8 @@ from tvopt.solvers.spline_barrier.iterate import SplineIterate
 from tvopt.solvers.spline_barrier.structure import OrderedChains
 from tvopt.solvers.spline_barrier.warm_starts import WarmStart
 
-LEAST_ROWS = 40_000
-LEAST_SPAN, LEAST_SPAN_ALONE = 5.0, 12.0  # Chains in no order make a narrower band.
+LEAST_ROWS = 39_000  # On fewer it gains too little to pay for the wait while it is compiled.
+LEAST_SPAN, LEAST_SPAN_ALONE = 2.5, 6.0  # Chains in no order make a narrower band.
 NOISY = 4.0
 MOST_STEPS, MOST_CHECKS = 80, 4
 AIM = 0.1  # Of the tolerance: the barrier's own gap at the first check.
@@ -23,13 +23,12 @@ NEAR_THE_END = 1e-3  # The gap from which an answer cut short is finished like a
 STALLED = "The search over knots stalled. Try method='interior_point'."
 
 
-def is_faster(chains: OrderedChains, proposal: WarmStart | None) -> bool:
+def is_faster(chains: OrderedChains, proposal: WarmStart | None, is_long: bool) -> bool:
     """Than the interior point method. Under a Huber loss most points stay in use, and it is not."""
-    rows = len(chains.points[0]) + chains.length * (chains.count + len(chains.pairs))
     least = LEAST_SPAN if len(chains.pairs) else LEAST_SPAN_ALONE
     if chains.span < least or chains.points[4].any():
         return False
-    return bool(proposal) or (rows >= LEAST_ROWS and not chains.forces.any() and _is_noisy(chains))
+    return bool(proposal) or (is_long and not chains.forces.any() and _is_noisy(chains))
 
 
 def _is_noisy(chains: OrderedChains) -> bool:
