@@ -36,7 +36,13 @@ def adds_exactly(operator: Operator) -> bool:
         entries = [operator.matrix.data]
     else:
         return False
-    return all(np.all((values == np.rint(values)) & (np.abs(values) <= 8)) for values in entries)
+    return all(map(_are_small_integers, entries))
+
+
+def _are_small_integers(values: Array) -> bool:
+    if values.size == 1:
+        return values.item() in range(-8, 9)
+    return bool(np.all((values == np.rint(values)) & (np.abs(values) <= 8)))
 
 
 def magnitudes(term: Term, x: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from itertools import accumulate
+from itertools import accumulate, islice
 from math import prod
 from typing import Any, Self, TypeVar, cast
 
@@ -31,6 +31,7 @@ class LinearReader:
         self._leaves = leaves
         # Nodes are kept beside their results so that their ids stay theirs.
         self._read: dict[int, tuple[Node, Affine]] = {}
+        self._lasting = 0  # So many of the first are known to hold no parameter.
         self._affine: dict[int, tuple[Node, bool]] = {}
         self._kept: dict[tuple[int, Hashable], tuple[Node, Any, Array]] = {}
 
@@ -44,7 +45,10 @@ class LinearReader:
 
     def forget_parameters(self) -> None:
         """Drop what depends on a parameter's value, and keep the rest for the next solve."""
-        self._read = {key: entry for key, entry in self._read.items() if not entry[0].parameters()}
+        for key, (node, _) in list(islice(self._read.items(), self._lasting, None)):
+            if node.parameters():
+                del self._read[key]
+        self._lasting = len(self._read)
 
     def kept(
         self, node: Node, purpose: Hashable, find: Callable[[], Value], weight: Array = ZERO

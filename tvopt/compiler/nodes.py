@@ -77,6 +77,8 @@ def unsupported(node: Node, reason: str) -> UnsupportedProblemError:
 def constant(node: Node) -> Array:
     """A constant's value, dense, and left unexpanded where it is only broadcast."""
     name = kind(node)
+    if name in ("Constant", "Parameter") and not node.shape:
+        return np.array(node.value, float).reshape(())
     if name in ("Promote", "broadcast_to"):
         return constant(node.args[0])
     if name == "NegExpression":

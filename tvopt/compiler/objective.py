@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from tvopt.arrays import Array, Shape, as_array, collapse, compact, is_finite
-from tvopt.compiler import registry
+from tvopt.compiler import registry, structures
 from tvopt.compiler.affine import Affine
 from tvopt.compiler.linear_maps import LinearReader, is_linear_atom, reduced_axes
 from tvopt.compiler.nodes import Node, constant, is_two_norm, kind, matrix, unsupported
@@ -218,7 +218,7 @@ def _norm(read: LinearReader, node: Node, weight: Array) -> Pieces:
         return _restated(read, node, weight)
     if node.size == node.args[0].size:
         return _abs(read, node, _per_row(node, weight))
-    grouped = read.kept(node, "groups", lambda: read_groups(read, node))
+    grouped = read_groups(read, node)
     groups = grouped.shape[:-1]
     per_group = compact(np.broadcast_to(_convex(node, weight), node.shape).reshape((*groups, 1)))
     return iter([Piece(GroupNorm(per_group), grouped, node)])
@@ -229,7 +229,9 @@ def read_groups(read: LinearReader, norm: Node) -> Affine:
     inner, axes = read(norm.args[0]), reduced_axes(norm)
     kept = [axis for axis in range(len(inner.shape)) if axis not in axes]
     groups, size = tuple(inner.shape[a] for a in kept), prod(inner.shape[a] for a in axes)
-    return inner.transposed([*kept, *axes]).reshaped((*groups, size))
+    return structures.folded_once(
+        norm, [inner], lambda: inner.transposed([*kept, *axes]).reshaped((*groups, size)), axes
+    )
 
 
 def _extremum(read: LinearReader, node: Node, weight: Array) -> Pieces:

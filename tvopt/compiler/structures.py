@@ -47,11 +47,16 @@ def is_rearrangement(node: Node) -> bool:
     return kind(node) in _DETAILS
 
 
-def folded_once(node: Node, parts: Sequence[Affine], fold: Callable[[], Affine]) -> Affine:
-    """`fold()`, for a node that `is_rearrangement` and whose arguments were read as `parts`."""
+def folded_once(
+    node: Node, parts: Sequence[Affine], fold: Callable[[], Affine], detail: Hashable = None
+) -> Affine:
+    """`fold()`, for a node whose arguments were read as `parts`.
+
+    Unless it `is_rearrangement`, `detail` must hold all else that the result depends on.
+    """
     if not all(part.is_structure for part in parts):
         return fold()
-    key = kind(node), node.shape, _DETAILS[kind(node)](node), *parts
+    key = kind(node), node.shape, _DETAILS.get(kind(node), lambda _: detail)(node), *parts
     if (known := _folded.get(key)) is None:
         if len(_folded) >= MOST_KEPT:
             _folded.clear()

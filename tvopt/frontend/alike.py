@@ -9,7 +9,9 @@ import cvxpy as cp
 from tvopt.compiler.templates import Pairs, Template
 from tvopt.forms.solution import Solution
 from tvopt.frontend.batches import sweep
-from tvopt.frontend.solving import solve
+from tvopt.frontend.solving import go_on_from, solve
+from tvopt.solvers.base import Memory
+from tvopt.solvers.choice import IN_TURN
 
 Instance = tuple[cp.Problem, dict[cp.Parameter, Any], Pairs]
 
@@ -22,6 +24,7 @@ class AlikeSolver:
 
     def __init__(self) -> None:
         self._template: Template | None = None
+        self._memory: Memory = {name: {} for name in IN_TURN}
 
     def expect(self, problems: Sequence[cp.Problem]) -> None:
         earlier = [self._template.first] if self._template else []
@@ -44,6 +47,7 @@ class AlikeSolver:
             shared, setting, pairs = (problem, {}, {}) if is_new else self._instance([problem])
             for parameter, value in setting.items():
                 parameter.save_value(value)
+            go_on_from(shared, self._memory)
             solution = solve(shared, **options)
             _hand_over(pairs)
             yield solution

@@ -211,7 +211,7 @@ def prepare(
     names = candidates(method, options)
     fast, obstacle = [name for name in names if name != "reference"], ""
     if fast:
-        remembers = options.warm_start or problem.parameters()
+        remembers = options.warm_start or problem.parameters() or problem in _MEMORIES
         memory = _MEMORIES.setdefault(problem, {}) if remembers else dict(shared or {})
         try:
             compiled = compile_problem(problem, memory, literal="interior_point" not in fast)
@@ -241,6 +241,11 @@ def prepare(
         )
     plan = reference.plan(problem, options)
     return Job(problem, options, "reference", plan, None, obstacle, stated)
+
+
+def go_on_from(problem: cp.Problem, memory: Memory) -> None:
+    """Let the problem's solves use, and add to, what methods remember of other problems."""
+    _MEMORIES.setdefault(problem, dict(memory))
 
 
 def _spelled_out(problem: cp.Problem) -> cp.Problem:

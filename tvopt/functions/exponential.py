@@ -34,6 +34,9 @@ class Exp(SmoothFunction):
     def conjugate(self, v: Array) -> Array:
         return xlogy(v, v) - v
 
+    def _where_slope(self, v: Array) -> Array:
+        return np.log(v)
+
 
 class NegativeLog(SmoothFunction):
     """-log(r)."""

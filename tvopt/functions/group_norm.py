@@ -53,4 +53,5 @@ def _norms(r: Array) -> Array:
 
 def _onto_ball(r: Array, radius: Array) -> Array:
     norms = _norms(r)
-    return r * np.where(norms > radius, radius / np.where(norms > 0, norms, 1), 1)
+    is_outside = norms > radius
+    return r * np.divide(radius, norms, out=np.ones(is_outside.shape), where=is_outside)

@@ -54,10 +54,13 @@ class SmoothFunction(ABC):
 
     def conjugate(self, v: Array) -> Array:
         """The supremum of v r - f(r), for v within `slopes`."""
-        r = increasing_root(
+        r = self._where_slope(v)
+        return v * r - self.value(r)
+
+    def _where_slope(self, v: Array) -> Array:
+        return increasing_root(
             lambda z: self.derivative(z) - v, self.curvature, np.zeros_like(v), self.domain
         )
-        return v * r - self.value(r)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +105,7 @@ class Smooth(Function):
         """The argument at which a typical row's slope is `pull`, or else one near `otherwise`."""
         atom, slope, start = self.atom, pull / self.weight.mean(), np.array([otherwise])
         if atom.slopes[0] < slope < atom.slopes[1]:
-            start = increasing_root(
-                lambda r: atom.derivative(r) - slope, atom.curvature, np.zeros(1), atom.domain
-            )
+            start = atom._where_slope(np.array([slope]))
         return float(interior_point(start, atom.domain)[0])
 
     def times(self, weight: Array) -> Self:

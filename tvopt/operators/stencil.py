@@ -56,21 +56,21 @@ class Stencil(Operator):
 
     def viewed(self, view: Callable[[Array], Array]) -> "Stencil | None":
         """Follow this map by `view`, a NumPy call that only changes strides, or return None."""
-        anchor = np.empty(1, np.uint8)  # Never read: NumPy only does the stride arithmetic.
-        moved: dict[tuple[int, ...], Array] = {}
+        moved: dict[Shape, tuple[Shape, int, Shape]] = {}
         taps, shape = [], None
         for offset, strides, weight in self.taps:
             try:
                 if strides not in moved:
-                    moved[strides] = view(as_strided(anchor, self.shape, strides, writeable=False))
-                shape = (after := moved[strides]).shape
+                    moved[strides] = _viewed(view, self.shape, strides)
+                shape, start, new_strides = moved[strides]
                 if weight.size == 1 and isinstance(weight, np.ndarray):
                     weight = weight.reshape((1,) * len(shape))
                 else:
-                    weight = view(np.broadcast_to(weight, self.shape))
+                    is_whole = weight.shape == self.shape
+                    weight = view(weight if is_whole else np.broadcast_to(weight, self.shape))
             except ValueError:  # A reshape that would have to copy.
                 return None
-            taps.append(Tap(offset + _address(after) - _address(anchor), after.strides, weight))
+            taps.append(Tap(offset + start, new_strides, weight))
         shape = view(np.broadcast_to(0.0, self.shape)).shape if shape is None else shape
         return Stencil.of(shape, self.columns, taps)
 
@@ -123,7 +123,8 @@ class Stencil(Operator):
         starts = np.arange(self.rows + 1, dtype=index) * len(self.taps)
         matrix = sp.csr_array((values.ravel(), columns.ravel(), starts), (self.rows, self.columns))
         matrix.sum_duplicates()
-        matrix.eliminate_zeros()
+        if not matrix.data.all():
+            matrix.eliminate_zeros()
         return matrix
 
     def same_views(self, other: "Stencil") -> bool:
@@ -162,8 +163,13 @@ def _add_product(out: Array, weight: Array, values: Array) -> None:
         out += weight * values
 
 
-def _address(array: Array) -> int:
-    return int(array.__array_interface__["data"][0])
+def _viewed(
+    view: Callable[[Array], Array], shape: Shape, strides: Shape
+) -> tuple[Shape, int, Shape]:
+    """The shape, the move of the start, and the strides. NumPy reads nothing to find them."""
+    after = view(before := as_strided(np.empty(1, np.uint8), shape, strides, writeable=False))
+    start, end = (array.__array_interface__["data"][0] for array in (before, after))
+    return after.shape, end - start, after.strides
 
 
 def _window(flat: Array, offset: int, strides: tuple[int, ...], shape: Shape) -> Array:

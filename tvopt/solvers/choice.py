@@ -34,6 +34,9 @@ SPLITTING = ("consensus", "consensus_admm")
 # These check all that they remember before they use it, so separate problems can share a memory.
 SHARING = ("interior_point",)
 
+# These do too, but start from the last answer, so the problems must take turns.
+IN_TURN = ("active_set",)
+
 # These need no stencils, so they are given the problem without the unknowns that equalities define.
 PRESOLVED = ("dynamic_programming", "knots", "interior_point")
 

@@ -29,6 +29,7 @@ BYTES_PER_UNKNOWN, BYTES_PER_ROW = 150, 250
 MOST_ROUNDS, BRIEF_ROWS = 500, 30_000
 # By order, the share of knots from which a guess pays, or else the interior point method does.
 SAMPLE, CROWDED = 400, {2: 0.3, 3: 0.35, 4: 0.12}
+SAMPLE_ROUNDS = 32  # Later ones move the knots, and hardly change their number.
 WINDOW, MARGIN = 4096, 512
 LONG_COLD, LONG_WARM = 3 * WINDOW, 16 * WINDOW  # The lengths from which windows go first.
 
@@ -132,7 +133,7 @@ def _is_crowded(chains: Chains) -> bool:
     if stop - start < 5 * SAMPLE:
         return False
     first, bends = (start + stop) // 2, np.zeros(chains.composite.size)
-    _sketch(chains, np.array([[first, first + SAMPLE] * 2]), np.empty(0), bends, MOST_ROUNDS)
+    _sketch(chains, np.array([[first, first + SAMPLE] * 2]), np.empty(0), bends, SAMPLE_ROUNDS)
     return bool(np.count_nonzero(bends[first:][:SAMPLE]) > CROWDED[len(chains.order)] * SAMPLE)
 
 

@@ -17,6 +17,7 @@ from tvopt.problems.common.steadiness import Path
 from tvopt.problems.common.steady_search import STEADINESS, summed_up, unit_of, walk
 from tvopt.problems.quantile_trend.criteria import Criterion, check_loss
 from tvopt.problems.quantile_trend.thinning import Ladder, Sample
+from tvopt.runtime.machine import cores
 
 PILOT_POINTS = 2_500  # A series of twice this or more is scanned on a copy thinned to about this.
 POINTS_PER_KNOT = 30  # The paper's criteria trust a thinned copy only if it is this dense.
@@ -187,8 +188,8 @@ class BaselineChooser:
             return {"score": criterion(judged, df), "df": df, "without_knots": bound, "gap": gap}
 
         def judge(settings: Iterable[Setting]) -> Iterator[Measures]:
-            tol = THINNED_TOL if m > 1 else WHOLE_TOL
-            return map(measure, sample.solve_each(settings, ahead=4, tol=tol, quiet=True))
+            tol, ahead = THINNED_TOL if m > 1 else WHOLE_TOL, min(cores(), 4)
+            return map(measure, sample.solve_each(settings, ahead=ahead, tol=tol, quiet=True))
 
         return Search({"lam": lams}, judge, self.progress)
 

@@ -84,6 +84,7 @@ def fit_each(
 
 def _distinct_pairs(lags: Array) -> tuple[Array, Array]:
     """Each pair of lags once, and which of them goes in each entry of their Gram matrix."""
-    entries = np.sort(np.stack(np.meshgrid(lags, lags), axis=-1).reshape(-1, 2), axis=1)
-    pairs, layout = np.unique(entries, axis=0, return_inverse=True)
-    return np.ascontiguousarray(pairs), layout.ravel()
+    base = lags.max() + 1
+    entries = base * np.minimum.outer(lags, lags) + np.maximum.outer(lags, lags)
+    pairs, layout = np.unique(entries, return_inverse=True)
+    return np.column_stack(divmod(pairs, base)), layout.ravel()

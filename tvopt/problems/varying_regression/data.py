@@ -6,11 +6,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from tvopt.arrays import Array
 from tvopt.errors import InputError
 from tvopt.problems.common.inputs import check_same_times, read_array
-from tvopt.problems.common.labels import Labels
+from tvopt.problems.common.labels import Labels, or_numbered
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,11 @@ class Regression:
         return self.y.reshape(self.steps, -1)
 
     @cached_property
+    def feature_axis(self) -> pd.Index:
+        features = or_numbered(self.feature_labels.index(1), self.features.shape[1])
+        return features.set_names(features.name or "feature")
+
+    @cached_property
     def feature_size(self) -> float:
         return float(np.sqrt(np.mean(self.features**2)))
 
@@ -88,6 +94,8 @@ class Regression:
         return np.einsum("t...n,tn->t...", coef, self.features)
 
     def in_input_order(self, values: Array) -> Array:
+        if self.labels.times is None:
+            return values.copy()
         ordered = np.empty_like(values)
         ordered[self.rows] = values
         return ordered

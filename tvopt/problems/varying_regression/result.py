@@ -53,8 +53,7 @@ class VaryingRegressionFit(Fit, stored_as="varying_regression.fit"):
     ) -> "VaryingRegressionFit":
         data = solves.data
         labels, names = data.labels, data.feature_labels.index(1)
-        features = or_numbered(names, data.features.shape[1])
-        axes = [*range(data.y.ndim), features.set_names(features.name or "feature")]
+        axes = [*range(data.y.ndim), data.feature_axis]
         fitted = data.fitted(estimate.coef)
         fitted[data.incomplete] = np.nan
         return cls(

@@ -73,7 +73,8 @@ def _outcome(
         duals = chain.at(x, result.u)
         for j in links.terms:
             duals[j] = terms[j].function.clip_dual(duals[j])
-    changed = np.any(result.x[1:] != result.x[:-1], axis=1)
+    changed = np.zeros(len(result.x) - 1, bool)
+    changed[np.flatnonzero(result.x[1:] != result.x[:-1]) // result.x.shape[1]] = True
     off_kink: list[Array | None] = [None] * len(terms)
     for j, (steps, _) in links.terms.items():
         shape = terms[j].operator.shape

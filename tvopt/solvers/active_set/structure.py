@@ -1,5 +1,6 @@
 """Recognise squares on single steps plus 2-norms of the differences between consecutive steps."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -89,8 +90,8 @@ def read_rows(squares: list[Term], columns: Array) -> Rows:
         if not np.array_equal(np.repeat(step, lengths), touched):
             raise _spans_steps(term)
         root = spread(np.sqrt(f.stiffness), shape)
-        scaled = matrix.data * np.repeat(root, lengths), matrix.indices, matrix.indptr
-        matrices.append(sp.csr_array(scaled, matrix.shape))
+        matrices.append(scaled := copy(matrix))
+        scaled.data = matrix.data * np.repeat(root, lengths)
         targets.append(root * spread(term.offset, shape))
         steps.append(step)
     matrix = sp.vstack(matrices, "csr") if len(matrices) > 1 else matrices[0]

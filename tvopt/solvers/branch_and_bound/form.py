@@ -126,9 +126,10 @@ def _assign_blocks(parts: list[Squares], gates: Gates) -> Array:
         else:
             leaders = np.repeat(design.indptr[:-1], np.diff(design.indptr))
             ends.append(unknowns[np.stack([design.indices[leaders], design.indices])])
-    links = np.concatenate(ends, axis=1)
-    graph = sp.csr_array((np.ones(links.shape[1], bool), tuple(links)), (size, size))
-    labels = connected_components(graph, directed=False)[1]
+    links, labels = np.concatenate(ends, axis=1), np.zeros(size, int)
+    if [type(part.design) for part in parts] != [np.ndarray]:  # One dense design ties them all.
+        graph = sp.csr_array((np.ones(links.shape[1], bool), tuple(links)), (size, size))
+        labels = connected_components(graph, directed=False)[1]
     fitted = np.unique(np.concatenate([links[0, :0], *(part.unknowns for part in parts)]))
     fitted = fitted[np.argsort(labels[fitted], kind="stable")]
 

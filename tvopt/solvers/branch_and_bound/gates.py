@@ -62,9 +62,11 @@ class _Reader:
         lo, hi = spread(function.lo, shape), spread(function.hi, shape)
         if function.q.any() or np.any(np.isfinite(lo) & (lo != 0) | np.isfinite(hi) & (hi != 0)):
             raise UnsupportedProblemError(f"the term {term.name} is not a sum of squares")
-        matrix = sp.csr_array(term.operator.to_sparse(), copy=True)
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
+        matrix = term.operator.to_sparse()
+        if not (matrix.has_canonical_format and matrix.data.all()):
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+            matrix.eliminate_zeros()
         for sign, rows in ((1.0, np.isinf(hi)), (-1.0, np.isinf(lo))):
             if rows.any() and not self._take(matrix, sign, spread(term.offset, shape), rows):
                 raise UnsupportedProblemError(
@@ -80,17 +82,19 @@ class _Reader:
         counts, booleans = stops - starts, running[stops] - running[starts]
         single, linked = counts == 1, (counts == 2) & (booleans == 1)
 
-        for state in (0, 1):
-            self._limit(state, at[starts[single]], values[starts[single]], limits[single])
+        if single.any():
+            for state in (0, 1):
+                self._limit(state, at[starts[single]], values[starts[single]], limits[single])
 
-        leads = self.boolean[at[starts[linked]]]
-        real, gate = starts[linked] + leads, starts[linked] + ~leads
-        earlier = self.gate_at[at[real]]
-        self.gate_at[at[real]] = at[gate]
-        if np.any((earlier >= 0) & (earlier != at[gate]) | (self.gate_at[at[real]] != at[gate])):
-            return False
-        for state in (0, 1):
-            self._limit(state, at[real], values[real], limits[linked] - state * values[gate])
+        if linked.any():
+            leads = self.boolean[at[starts[linked]]]
+            real, gate = starts[linked] + leads, starts[linked] + ~leads
+            earlier, own = self.gate_at[at[real]], at[gate]
+            self.gate_at[at[real]] = own
+            if np.any((earlier >= 0) & (earlier != own) | (self.gate_at[at[real]] != own)):
+                return False
+            for state in (0, 1):
+                self._limit(state, at[real], values[real], limits[linked] - state * values[gate])
 
         for row in np.flatnonzero(~single & ~linked & ((counts > 0) | (limits < 0))):
             costs = values[starts[row] : stops[row]]

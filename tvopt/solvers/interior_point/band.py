@@ -7,6 +7,7 @@ lanes leave of the columns they share is a small dense system of the same form.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -78,6 +79,10 @@ def lay_out(ordering: Ordering, left_out: Sequence[slice] = ()) -> list[BandLayo
     return parallel_map(lambda side: lane(*side), (left, right))
 
 
+def is_worth_threads(layouts: list[BandLayout]) -> bool:
+    return sum(len(layout.values) for layout in layouts) >= LEAST_TO_SPREAD
+
+
 class Lane:
     """The factors of one lane, in buffers that are allocated once."""
 
@@ -129,13 +134,18 @@ class Lane:
 
     def shared_rows(self) -> Array:
         """The rows of R that involve only shared columns, dense."""
-        own, length, count = self.layout.own, self.layout.length, self.layout.count
+        own, (places, entries) = self.layout.own, self._shared_entries
         rows = np.zeros((len(self.e) - own,) * 2)
-        for k, j in enumerate(range(own, length)):
-            rows[k, k + 1 : k + 1 + count[j]] = self.band[self.home[j] :][: count[j]]
-        rows[:, length - own :] = self.border[own:]
-        np.fill_diagonal(rows, 1.0)
+        rows[places], rows[:, self.layout.length - own :] = self.band[entries], self.border[own:]
+        rows.flat[:: len(rows) + 1] = 1.0
         return rows
+
+    @cached_property
+    def _shared_entries(self) -> tuple[tuple[Array, Array], Array]:
+        """Their places in those rows, and in `band`."""
+        count, home = self.layout.count[self.layout.own :], self.home[self.layout.own :]
+        row, along = np.nonzero(np.arange(count.max(initial=0)) < count[:, None])
+        return (row, row + 1 + along), home[row] + along
 
 
 class NewtonSystem:
@@ -159,7 +169,7 @@ class NewtonSystem:
         self._slots = [_locate(layout, *changing, count, len(prior)) for layout in layouts]
         self._lanes = [Lane(layout, prior) for layout in layouts]
         self._seam = _Seam(self._lanes, prior) if len(layouts) > 1 else None
-        self._is_long = sum(len(layout.values) for layout in layouts) >= LEAST_TO_SPREAD
+        self._is_long = is_worth_threads(layouts)
 
     def map(self, action: Callable[[Item], Value], parts: Sequence[Item]) -> list[Value]:
         """Act on one part for each lane: on threads, if the band is long enough to gain."""
@@ -182,7 +192,8 @@ class NewtonSystem:
 
         def factor_lane(index: int) -> None:
             lane, (which, slots) = self._lanes[index], self._slots[index]
-            lane.layout.values[slots] = self.entries[which]
+            if len(slots):
+                lane.layout.values[slots] = self.entries[which]
             lane.factor(self.theta, self.g, self.pull)
 
         self.map(factor_lane, range(len(self._lanes)))

@@ -55,7 +55,7 @@ class BarrierIterate:
 
         self.x, self.r, self.v = np.zeros(columns), np.zeros(rows), np.zeros(rows)
         self._lanes = _make_blocks(Frame(model, scales, self.system, self.r, self.v))
-        cuts = np.linspace(0, columns, len(self._lanes) + 1).astype(int).tolist()
+        cuts = _cuts(columns, len(self._lanes))
         self._spans = list(map(slice, cuts, cuts[1:]))
         self.blocks = [block for lane in self._lanes for block in lane]
         self._diagonal = [block for block in self.blocks if isinstance(block, DiagonalBlock)]
@@ -199,8 +199,7 @@ class BarrierIterate:
         """A copy of v, term by term."""
         model, v = self.model, self.v.copy()
         self.each(lambda block: block.polish(v[block.rows]))
-        known = [model.known_multipliers(j) for j in range(len(model.composite.terms))]
-        return model.by_term(v, known)
+        return model.by_term(v, model.known_multipliers)
 
     def balancing(self, residual: Array) -> list[Array]:
         """The dv, term by term, that cancels a dual residual and stays nearest to the centre."""
@@ -239,12 +238,12 @@ def _make_blocks(frame: Frame) -> list[list[BarrierBlock]]:
     model = frame.model
     lanes: list[list[BarrierBlock]] = [[] for _ in range(model.structure.lanes)]
     extra_row, entry = len(frame.r), 0
-    for k, (run, whole) in enumerate(zip(model.runs, model.functions)):
-        cuts = np.linspace(0, run.count // run.group_size, len(lanes) + 1).astype(int).tolist()
+    for k, run, whole in model.stretches(joins=len(lanes) == 1):
+        cuts = _cuts(run.count // run.group_size, len(lanes))
         for lane, begin, end in zip(lanes, cuts, cuts[1:]):
             if begin == end:
                 continue
-            function = _part(whole, slice(begin, end))
+            function = whole if len(lanes) == 1 else _part(whole, slice(begin, end))
             rows = slice(*(run.rows.start + run.group_size * at for at in (begin, end)))
             if isinstance(function, Piecewise) and run.diagonal:
                 lane.append(DiagonalBlock(frame, rows, function))
@@ -263,6 +262,10 @@ def _make_blocks(frame: Frame) -> list[list[BarrierBlock]]:
                 else:
                     lane.append(ConeBlock(frame, rows, extra_rows, entries))
     return lanes
+
+
+def _cuts(count: int, parts: int) -> list[int]:
+    return [count * k // parts for k in range(parts + 1)]
 
 
 def _part(function: Function, part: slice) -> Function:

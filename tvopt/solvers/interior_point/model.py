@@ -1,13 +1,16 @@
 """A Composite as stacked rows: minimise constant + cost.x + the sum of f_i(a_i.x - b_i)."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from tvopt.arrays import Array, Shape, spread
-from tvopt.forms.composite import Composite
+from tvopt.forms.composite import Composite, Term
 from tvopt.functions import Function, GroupNorm, Piecewise
 from tvopt.kernels import sparse_rows
 from tvopt.solvers.interior_point.structure import Kind, Structure, TermRows, row_kinds
@@ -26,8 +29,8 @@ class RowModel:
             largest = sparse_rows.largest_in_rows(self.rows_of(slice(0, len(self.row_unit))), units)
             self.row_unit = np.where(largest > 0, largest, 1.0)
         self.cost, self.constant = np.zeros(composite.size), composite.constant
-        for index, term in enumerate(composite.terms):
-            known = self.known_multipliers(index)
+        self.known_multipliers = list(map(_known_multipliers, composite.terms))
+        for term, known in zip(composite.terms, self.known_multipliers):
             if known.any():
                 self.cost += term.operator.adjoint(np.broadcast_to(known, term.operator.shape))
                 self.constant -= float(
@@ -62,12 +65,24 @@ class RowModel:
         limits = (run.rows for run in self.runs if run.kind in (Kind.CAPPED, Kind.FLOORED))
         return any(np.any((rows.start <= dense) & (dense < rows.stop)) for rows in limits)
 
-    def known_multipliers(self, index: int) -> Array:
-        """The multipliers of a term's linear rows, and zero on the others."""
-        term = self.composite.terms[index]
-        if not isinstance(term.function, Piecewise):
-            return np.zeros(())
-        return np.where(row_kinds(term) == Kind.CONSTANT, term.function.lo, 0.0)
+    def stretches(self, joins: bool) -> Iterator[tuple[int, TermRows, Function]]:
+        """Each run with its number and function. With `joins`, like neighbours come as one."""
+
+        def likeness(k: int) -> Hashable:
+            run, function = self.runs[k], self.functions[k]
+            if not (joins and isinstance(function, Piecewise)) or run.diagonal:
+                return k
+            starts, is_hard = self.structure.matrix.indptr, function.is_constraint
+            are_bounds = is_hard and starts[run.rows.stop] - starts[run.rows.start] <= run.count
+            return run.kind, is_hard, are_bounds
+
+        for _, (k, *others) in groupby(range(len(self.runs)), likeness):
+            run, function = self.runs[k], self.functions[k]
+            if others:
+                run = replace(run, rows=slice(run.rows.start, self.runs[others[-1]].rows.stop))
+                parts = map(attrgetter("lo", "hi", "q"), self.functions[k : others[-1] + 1])
+                function = Piecewise(*map(np.concatenate, zip(*parts)))
+            yield k, run, function
 
     def rows_of(self, rows: slice) -> sparse_rows.Csr:
         matrix = self.structure.matrix
@@ -88,14 +103,20 @@ class RowModel:
     def by_term(self, values: Array, fill: list[Array]) -> list[Array]:
         """Hand the rows' values back to their terms, with `fill` on the rows that were left out."""
         shapes = [term.operator.shape for term in self.composite.terms]
-        out = [
-            np.broadcast_to(value, shape).astype(values.dtype, "C")
-            for value, shape in zip(fill, shapes)
-        ]
+        out = [np.full(shape, value, values.dtype) for value, shape in zip(fill, shapes)]
         for run in self.runs:
             out[run.term].reshape(-1)[run.chosen] = values[run.rows]
         return out
 
 
+def _known_multipliers(term: Term) -> Array:
+    """The multipliers of a term's linear rows, and zero on the others."""
+    if not isinstance(term.function, Piecewise):
+        return np.zeros(())
+    return np.where(row_kinds(term) == Kind.CONSTANT.value, term.function.lo, 0.0)
+
+
 def _pick(values: Array, shape: Shape, run: TermRows) -> Array:
+    if values.size == 1:
+        return np.full(run.count, values.item(), float)
     return np.require(spread(values, shape)[run.chosen], float, ["C", "W"])

@@ -1,6 +1,7 @@
 """The problem's own units of length and force, from which every start and threshold is taken."""
 
 from dataclasses import dataclass
+from operator import mul
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def measure(model: RowModel) -> BarrierScales:
     spreads, levels, hard = [], [0.0], []
     for k, (run, function) in enumerate(zip(model.runs, model.functions)):
         b = _sample(model.b[run.rows]) / _sample(model.row_unit[run.rows])
-        level, spread = float(np.abs(b).mean()), float(b.std())
+        level, spread = (float(np.abs(b).mean()), float(b.std())) if b.any() else (0.0, 0.0)
         spread = spread if spread > 1e-12 * level else level
         if isinstance(function, Smooth):
             anchors[k] = _anchor(model, run, function)
@@ -53,8 +54,12 @@ def measure(model: RowModel) -> BarrierScales:
     counts = [model.runs[k].count for k in holds_data]
     cost = np.abs(model.cost * model.column_unit)
     pull = float(cost[cost > 0].mean()) if cost.any() else 0.0
+
+    def by_rows(values: list[float]) -> float:
+        return sum(map(mul, values, counts)) / sum(counts)
+
     if holds_data:
-        length = float(np.average([spreads[k] for k in holds_data], weights=counts))
+        length = by_rows([spreads[k] for k in holds_data])
     else:
         length = min(filter(None, spreads), default=0.0) or _length_under(model, pull)
 
@@ -62,8 +67,8 @@ def measure(model: RowModel) -> BarrierScales:
         return _force(model, model.runs[k], model.functions[k], length, anchors.get(k, 0.0))
 
     if holds_data:
-        pulls = float(np.average([force(k) for k in holds_data], weights=counts))
-        typical = max(pulls, float(np.median(_sample(cost))))
+        pulls = by_rows([force(k) for k in holds_data])
+        typical = max(pulls, float(np.median(_sample(cost))) if cost.max() > pulls else 0.0)
     else:
         typical = pull or min((force(k) for k in range(len(hard)) if not hard[k]), default=0.0)
     return BarrierScales(length, max(length, *levels), typical or 1.0, anchors)
@@ -88,6 +93,8 @@ def _force(
         slopes = [np.abs(function.derivative(point)) for point in points]
         return float(np.mean(np.minimum(np.maximum(*slopes), 1e150) * unit))
     assert isinstance(function, Piecewise)
+    if not function.q.any():
+        return float(np.mean((function.hi - function.lo) / 2 * unit))
     return float(np.mean((function.slope(reach) - function.slope(-reach)) / 2 * unit))
 
 

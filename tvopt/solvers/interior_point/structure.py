@@ -14,7 +14,7 @@ from tvopt.functions import Function, GroupNorm, Piecewise, SecondOrderCone, Smo
 from tvopt.kernels.sparse_rows import largest_in_rows
 from tvopt.runtime.threads import parallel_map
 from tvopt.solvers.interior_point import ordering
-from tvopt.solvers.interior_point.band import BandLayout, NewtonSystem, lay_out
+from tvopt.solvers.interior_point.band import BandLayout, NewtonSystem, is_worth_threads, lay_out
 from tvopt.solvers.interior_point.front_layout import FrontLayout, Fronts
 from tvopt.solvers.interior_point.fronts import FrontalSystem
 from tvopt.solvers.interior_point.pivots import PivotedSystem, PivotOrder
@@ -22,6 +22,7 @@ from tvopt.solvers.interior_point.search import OrderSearch
 
 System = NewtonSystem | FrontalSystem | PivotedSystem
 
+MANY_ROWS = 50_000  # Fewer are formed before a second thread has woken.
 SMALL_GROUP = 8  # The column of a group up to this size is eliminated before the graph is cut.
 
 
@@ -93,11 +94,12 @@ class Structure:
         self._shapes = [variable.shape for variable in composite.variables]
         self._kinds = [row_kinds(term) for term in composite.terms]
         self.runs: list[TermRows] = []
-        wanted = [j for j, kinds in enumerate(self._kinds) if np.any(kinds != Kind.CONSTANT)]
-        matrices = parallel_map(lambda j: self._operators[j].to_sparse(), wanted)
+        wanted = [j for j, kinds in enumerate(self._kinds) if (kinds != Kind.CONSTANT.value).any()]
+        each = parallel_map if composite.rows >= MANY_ROWS else map
+        matrices = each(lambda j: self._operators[j].to_sparse(), wanted)
         blocks = [block for j, matrix in zip(wanted, matrices) for block in self._split(j, matrix)]
-        empty = sp.csr_array((0, composite.size))
-        self.matrix = _with_small_indices(sp.vstack([empty, *blocks], "csr"))
+        stacked = sp.vstack(blocks, "csr") if blocks else sp.csr_array((0, composite.size))
+        self.matrix = _with_small_indices(stacked)
 
         extended, keys = self._with_group_columns(ordering.time_keys(composite.variables))
         counts = np.bincount(extended.indices, minlength=len(keys))
@@ -136,9 +138,9 @@ class Structure:
     def lanes(self) -> int:
         """How many threads can share the work."""
         layout = self._layout
-        if isinstance(layout, PivotOrder):
-            return 1
-        return len(layout.lanes if isinstance(layout, FrontLayout) else layout)
+        if isinstance(layout, FrontLayout):
+            return len(layout.lanes)
+        return len(layout) if isinstance(layout, list) and is_worth_threads(layout) else 1
 
     def newton_system(self, prior: Array, give: Array) -> System:
         """Its changing entries are the groups', and then the heads'."""
@@ -158,8 +160,8 @@ class Structure:
 
     def _split(self, term: int, matrix: sp.csr_array) -> list[sp.csr_array]:
         shape, kinds = self._operators[term].shape, self._kinds[term]
-        present, blocks = np.unique(kinds), []
-        for kind in map(Kind, present[present != Kind.CONSTANT]):
+        present, blocks = np.bincount(kinds.ravel()).nonzero()[0], []
+        for kind in map(Kind, present[present != Kind.CONSTANT.value].tolist()):
             chosen: Array | slice = slice(None)
             if len(present) > 1:
                 chosen = np.flatnonzero(spread(kinds == kind, shape))

@@ -13,7 +13,7 @@ from tvopt.solvers.spline_barrier.structure import OrderedChains
 from tvopt.solvers.spline_barrier.warm_starts import WarmStart
 
 LEAST_ROWS = 39_000  # On fewer it gains too little to pay for the wait while it is compiled.
-LEAST_SPAN, LEAST_SPAN_ALONE = 2.5, 6.0  # Chains in no order make a narrower band.
+LEAST_SPANS = 6.0, 3.5, 2.5  # For no, one and more ordered pairs, each of which widens the band.
 NOISY = 4.0
 MOST_STEPS, MOST_CHECKS = 80, 4
 AIM = 0.1  # Of the tolerance: the barrier's own gap at the first check.
@@ -25,8 +25,7 @@ STALLED = "The search over knots stalled. Try method='interior_point'."
 
 def is_faster(chains: OrderedChains, proposal: WarmStart | None, is_long: bool) -> bool:
     """Than the interior point method. Under a Huber loss most points stay in use, and it is not."""
-    least = LEAST_SPAN if len(chains.pairs) else LEAST_SPAN_ALONE
-    if chains.span < least or chains.points[4].any():
+    if chains.span < LEAST_SPANS[min(len(chains.pairs), 2)] or chains.points[4].any():
         return False
     return bool(proposal) or (is_long and not chains.forces.any() and _is_noisy(chains))
 
