@@ -210,6 +210,24 @@ def test_a_parameter_inside_a_linear_map_or_at_zero_is_followed():
         assert problem.value == pytest.approx(problem.solve("CLARABEL"), abs=1e-7)
 
 
+def test_a_term_that_was_kept_follows_its_weight_and_any_parameter_in_its_atom():
+    x, y = cp.Variable(9), vee(9)
+    limit, lam, weights = (cp.Parameter(shape, nonneg=True) for shape in [(), (), 8])
+    steps = cp.abs(cp.diff(x))
+    cost = lam * cp.sum(steps) + weights @ steps + 0.01 * (cp.sum(steps) + cp.sum(steps))
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.huber(x - y, limit)) + cost))
+    ramp = np.linspace(0, 0.1, 8)
+    for limit.value, lam.value, weights.value in [
+        (1, 0.02, ramp),
+        (0.02, 0.02, ramp),
+        (0.02, 0.01, ramp),
+        (0.02, 0.01, ramp[::-1] ** 2),
+    ]:
+        found = tvopt.solve(problem, "interior_point")
+        assert found.status == "optimal"
+        assert found.objective == pytest.approx(problem.solve("CLARABEL"), abs=1e-7)
+
+
 def test_batches_give_the_serial_answers():
     lam, weights = cp.Parameter(nonneg=True), [1.0, 3.0, 9.0]
     problem, _ = filtering(vee(), lam)

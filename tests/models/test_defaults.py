@@ -17,6 +17,7 @@ from tvopt.problems import (
     varying_regression,
     volatility,
 )
+from tvopt.problems.common import steadiness
 
 
 def noise(seed, shape, rho):
@@ -82,6 +83,36 @@ def test_a_wiggly_baseline_is_found_on_a_denser_copy():
     fit = quantile_trend.fit(drawn.y, 0.1)
     assert fit.selection.thinning == 1
     assert np.sqrt(np.mean((fit.trend - drawn.true_quantiles(0.1)) ** 2)) < 0.15
+
+
+@pytest.mark.parametrize(("design", "n"), [("beta", 7000), ("gaussian", 30_000)])
+@pytest.mark.parametrize("level", [0.01, 0.99])
+def test_an_extreme_quantile_does_not_rest_in_the_noise(design, n, level):
+    drawn = quantile_trend.simulate(n, design, seed=0)
+    truth = drawn.true_quantiles(level)
+
+    def error(lam):
+        return np.sqrt(
+            np.mean((quantile_trend.fit(drawn.y, level, lam, degree=1).trend - truth) ** 2)
+        )
+
+    assert error("auto") < 2 * min(map(error, np.geomspace(10, 1e4, 4)))
+
+
+@pytest.mark.parametrize(("design", "n"), [("peaks", 1500), ("sensor", 1500), ("peaks", 8000)])
+def test_stopping_a_move_early_changes_no_choice(design, n, monkeypatch):
+    y = quantile_trend.simulate(n, design, seed=1).y
+    early = quantile_trend.fit(y, 0.1)
+    monkeypatch.setattr(steadiness, "GROWTH", 0)
+    whole = quantile_trend.fit(y, 0.1)
+    assert early.lam == whole.lam and len(early.selection) < len(whole.selection)
+
+
+@pytest.mark.parametrize("n", [1, 2, 11, 100])
+def test_the_quick_quantile_is_numpys(n):
+    values, levels = np.round(noise(n, n, 0), 1), [0, 0.02, 0.3, 0.5, 1]
+    found = [steadiness._quantile(values, level) for level in levels]
+    np.testing.assert_allclose(found, np.quantile(values, levels), atol=1e-15)
 
 
 def test_shared_seasons_do_not_flatten_the_map():

@@ -19,6 +19,7 @@ MOST_KEPT = 2000
 # These atoms are described in full by their shape and by this.
 _DETAILS: dict[str, Callable[[Node], Hashable]] = {
     "index": lambda node: repr(node.get_data()[-1]),
+    "Sum": lambda node: repr(node.axis),
     "reshape": lambda node: node.order,
     "transpose": lambda node: node.axes and tuple(node.axes),
     **dict.fromkeys(("AddExpression", "NegExpression", "Promote", "broadcast_to"), lambda _: None),

@@ -9,7 +9,7 @@ import cvxpy as cp
 from tvopt.compiler.templates import Pairs, Template
 from tvopt.forms.solution import Solution
 from tvopt.frontend.batches import sweep
-from tvopt.frontend.solving import go_on_from, solve
+from tvopt.frontend.solving import going_on_from, solve
 from tvopt.solvers.base import Memory
 from tvopt.solvers.choice import IN_TURN
 
@@ -47,8 +47,8 @@ class AlikeSolver:
             shared, setting, pairs = (problem, {}, {}) if is_new else self._instance([problem])
             for parameter, value in setting.items():
                 parameter.save_value(value)
-            go_on_from(shared, self._memory)
-            solution = solve(shared, **options)
+            with going_on_from(self._memory, shared):
+                solution = solve(shared, **options)
             _hand_over(pairs)
             yield solution
 

@@ -2,7 +2,8 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -243,9 +244,15 @@ def prepare(
     return Job(problem, options, "reference", plan, None, obstacle, stated)
 
 
-def go_on_from(problem: cp.Problem, memory: Memory) -> None:
-    """Let the problem's solves use, and add to, what methods remember of other problems."""
-    _MEMORIES.setdefault(problem, dict(memory))
+@contextmanager
+def going_on_from(shared: Memory, problem: cp.Problem) -> Iterator[None]:
+    """Let the problem's solves use, and add to, what these methods remember of others."""
+    _MEMORIES.setdefault(problem, dict(shared))
+    try:
+        yield
+    finally:
+        if not problem.parameters():
+            del _MEMORIES[problem]
 
 
 def _spelled_out(problem: cp.Problem) -> cp.Problem:

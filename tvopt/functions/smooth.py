@@ -94,7 +94,8 @@ class Smooth(Function):
         return np.where(v == self.clip_dual(v), inside, np.inf)
 
     def clip_dual(self, v: Array) -> Array:
-        lo, hi = (slope * self._divisor for slope in self.atom.slopes)
+        # No weight moves an end at zero or at infinity.
+        lo, hi = (s * self._divisor if 0 < abs(s) < np.inf else s for s in self.atom.slopes)
         return np.where(self.weight > 0, np.clip(v, lo, hi), 0.0)
 
     def at_infinity(self) -> Piecewise:

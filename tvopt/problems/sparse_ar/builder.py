@@ -47,8 +47,9 @@ def formulate(samples: Sequence[Array], sparsity: Any, rules: Rules, segmented: 
 
     used, errors = rules.columns, []
     for g, sample in enumerate(samples):
-        target, design = sample[:, 0], sample[:, 1:][:, used]
-        errors.append(cp.sum_squares(target - design @ (w[g, used] if segmented else w[used])))
+        target, design = cp.Constant(sample[:, 0]), cp.Constant(sample[:, 1:][:, used])
+        weights = w[g, used] if segmented else w[used] if rules.exclude else w
+        errors.append(cp.sum_squares(target - design @ weights).set_label("squared error"))
 
     gate = z if z.shape == shape else np.ones((len(samples), 1)) @ z[None, :]
     constraints = [
@@ -62,5 +63,4 @@ def formulate(samples: Sequence[Array], sparsity: Any, rules: Rules, segmented: 
     for lags, state in ((rules.include, 1), (rules.exclude, 0)):
         if lags:
             constraints.append(z.T[np.array(lags) - 1] == state)
-    loss = sum(error.set_label("squared error") for error in errors)
-    return cp.Problem(cp.Minimize(loss), constraints)
+    return cp.Problem(cp.Minimize(sum(errors[1:], errors[0])), constraints)

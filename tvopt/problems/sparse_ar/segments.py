@@ -14,6 +14,7 @@ from tvopt.problems.common.inputs import check_choice, check_count
 from tvopt.problems.common.labels import Labels, or_numbered
 
 MONDAY = pd.Timestamp("2001-01-01")
+ONLY = pd.Index([0], name="segment")
 
 # A number that changes exactly where a new period begins.
 CALENDAR: dict[str, Callable[[Any], Any]] = {
@@ -45,9 +46,9 @@ class Segments:
 
 def read_segments(segments: Any, labels: Labels, length: int, order: int) -> Segments:
     """Take a calendar period, a count, the positions of the cuts, or a label for each time."""
-    names = or_numbered(labels.rows, length)
     if segments is None:
-        return Segments(np.zeros(1, int), length, pd.Index([0], name="segment"), given=False)
+        return Segments(np.zeros(1, int), length, ONLY, given=False)
+    names = or_numbered(labels.rows, length)
     if isinstance(segments, str):
         starts = _changes(_periods(segments, names))
     elif isinstance(segments, Integral):

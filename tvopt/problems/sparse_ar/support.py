@@ -65,10 +65,10 @@ class Selector:
         stated = rules if self.builder.takes("exclude") else own
         arguments = {**vars(stated), **series.for_builder(), "intercept": self.intercept}
         shape = (*[len(series.samples)] * series.segments.given, series.order)
-        shut = np.setdiff1d(rules.exclude, stated.exclude).astype(int) - 1
+        shut = [lag - 1 for lag in sorted({*rules.exclude} - {*stated.exclude})]
 
         def constrain(problem: cp.Problem) -> list[cp.Constraint]:
-            return [problem.var_dict["coef"].T[shut] == 0] if len(shut) else []
+            return [problem.var_dict["coef"].T[shut] == 0] if shut else []
 
         return Model(self.builder, arguments, "coef", shape, "x", constrain=constrain)
 

@@ -28,7 +28,8 @@ def look(point: AdmmIterate) -> Look:
 
 def adapted(point: AdmmIterate, metric: Metric, first: Array, before: Look, after: Look) -> Array:
     """The next penalties, or the present array itself if they would hardly change."""
-    *moves, travel = (np.sqrt(np.mean((b - a) ** 2, axis=1)) for a, b in zip(before, after))
+    changes = map(np.subtract, after, before)
+    *moves, travel = (np.sqrt(np.einsum("ij,ij->i", d, d) / d.shape[1]) for d in changes)
     dual, primal = np.reshape(moves, (-1, 2)).T
     rho, counts = point.rho, np.array([rows.count for rows in point.terms])
     for j in metric.linearised:
