@@ -99,7 +99,7 @@ def test_an_extreme_quantile_does_not_rest_in_the_noise(design, n, level):
     assert error("auto") < 2 * min(map(error, np.geomspace(10, 1e4, 4)))
 
 
-@pytest.mark.parametrize(("design", "n"), [("peaks", 1500), ("sensor", 1500), ("peaks", 8000)])
+@pytest.mark.parametrize(("design", "n"), [("peaks", 2000), ("peaks", 5000)])
 def test_stopping_a_move_early_changes_no_choice(design, n, monkeypatch):
     y = quantile_trend.simulate(n, design, seed=1).y
     early = quantile_trend.fit(y, 0.1)

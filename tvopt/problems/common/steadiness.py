@@ -178,11 +178,9 @@ class Path:
         # A fast signal with no slow part also lets a stiff fit rest, far from the data.
         for k in range(best + 2, min(end, len(sizes) - 1)):
             closer = residuals[k] < CLOSER * residuals[best] and not self.moves[best].seasonal
-            # For a baseline, what follows a clear drift is peaks, and a true rest stays put.
-            is_peaks = sizes[: best + 1].max() > DRIFT * sizes[best]
-            is_peaks |= residuals[k + 1] < CLOSER * residuals[k]
+            climbs_on = self._side and residuals[k + 1] < CLOSER * residuals[k]
             rests = np.isfinite(scores[k]) and self._rests(scores, best, k)
-            if rests and closer and not (self._side and is_peaks):
+            if rests and closer and not (climbs_on or self._has_its_drift(best)):
                 best = k
         scores[end:], scores[scores < scores[best]] = np.inf, np.inf
         is_clear = sizes[best:].max() > 1.1 * sizes[best] or sizes[-1] > 0.7 * sizes[best]
@@ -190,6 +188,11 @@ class Path:
         score, scores[kept + 1 : best + 2] = scores[best + 1], np.inf
         scores[kept + 1] = score
         return Rest(kept, bool(is_clear), scores)
+
+    def _has_its_drift(self, rest: int) -> bool:
+        """Whether a baseline has clearly taken up its drift here, so that all that follows is peaks."""
+        sizes = self._each("size")
+        return bool(self._side and sizes[: rest + 1].max() > DRIFT * sizes[rest])
 
     def _rests(self, scores: Array, earlier: int, k: int) -> bool:
         """Whether the fit comes to rest again at this move, after clearly larger ones."""
@@ -228,6 +231,8 @@ class Path:
         chosen, later = self.moves[rest.move], self.moves[rest.move : self._end(self._eligible())]
         if chosen.turns > 0.7 * self._most_turns:
             return True
+        if self._has_its_drift(rest.move):
+            return False
         # A large move that brings the fit closer to the data is taking up a signal.
         is_large = max(move.size for move in later) > 3 * chosen.size
         is_closer = later[-1].residual < CLOSER * chosen.residual
