@@ -99,13 +99,22 @@ def test_an_extreme_quantile_does_not_rest_in_the_noise(design, n, level):
     assert error("auto") < 2 * min(map(error, np.geomspace(10, 1e4, 4)))
 
 
-@pytest.mark.parametrize(("design", "n"), [("peaks", 2000), ("peaks", 5000)])
-def test_stopping_a_move_early_changes_no_choice(design, n, monkeypatch):
-    y = quantile_trend.simulate(n, design, seed=1).y
-    early = quantile_trend.fit(y, 0.1)
+def test_stopping_a_move_early_changes_no_choice(monkeypatch):
+    series = [quantile_trend.simulate(n, seed=n).y for n in range(1200, 3000, 300)]
+    early = [quantile_trend.fit(y, 0.1) for y in series]
     monkeypatch.setattr(steadiness, "GROWTH", 0)
-    whole = quantile_trend.fit(y, 0.1)
-    assert early.lam == whole.lam and len(early.selection) < len(whole.selection)
+    whole = [quantile_trend.fit(y, 0.1) for y in series]
+    assert [fit.lam for fit in early] == [fit.lam for fit in whole]
+    assert sum(len(fit.selection) for fit in early) < sum(len(fit.selection) for fit in whole)
+
+
+@pytest.mark.parametrize(("design", "n", "seed"), [("sensor", 12_000, 1), ("gaussian", 15_987, 14)])
+def test_neither_peaks_nor_noise_call_for_a_denser_copy(design, n, seed):
+    levels = [0.05, 0.1, 0.15] if design == "sensor" else [0.01, 0.05, 0.1]
+    drawn = quantile_trend.simulate(n, design, seed=seed)
+    fit = quantile_trend.fit(drawn.y, levels)
+    assert fit.selection.thinning == n // 2500
+    assert np.std(fit.trend - drawn.true_quantiles(levels)) < 0.1 * np.diff(drawn.y).std()
 
 
 @pytest.mark.parametrize("n", [1, 2, 11, 100])

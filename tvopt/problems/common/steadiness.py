@@ -54,6 +54,9 @@ class Move:
     residual: float
     """The typical distance from the data, halfway through the move."""
 
+    loss: float
+    """A quantile's check loss there, also on the values that a sample leaves out."""
+
     lift: float
     """How far the data stay clear of a baseline in the worst sixth of the record."""
 
@@ -126,6 +129,7 @@ class Path:
             inner(direction, self._direction) > SAME_SHAPE,
             bool(self._side * step.sum() > 0 and size > LOCAL * typical and is_inside),
             self._distance(residual),
+            inner(residual, self._level - (residual < 0)) if self._level else 0.0,
             _lift(self._side * residual),
             self._level is None and inner(residual[1:], residual[:-1]) < 0,
             not self._seasons and _is_seasonal(residual, self._seen),
@@ -236,6 +240,8 @@ class Path:
         # A large move that brings the fit closer to the data is taking up a signal.
         is_large = max(move.size for move in later) > 3 * chosen.size
         is_closer = later[-1].residual < CLOSER * chosen.residual
+        # So does one that follows a sample's noise, but it loses on the other values.
+        is_closer &= min(move.loss for move in later) < chosen.loss or self._level is None
         return later[-1] is self.moves[-1] and is_large and is_closer and not chosen.seasonal
 
     def _eligible(self) -> Array:

@@ -27,7 +27,7 @@ from tvopt.solvers.interior_point.structure import Structure
 
 # Nanoseconds for one factorisation: always cheap, and cheap for each unknown.
 CHEAP, CHEAP_EACH = 1e9, 5000
-BRIEF = 2e5  # Below this, two solves on two threads take up to 1.5 times as long as on one.
+BRIEF = 3.5e5  # Below this, two solves take about as long on two threads as on one, or longer.
 BYTES_PER_ROTATION, BYTES_PER_ENTRY, BYTES_PER_ROW, BYTES_PER_COLUMN = 32, 30, 200, 160
 
 
