@@ -2,12 +2,14 @@
 
 from math import comb, log
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
 
 import tvopt
 from tvopt.problems import quantile_trend
+from tvopt.problems.quantile_trend.fitting import read_model
 
 LOW = np.array([0.01, 0.05, 0.1])
 PEAKS = quantile_trend.simulate(500, seed=1)
@@ -55,6 +57,42 @@ def test_the_choice_depends_on_no_unit_and_no_level():
             quantile_trend.fit(unit * PEAKS.y + level, LOW).lam, plain.lam
         )
     np.testing.assert_allclose(quantile_trend.fit(PEAKS.y, LOW, weights=1e-3).lam, 1e-3 * plain.lam)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("criterion", ["steadiness", "ebic"])
+def test_a_large_level_neither_moves_a_thinned_choice_nor_spoils_its_trials(criterion):
+    y = quantile_trend.simulate(8000, "sensor", seed=3).y
+    plain, lifted = (
+        quantile_trend.fit(y + level, 0.05, criterion=criterion, tol=1e-2) for level in (0, 1e5)
+    )
+    assert plain.lam == lifted.lam
+
+
+def test_trials_are_centred_only_if_the_builder_ignores_the_level():
+    def floored(y, quantiles, lam):
+        problem = quantile_trend.build(y, quantiles, lam)
+        return cp.Problem(problem.objective, [problem.var_dict["trend"] >= 1000])
+
+    def shrunk(y, quantiles, lam):
+        problem = quantile_trend.build(y, quantiles, lam)
+        return problem + cp.Problem(cp.Minimize(1e-6 * cp.sum_squares(problem.var_dict["trend"])))
+
+    def relative(y, quantiles, lam):
+        return quantile_trend.build(y, quantiles, lam, weights=1000 / y)
+
+    def level_for(build):
+        return read_model(1000 + PEAKS.y, [0.1], 2, None, None, build)[1].centred(lam=1.0)[1]
+
+    assert level_for(None) == pytest.approx(1000 + PEAKS.y.mean())
+    assert [level_for(build) for build in (floored, shrunk, relative)] == [0, 0, 0]
+
+
+def test_a_large_level_does_not_hide_that_a_fit_is_optimal():
+    y = quantile_trend.simulate(12_000, seed=3).y
+    plain, lifted = (quantile_trend.fit(y + level, 0.1, 400).solution for level in (0, 1e5))
+    assert (lifted.status, lifted.certified) == ("optimal", True)
+    assert lifted.objective == pytest.approx(plain.objective, rel=1e-7)
 
 
 @pytest.mark.parametrize("criterion", ["ebic", "bic"])

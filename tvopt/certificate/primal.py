@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import frexp, ldexp
 
 import numpy as np
 
@@ -28,6 +29,7 @@ LAST_DIGITS = 4 * EPS  # Of a row's magnitude: what no arithmetic can avoid.
 SOLVING = 500 * EPS  # Of its variation: what a solve leaves. An offset earns none of it.
 RUNAWAY = 1e-9  # Of the level of the data: the most rounding that a right side is forgiven.
 IDLE = 1e-3
+FAR_OFF = 0.1  # A variable's range over its level. Taking that level off it is then exact.
 LEAST_LENGTH = 1e-5  # Of its reach, for a row whose unknowns are all zero.
 
 
@@ -58,6 +60,24 @@ class PrimalPoint:
                 level = np.max(np.abs(term.offset) / widths, where=widths > 0, initial=level)
         return level
 
+    @cached_property
+    def _levels(self) -> Array | None:
+        """For each unknown, a short number that its whole variable is very near, or else zero."""
+        levels = None
+        for variable in self.composite.variables:
+            values = self.x[variable.span]
+            if len(values) > 1 and np.ptp(values) < FAR_OFF * abs(values[0]):
+                fraction, exponent = frexp(values[0])
+                levels = np.zeros(len(self.x)) if levels is None else levels
+                levels[variable.span] = ldexp(round(fraction * 2**20), exponent - 20)
+        return levels
+
+    def residual(self, term: Term) -> Array:
+        """A large level goes through apart, or its rounding would hide exact differences."""
+        if self._levels is None:
+            return term.residual(self.x)
+        return term.residual(self._levels) + term.operator.apply(self.x - self._levels)
+
     def reach(self, term: Term) -> Array:
         """How much each row's reading varies, with any common offset left out.
 
@@ -75,7 +95,7 @@ class PrimalPoint:
         """The verdict if `duals`, which lie in the conjugates' domains, are balanced."""
         values, minorants, broken = [], [], []
         for term, v in zip(self.composite.terms, duals):
-            function, r, shape = term.function, term.residual(self.x), term.operator.shape
+            function, r, shape = term.function, self.residual(term), term.operator.shape
             if isinstance(function, Piecewise):
                 parameters = (flat(p, shape) for p in (function.lo, function.hi, function.q))
                 rows = (np.require(a, float, ["C", "W"]).reshape(-1) for a in (r, v))

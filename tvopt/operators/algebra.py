@@ -91,7 +91,7 @@ def multiply_along(operator: Operator, matrix: Matrix, axis: int) -> Operator:
         return scale(part, collapse(matrix @ np.ones(1)).reshape(-1, *trailing))
     if not (isinstance(operator, Stencil) and (diagonals := _full_diagonals(matrix))):
         return Chain.of(operator, AxisMatrix.of(matrix, operator.shape, axis))
-    taps = []  # A diagonal only moves each tap along the axis.
+    taps: list[Tap] = []  # A diagonal only moves each tap along the axis.
     whole = operator.viewed(lambda array: array) or operator  # Its weights have all the axes.
     for k in diagonals:
         factor = collapse(matrix.diagonal(k)).reshape(-1, *trailing)

@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from tvopt.arrays import Array
 from tvopt.compiler.nodes import moved
 from tvopt.errors import InputError
 
@@ -106,13 +107,23 @@ def name_of(function: Build | None) -> str | None:
 
 def cost_of_a_wave(problem: cp.Problem, size: float) -> float:
     """The objective, to be minimised, with a slow wave along every axis of every variable."""
-    variables, waves = problem.variables(), []
-    for variable in variables:
-        places = np.ix_(*(np.linspace(0, 1, length) for length in variable.shape))
-        waves.append(size * (1 + np.cos(7 * sum(places, np.zeros(variable.shape)))))
+    variables = problem.variables()
     sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
-    with moved(variables, waves), np.errstate(all="ignore"):
+    with moved(variables, [size * _wave(v) for v in variables]), np.errstate(all="ignore"):
         return sign * float(problem.objective.value)
+
+
+def readings(problem: cp.Problem, name: str, level: float, size: float) -> list[Any]:
+    """The objective and each constraint's excess at such waves, with one variable about `level`."""
+    variables = problem.variables()
+    waves = [size * (_wave(v) - 1) + level * (v.name() == name) for v in variables]
+    with moved(variables, waves), np.errstate(all="ignore"):
+        return [problem.objective.value, *(c.expr.value for c in problem.constraints)]
+
+
+def _wave(variable: cp.Variable) -> Array:
+    places = np.ix_(*(np.linspace(0, 1, length) for length in variable.shape))
+    return 1 + np.cos(7 * sum(places, np.zeros(variable.shape)))
 
 
 def _is_default(value: Any, default: Any) -> bool:

@@ -23,12 +23,13 @@ from tvopt.forms.solution import Solution
 from tvopt.frontend.alike import AlikeSolver
 from tvopt.frontend.batches import solve_each
 from tvopt.frontend.columns import SolvedColumns
-from tvopt.problems.common.builders import Builder, cost_of_a_wave
+from tvopt.problems.common.builders import Builder, cost_of_a_wave, readings
 from tvopt.problems.common.gaps import bridged, has_gaps, refill
 from tvopt.problems.common.stacks import FEWEST, ColumnStacker, Setting
 from tvopt.runtime.machine import cores
 
 SPARE_VALUES = 8000
+FAR_FROM_ZERO = 4  # Standard deviations.
 
 Run = Callable[..., Iterator[Solution]]
 
@@ -174,6 +175,25 @@ class Model:
         if self.builder.adds_only_constraints is None:
             self.filled(setting)
         return bool(self.builder.adds_only_constraints)
+
+    def centred(self, **setting: float) -> tuple["Model", float]:
+        """The model on its data less a level, and that level, for trial fits that round less.
+
+        It is zero unless it is large, and the builder's problem only moves along with it.
+        """
+        values = self.arguments[self.data]
+        level, size = float(np.nanmean(values)), float(np.nanstd(values))
+        if not abs(level) > FAR_FROM_ZERO * size > 0:
+            return self, 0.0
+        moved = replace(self, arguments={**self.arguments, self.data: values - level})
+        close = 1e-9 + 1e-13 * abs(level) / size
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):  # It may take logs.
+            before = readings(self.filled(setting), self.variable, level, size)
+            after = readings(moved.filled(setting), self.variable, 0.0, size)
+            pairs = zip(before, after, strict=True)
+            if all(np.max(np.abs(a - b)) <= close * np.max(np.abs(a)) for a, b in pairs):
+                return moved, level
+        return self, 0.0
 
     def as_stock(self) -> "Model":
         """The stock model on the same data, for a shortcut while `builder.is_plain`."""

@@ -194,7 +194,7 @@ class Path:
         return Rest(kept, bool(is_clear), scores)
 
     def _has_its_drift(self, rest: int) -> bool:
-        """Whether a baseline has clearly taken up its drift here, so that all that follows is peaks."""
+        """Whether a baseline has clearly taken up its drift here, so that only peaks follow."""
         sizes = self._each("size")
         return bool(self._side and sizes[: rest + 1].max() > DRIFT * sizes[rest])
 

@@ -42,6 +42,9 @@ class Sample:
                 model.as_stock(), arguments={**arguments, "times": thinned}, shape=shape
             )
             self._scale = model.builder.units["lam"] * thinning ** (degree + 1)
+        self._model, self._level = self._model.centred(
+            lam=self._model.builder.units.get("lam", 1.0)
+        )
 
     def solve_each(self, settings: Iterable[Setting], **options: Any) -> Iterator[Answer]:
         """The settings hold lam for the whole series."""
@@ -51,9 +54,9 @@ class Sample:
     def trend(self, answer: Answer, stride: int = 1) -> Array:
         """At the distinct times of the whole series, or at one in `stride`."""
         if self.thinning == 1:
-            return answer.value[::stride]
+            return self._level + answer.value[::stride]
         at = self._timeline.positions
-        return np.column_stack(
+        return self._level + np.column_stack(
             [np.interp(at[::stride], at[self.times], column) for column in answer.value.T]
         )
 
@@ -77,7 +80,8 @@ class Ladder:
     ) -> Iterator[Answer]:
         """The answers hold the trend at one in `stride` of the whole series' times."""
 
-        lams, pending = [setting["lam"] for setting in settings], iter(())
+        lams = [setting["lam"] for setting in settings]
+        pending: Iterator[tuple[float, Answer]] = iter(())
         for k, lam in enumerate(lams):
             rung = next(j for j, (limit, _) in enumerate(self._rungs) if lam < limit)
             sample = self._rungs[rung][1]
@@ -92,7 +96,7 @@ class Ladder:
                     sample.trend(answer, self._stride),
                     replace(answer.solution, terms={}),
                 )
-                self._solved[own, sample.thinning] = Answer({}, trend.copy(), brief, {})
+                self._solved[own, sample.thinning] = Answer({}, trend, brief, {})
             yield self._solved[lam, sample.thinning]
 
     def _worth_trying(self, lams: list[float], rung: int, ahead: int) -> list[float]:
