@@ -7,9 +7,9 @@ import pytest
 from scipy.signal import lfilter
 
 from tvopt.errors import InputError
-from tvopt.kernels.kernel_regression import forecast_from_neighbours
 from tvopt.problems import load
 from tvopt.problems import varying_regression as vr
+from tvopt.problems.varying_regression import forecasters
 from tvopt.problems.varying_regression.states import causal_states
 
 Y = vr.simulate_appliance(900, seed=0)
@@ -49,16 +49,18 @@ def test_age_outlasts_the_window():
 
 
 @pytest.mark.parametrize("spread", [1, 100])
-def test_the_kernel_matches_its_formula(spread):
+def test_the_kernel_matches_its_formula(spread, monkeypatch):
     random = np.random.default_rng(0)
     states, y = spread * random.standard_normal((80, 2)), random.standard_normal(80)
     y[[20, 55]] = np.nan
-    origins, horizons, out = np.arange(30, 80), np.array([1, 4, 9]), np.empty((50, 3))
-    forecast_from_neighbours(states, y, origins, horizons, 40, out)
+    states[12, 0] = np.nan
+    origins, horizons = np.arange(30, 80), np.array([1, 4, 9])
+    monkeypatch.setattr(forecasters, "HISTORY", 40)
+    out = forecasters.by_kernel(states, y, origins, horizons, np.ones(3))
     for row, t in zip(out, origins):
         for value, h in zip(row, horizons):
             s = np.arange(max(t - 39, 0), t - h + 1)
-            s = s[np.isfinite(y[s + h])]
+            s = s[np.isfinite(y[s + h] + states[s, 0])]
             distances = np.sum((states[s] - states[t]) ** 2, axis=1) / 2
             weights = np.exp(distances.min() - distances)
             assert value == pytest.approx(np.average(y[s + h], weights=weights), abs=1e-9)

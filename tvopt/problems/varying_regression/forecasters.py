@@ -119,11 +119,18 @@ def first_order_fit(y: Array) -> Array:
 
 
 def _smooth(states: Array, y: Array, origins: Array, horizons: Array) -> Array:
-    states, out = np.ascontiguousarray(states), np.empty((len(origins), len(horizons)))
+    """NaN in a state or in y leaves that pair out."""
+    later, has_state = outcomes(y, np.arange(len(states)), horizons), ~np.isnan(states).any(axis=1)
+    known = has_state[:, None] & ~np.isnan(later)
+    given = np.nan_to_num(states), np.where(known, later, 0.0), known
+    by_step = [np.ascontiguousarray(each.T, float) for each in given]
+    totals, weights = np.empty((2, len(origins), len(horizons)))
 
     def run(start: int) -> None:
-        part = slice(start, start + ORIGINS_A_TASK)
-        forecast_from_neighbours(states, y, origins[part], horizons, HISTORY, out[part])
+        part, room = slice(start, start + ORIGINS_A_TASK), tuple(np.empty((2, HISTORY)))
+        forecast_from_neighbours(
+            *by_step, origins[part], horizons, room, totals[part], weights[part]
+        )
 
     parallel_map(run, range(0, len(origins), ORIGINS_A_TASK))
-    return out
+    return totals / np.where((weights > 0) & has_state[origins, None], weights, np.nan)
