@@ -14,6 +14,7 @@ from nbclient import NotebookClient
 
 import tvopt
 from benchmarks.gallery import GALLERY
+from tests.oracle import optimum_of
 from tvopt.racing.formulations import in_parts, weights_inside
 from tvopt.racing.isolation import deadline, in_fresh_process
 
@@ -117,7 +118,7 @@ def test_a_run_that_compiled_a_kernel_is_not_the_one_reported(tmp_path, monkeypa
 def test_a_peers_formulation_is_the_same_problem(name, restate):
     problem = GALLERY[name](60)()
     optimum = tvopt.solve(problem).objective
-    assert restate(problem).solve("CLARABEL") == pytest.approx(optimum, rel=1e-6)
+    assert optimum_of(restate(problem)) == pytest.approx(optimum, rel=1e-6)
     assert problem.objective.value == pytest.approx(optimum, rel=1e-6)
 
 

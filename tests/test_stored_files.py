@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import tvopt
+from tests.oracle import optimum_of
 from tests.stored import problems
 from tests.stored.contents import describe_calls, differences
 from tvopt.problems import load
@@ -103,7 +104,7 @@ def test_blocks_resume_from_the_files_beside_a_checkpoint(tmp_path):
 def test_an_interrupted_solve_goes_on_from_where_it_was(record, tmp_path, states):
     build, options = problems.CHECKPOINTS[record["solve"]]
     exact, problem = build(), build()
-    optimum = exact.solve(solver="CLARABEL", canon_backend="SCIPY")
+    optimum = optimum_of(exact)
 
     def saved():
         return shutil.copy(STORED / record["file"], tmp_path)

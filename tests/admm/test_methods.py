@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import tvopt
+from tests.oracle import optimum_of
 from tvopt.compiler import compile_problem
 from tvopt.errors import AccuracyWarning, InputError
 from tvopt.solvers import admm
@@ -61,7 +62,7 @@ def problems():
 
 @cache
 def optimum(name):
-    return problems()[name].solve(solver="CLARABEL")
+    return optimum_of(problems()[name])
 
 
 def assert_brackets(solution, best):
@@ -124,7 +125,7 @@ def test_multipliers_and_kinks_match_the_reference():
     x = cp.Variable(60)
     floor = x >= 1
     problem = minimise(cp.sum_squares(SERIES - x) + cp.tv(x).set_label("steps"), floor)
-    problem.solve(solver="CLARABEL")
+    optimum_of(problem)
     total, jumps = floor.dual_value.sum(), np.abs(np.diff(x.value)) > 1e-5
     solution = tvopt.solve(problem, "admm", tol=1e-9)
     assert floor.dual_value.sum() == pytest.approx(total, rel=1e-5)

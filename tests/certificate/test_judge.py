@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import tvopt
+from tests.oracle import optimum_of
 from tvopt.certificate import judge, projection, rays
 from tvopt.compiler import compile_problem
 from tvopt.frontend.solving import prepare
@@ -179,7 +180,7 @@ def test_a_cube_with_solid_gaps_is_proved_with_no_linear_system(lams, blocks, mo
 def test_gaps_at_the_ends_of_a_series_are_proved_with_no_projection(seed, monkeypatch):
     y = np.random.default_rng(seed).normal(size=300)
     y[: 1 + seed] = y[-2:] = np.nan
-    exact = volatility.build(y, 8).solve("CLARABEL")
+    exact = optimum_of(volatility.build(y, 8))
     monkeypatch.delattr(projection.Projection, "__init__")
     solution = tvopt.solve(volatility.build(y, 8), tol=1e-3)
     assert solution.certified and solution.bound <= exact <= solution.objective

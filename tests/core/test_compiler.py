@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 import tvopt
+from tests.oracle import optimum_of
 from tvopt.compiler import compile_problem
 from tvopt.functions import exponential
 
@@ -110,7 +111,7 @@ def test_loops_of_groups_and_constraints_are_stacked():
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y) + steps), rules)
     assert len(tvopt.explain(problem).terms) == 3
     objective, duals = tvopt.solve(problem, tol=1e-10).objective, [r.dual_value for r in rules]
-    assert objective == pytest.approx(problem.solve("CLARABEL"), rel=1e-7)
+    assert objective == pytest.approx(optimum_of(problem), rel=1e-7)
     assert duals == pytest.approx([rule.dual_value for rule in rules], abs=1e-3)
 
 

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 import tvopt
 from benchmarks.gallery import GALLERY, minimise
+from tests.oracle import optimum_of
 from tvopt.solvers import interior_point
 from tvopt.solvers.interior_point import dissection, front_layout, ordering, pivots, search
 from tvopt.solvers.interior_point.fronts import FrontalSystem
@@ -129,14 +130,14 @@ def test_tangled_problems_are_solved_by_pivots_alone(build, unit):
     assert "dense core" in tvopt.explain(build(unit)).reason
     solution = tvopt.solve(build(unit))
     assert solution.certified and solution.iterations <= 25
-    assert solution.objective == pytest.approx(build().solve("CLARABEL"), rel=1e-6)
+    assert solution.objective == pytest.approx(optimum_of(build()), rel=1e-6)
 
 
 def test_rotations_take_over_where_pivots_stall(monkeypatch):
     monkeypatch.setattr(pivots, "FLOOR", 1e6)
     solution = tvopt.solve(transport())
     assert (solution.method, solution.status) == ("interior_point", "optimal")
-    assert solution.objective == pytest.approx(transport().solve("CLARABEL"), rel=1e-6)
+    assert solution.objective == pytest.approx(optimum_of(transport()), rel=1e-6)
 
 
 def test_the_search_for_pivots_stops_at_its_budget():
@@ -156,7 +157,7 @@ def test_a_few_long_rows_keep_the_band_narrow():
     factors, x = np.random.default_rng(0).normal(size=(20, 600)), cp.Variable(600)
     problem = minimise(cp.sum_squares(factors @ x - 1) + cp.norm1(x))
     assert "20 dense rows" in tvopt.explain(problem).reason
-    assert tvopt.solve(problem).objective == pytest.approx(problem.solve("CLARABEL"), rel=1e-6)
+    assert tvopt.solve(problem).objective == pytest.approx(optimum_of(problem), rel=1e-6)
 
 
 def test_clarabel_is_chosen_without_a_warning_where_it_is_cheaper_and_unlabelled(monkeypatch):

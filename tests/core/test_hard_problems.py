@@ -7,6 +7,7 @@ from scipy.optimize import minimize_scalar
 
 import tvopt
 from benchmarks.gallery import bends, minimise, series
+from tests.oracle import optimum_of
 
 N = 60
 _, Y, X, _ = series(N)
@@ -24,7 +25,7 @@ def test_an_exponential_beside_large_data():
     best = minimize_scalar(lambda s: np.exp(s) + (s - 1000) ** 2, bounds=(0, 20)).fun
     assert solved(cp.exp(s) + cp.square(s - 1000)) == pytest.approx(best, rel=1e-7)
     problem = minimise(cp.sum_squares(X - 1000 * Y) + cp.sum(cp.exp(cp.diff(X))))
-    assert solved(problem.objective.expr) == pytest.approx(problem.solve("CLARABEL"), rel=1e-6)
+    assert solved(problem.objective.expr) == pytest.approx(optimum_of(problem), rel=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::tvopt.AccuracyWarning")
@@ -53,7 +54,7 @@ def test_a_logarithm_with_a_far_optimum():
 @pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1])
 def test_a_bound_far_beyond_the_data_changes_nothing(loss, far):
     plain = loss(X - Y) + bends(X)
-    best = minimise(plain).solve("CLARABEL")
+    best = optimum_of(minimise(plain))
     for rule in (X - far <= 0, X + far >= 0, cp.sum(X) <= far, cp.diff(X) <= far):
         assert solved(plain, rule) == pytest.approx(best, rel=2e-7)
 
@@ -68,7 +69,7 @@ def test_a_bound_far_beyond_the_data_can_still_bind():
 def test_a_logarithm_beside_costs_that_cancel(argument, seed):
     cost = np.random.default_rng(seed).normal(size=N)
     objective = cp.sum_squares(X - Y) + (cost - cost.mean()) @ X - cp.sum(cp.log(argument))
-    assert solved(objective) == pytest.approx(minimise(objective).solve("CLARABEL"), rel=1e-6)
+    assert solved(objective) == pytest.approx(optimum_of(minimise(objective)), rel=1e-6)
 
 
 def test_the_squared_norm_of_a_single_entry():
@@ -87,7 +88,7 @@ def test_the_squared_norm_of_a_single_entry():
 )
 def test_entropy_with_entries_near_zero(parts):
     problem = minimise(*parts)
-    problem.solve("CLARABEL")
+    optimum_of(problem)
     assert problem.solution.opt_val == pytest.approx(solved(*parts), rel=1e-6)
 
 
@@ -122,4 +123,4 @@ def test_an_optimum_of_zero(parts):
 )
 def test_a_maximum_is_over_all_entries(rule):
     problem = minimise(cp.sum_squares(X - Y), rule)
-    assert tvopt.solve(problem).objective == pytest.approx(problem.solve("CLARABEL"), rel=1e-6)
+    assert tvopt.solve(problem).objective == pytest.approx(optimum_of(problem), rel=1e-6)

@@ -8,6 +8,7 @@ from scipy.optimize import isotonic_regression
 
 import tvopt
 from benchmarks.gallery import GALLERY, bends, minimise, series
+from tests.oracle import optimum_of
 from tvopt.solvers.interior_point import band, ordering
 
 
@@ -16,7 +17,7 @@ def test_the_gallery_agrees_with_clarabel(name):
     problem = GALLERY[name](300)()
     solution = tvopt.solve(problem)
     assert solution.status == "optimal" and solution.method != "reference"
-    assert solution.objective == pytest.approx(problem.solve("CLARABEL"), rel=1e-6)
+    assert solution.objective == pytest.approx(optimum_of(problem), rel=1e-6)
 
 
 @pytest.mark.parametrize("name", GALLERY)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import tvopt
+from tests.oracle import optimum_of
 from tvopt.compiler import compile_problem, registry
 from tvopt.frontend.batches import solve_each, sweep
 from tvopt.problems import trend
@@ -43,7 +44,7 @@ def test_fills_the_problem(method):
     assert (solution.status, solution.method, problem.status) == ("optimal", method, "optimal")
     assert problem.value == solution.objective == problem.objective.value
     assert solution.gap <= 1e-7 and x.value.shape == (200,)
-    assert solution.objective == pytest.approx(problem.solve("CLARABEL"), rel=1e-6)
+    assert solution.objective == pytest.approx(optimum_of(problem), rel=1e-6)
 
 
 @pytest.mark.parametrize("imports", ["cvxpy, tvopt", "tvopt, cvxpy"])
@@ -54,7 +55,7 @@ def test_cvxpy_knows_the_method_whichever_is_imported_first(imports):
 
 def test_solves_through_cvxpy():
     problem, _ = filtering(vee())
-    assert problem.solve(method="tvopt", tol=1e-9) == pytest.approx(problem.solve("CLARABEL"))
+    assert problem.solve(method="tvopt", tol=1e-9) == pytest.approx(optimum_of(problem))
 
 
 @pytest.mark.parametrize("method", PATHS)
@@ -133,7 +134,7 @@ def test_an_unknown_term_is_named_and_goes_to_the_reference():
     assert "xexp(abs(x))" in str(tvopt.explain(problem))
     with pytest.warns(tvopt.FallbackWarning, match=r"xexp\(abs"):
         solution = tvopt.solve(problem)
-    assert solution.objective == pytest.approx(problem.solve("CLARABEL"), rel=1e-6)
+    assert solution.objective == pytest.approx(optimum_of(problem), rel=1e-6)
     with pytest.raises(tvopt.UnsupportedProblemError, match="xexp"):
         tvopt.solve(problem, "interior_point")
 
@@ -207,7 +208,7 @@ def test_a_parameter_inside_a_linear_map_or_at_zero_is_followed():
     problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply(gain, x) - y) + lam * cp.tv(x)))
     for gain.value, lam.value in [(np.ones(9), 0.1), (np.arange(1.0, 10), 0.1), (np.full(9, 2), 0)]:
         tvopt.solve(problem, "interior_point")
-        assert problem.value == pytest.approx(problem.solve("CLARABEL"), abs=1e-7)
+        assert problem.value == pytest.approx(optimum_of(problem), abs=1e-7)
 
 
 def test_a_term_that_was_kept_follows_its_weight_and_any_parameter_in_its_atom():
@@ -225,7 +226,7 @@ def test_a_term_that_was_kept_follows_its_weight_and_any_parameter_in_its_atom()
     ]:
         found = tvopt.solve(problem, "interior_point")
         assert found.status == "optimal"
-        assert found.objective == pytest.approx(problem.solve("CLARABEL"), abs=1e-7)
+        assert found.objective == pytest.approx(optimum_of(problem), abs=1e-7)
 
 
 def test_batches_give_the_serial_answers():
@@ -334,6 +335,4 @@ def test_a_registered_function_runs_on_every_general_method(method, monkeypatch)
     x = cp.Variable(30)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - vee(30)) + 50 * cp.sum(cp.diff(x) ** 4)))
     objective = tvopt.solve(problem, method).objective
-    assert objective == pytest.approx(
-        problem.solve("CLARABEL"), rel=2e-4 if "admm" in method else 1e-6
-    )
+    assert objective == pytest.approx(optimum_of(problem), rel=2e-4 if "admm" in method else 1e-6)

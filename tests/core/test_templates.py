@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from tests.oracle import optimum_of
 from tvopt.compiler.masking import without_gaps
 from tvopt.compiler.templates import Template, added_constraints
 from tvopt.frontend.alike import AlikeSolver
@@ -22,7 +23,7 @@ def test_each_problem_gets_its_own_answer():
     settings += [{"nonneg": True}, {"cap": 0.1}, {"cap": -0.1}, {"lam": 0.0}, {}]
     problems = [build(**setting) for setting in settings]
     for setting, problem, found in zip(settings, problems, AlikeSolver().each(problems)):
-        optimum = build(**setting).solve("CLARABEL")
+        optimum = optimum_of(build(**setting))
         assert found.objective == pytest.approx(optimum, abs=1e-6)
         assert problem.objective.value == pytest.approx(optimum, abs=1e-6)
 
@@ -46,7 +47,5 @@ def test_a_gap_drops_its_residual_and_its_row_of_a_constraint():
     gappy = cp.Problem(cp.Minimize(cp.norm1(y - x) + 3 * cp.tv(x)), [x <= y + 0.2])
     kept = cp.Minimize(cp.norm1(Y[seen] - x[seen]) + 3 * cp.tv(x)), [x[seen] <= Y[seen] + 0.2]
     assert not seen.all()
-    assert without_gaps(gappy).solve("CLARABEL") == pytest.approx(
-        cp.Problem(*kept).solve("CLARABEL")
-    )
+    assert optimum_of(without_gaps(gappy)) == pytest.approx(optimum_of(cp.Problem(*kept)))
     assert without_gaps(cp.Problem(cp.Minimize(cp.sum(cp.exp(x)) - y @ x))) is None

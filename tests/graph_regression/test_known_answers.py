@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy import optimize, special, stats
 
 import tvopt
+from tests.oracle import optimum_of
 from tvopt.errors import TvoptWarning
 from tvopt.problems import graph_regression as gr
 
@@ -102,7 +103,7 @@ def test_each_family_agrees_with_clarabel(panel, family, differences):
     )
     solution = tvopt.solve(problem)
     coef = problem.var_dict["coef"].value.copy()
-    optimum = problem.solve(cp.CLARABEL, canon_backend="SCIPY")
+    optimum = optimum_of(problem)
     assert (solution.method, solution.status) == ("newton", "optimal")
     assert solution.bound <= optimum
     assert solution.objective == pytest.approx(optimum, rel=1e-7)
@@ -169,7 +170,7 @@ def test_a_builder_edited_to_add_an_l1_term_still_solves(panel, method):
     solution = tvopt.solve(problem, method)
     assert solution.status == "optimal"
     assert solution.method in ("interior_point", "admm")
-    optimum = problem.solve(cp.CLARABEL, canon_backend="SCIPY")
+    optimum = optimum_of(problem)
     assert solution.objective == pytest.approx(optimum, rel=1e-4 if method == "admm" else 1e-7)
 
 

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import tvopt
+from tests.oracle import optimum_of
 from tvopt.compiler import compile_problem
 from tvopt.errors import AccuracyWarning, InputError
 from tvopt.operators import AxisMatrix, Chain
@@ -165,7 +166,7 @@ def test_a_poisson_sweep_reuses_its_blocks_and_still_finds_each_optimum(panel, m
         solution = tvopt.solve(problem)
         counts.append(len(formed))
         assert solution.status == "optimal"
-        assert solution.objective == pytest.approx(problem.solve("CLARABEL"), rel=1e-7)
+        assert solution.objective == pytest.approx(optimum_of(problem), rel=1e-7)
     assert counts[0] == counts[1] < counts[2] < counts[3]
 
 

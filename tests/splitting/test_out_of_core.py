@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import tvopt
+from tests.oracle import optimum_of
 from tvopt.arrays import lazy
 from tvopt.compiler import answers
 from tvopt.compiler.slabs import largest_violation
@@ -122,7 +123,7 @@ def test_a_violation_in_slabs_is_cvxpys(scratch, on_disk, reads):
 
 def test_a_block_proved_in_parts_has_a_true_bound(monkeypatch):
     problem = volatility.build(GAPPY[:40], 2, 0.3, wrap=True)
-    optimum = problem.solve("CLARABEL", canon_backend="SCIPY")
+    optimum = optimum_of(problem)
     counts, whole = [], pricing._whole
     monkeypatch.setattr(pricing, "PART", 150)
     monkeypatch.setattr(pricing, "_whole", lambda c, *at: counts.append(c.size) or whole(c, *at))

@@ -9,6 +9,7 @@ import xarray as xr
 
 import tvopt
 from benchmarks.suites.splitting_work import counted
+from tests.oracle import optimum_of
 from tvopt.compiler import compile_problem
 from tvopt.errors import AccuracyWarning
 from tvopt.problems import quantile_trend, volatility
@@ -66,7 +67,7 @@ def two_variables():
 
 
 def assert_agrees(problem, **options):
-    optimum = problem.solve("CLARABEL", canon_backend="SCIPY")
+    optimum = optimum_of(problem)
     size = max(abs(optimum), Y.size * ("log_variance" in problem.var_dict))
     split = tvopt.solve(problem, **{"blocks": 3, **options})
     assert split.status == "optimal" and split.bound <= optimum + 1e-7 * size

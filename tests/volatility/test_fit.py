@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import tvopt
+from tests.oracle import optimum_of
 from tvopt.errors import InputError, TvoptWarning
 from tvopt.frontend.batches import sweep
 from tvopt.problems import load, trend, volatility
@@ -79,7 +80,7 @@ def test_a_chosen_lam_year_is_the_one_that_is_fitted_and_resampled(tmp_path):
     volatility.fit(y, lam_year="auto", period=12, grid=([2], [0], [0, 0.3])).save(tmp_path / "f")
     fit, given = load(tmp_path / "f"), volatility.fit(y, 2, lam_year=0.3, period=12)
     assert (fit.lam_year, sorted(fit.selection.lam_year)) == (0.3, [0, 0.3])
-    optimum = volatility.build(y, 2, lam_year=0.3, period=12).solve("CLARABEL")
+    optimum = optimum_of(volatility.build(y, 2, lam_year=0.3, period=12))
     assert fit.solution.objective == pytest.approx(optimum, rel=1e-6)
     np.testing.assert_allclose(fit.band(replicates=3), given.band(replicates=3), rtol=1e-3)
 

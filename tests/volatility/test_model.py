@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import tvopt
+from tests.oracle import optimum_of
 from tvopt.errors import InputError
 from tvopt.problems import volatility
 from tvopt.runtime import machine
@@ -38,7 +39,7 @@ CASES = {
 
 @cache
 def optimum(name):
-    return CASES[name]().solve(solver="CLARABEL", canon_backend="SCIPY")
+    return optimum_of(CASES[name]())
 
 
 def test_the_objective_is_the_formula():
