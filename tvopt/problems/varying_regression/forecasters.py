@@ -120,7 +120,8 @@ def first_order_fit(y: Array) -> Array:
 
 def _smooth(states: Array, y: Array, origins: Array, horizons: Array) -> Array:
     """NaN in a state or in y leaves that pair out."""
-    later, has_state = outcomes(y, np.arange(len(states)), horizons), ~np.isnan(states).any(axis=1)
+    later = outcomes(y, np.arange(len(states)), horizons)
+    has_state = np.isfinite(states.sum(axis=1))
     known = has_state[:, None] & ~np.isnan(later)
     given = np.nan_to_num(states), np.where(known, later, 0.0), known
     by_step = [np.ascontiguousarray(each.T, float) for each in given]
