@@ -1,5 +1,7 @@
 """The default calls, against the truth and the best lam in hindsight."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +20,7 @@ from tvopt.problems import (
     volatility,
 )
 from tvopt.problems.common import steadiness
+from tvopt.problems.quantile_trend import thinning
 
 
 def noise(seed, shape, rho):
@@ -83,6 +86,24 @@ def test_a_wiggly_baseline_is_found_on_a_denser_copy():
     fit = quantile_trend.fit(drawn.y, 0.1)
     assert fit.selection.thinning == 1
     assert np.sqrt(np.mean((fit.trend - drawn.true_quantiles(0.1)) ** 2)) < 0.15
+
+
+@pytest.mark.parametrize("missing", [0, 0.2])
+def test_stretches_of_a_long_wiggly_baseline_show_its_lam(missing):
+    drawn = quantile_trend.simulate(36_000, seed=1)
+    y = np.where(np.random.default_rng(0).random(36_000) < missing, np.nan, drawn.y)
+    fit, whole = (quantile_trend.fit(y, 0.1, exhaustive=each) for each in (False, True))
+    quick, best = (np.std(each.trend - drawn.true_quantiles(0.1)) for each in (fit, whole))
+    assert fit.selection.thinning > 3 and quick < 1.25 * best
+
+
+def test_more_parts_keep_a_subset_of_the_stretches():
+    times = np.arange(1003) * 2
+    kept = [thinning.stretches(times, parts) for parts in range(1, 9)]
+    np.testing.assert_array_equal(kept[0], times)
+    for parts, (wider, narrower) in enumerate(pairwise(kept), 2):
+        assert np.isin(narrower, wider).all()
+        assert abs(len(narrower) - len(times) / parts) <= thinning.STRETCHES
 
 
 @pytest.mark.parametrize(("design", "n"), [("beta", 7000), ("gaussian", 30_000)])

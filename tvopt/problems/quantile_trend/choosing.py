@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from tvopt.problems.common.selection import Selection
 from tvopt.problems.common.steadiness import Path
 from tvopt.problems.common.steady_search import STEADINESS, summed_up, unit_of, walk
 from tvopt.problems.quantile_trend.criteria import Criterion, check_loss
-from tvopt.problems.quantile_trend.thinning import Ladder, Sample
+from tvopt.problems.quantile_trend.thinning import Ladder, Sample, stretches
 from tvopt.runtime.machine import cores
 
 PILOT_POINTS = 2_500  # A series of twice this or more is scanned on a copy thinned to about this.
@@ -25,6 +26,7 @@ SPREADS = 1.5  # The paper's scale of 1 is about this many standard deviations o
 # Steadiness compares long trends at about 10,000 times. It keeps a fit to a thinned copy that has
 # 40 points for each turn, and repeats the others on a denser copy.
 JUDGED_POINTS, POINTS_PER_STIFF_TURN = 10_000, 40
+DENSE_POINTS = 6_000  # A denser copy keeps only stretches of the record: this many, or up to twice.
 HOLD_OUT_EVERY = 5
 # The gaps of trial fits. Counting knots exactly takes a very small one. A thinned copy gives only
 # an estimate of the count, and steadiness needs none, so those stop sooner.
@@ -90,24 +92,30 @@ class BaselineChooser:
         # `largest` assumes that all residuals have one sign. In fact they largely cancel, and more
         # so at a high degree, so the search starts well below it.
         top = unit * np.exp(np.ceil(np.log(largest / 10 ** (self.degree + 1))))
-        stride = max(min(thinning, len(y) // JUDGED_POINTS), 1)
-        ratio, ladder = np.exp(2 * (self.degree + 1) / 3), Ladder(stride)
-        ladder.add(np.inf, Sample(self.model, self.data, self.degree, seen, thinning))
+        ratio, ladder, below = np.exp(2 * (self.degree + 1) / 3), Ladder(), np.inf
+        parts, widest = 1, thinning
         while True:
+            sample = Sample(self.model, self.data, self.degree, seen, thinning, parts)
+            ladder.add(below, sample)
+            times = np.arange(len(y)) if parts == 1 else stretches(seen, parts)
+            stride = max(min(widest, len(times) // JUDGED_POINTS), 1)
             share: dict[str, Any] = {"thinning": thinning / stride, "is_sample": thinning > 1}
-            paths = [Path(y[::stride], level, **share) for level in self._tau]
-            found = walk(ladder.solve_each, paths, top, ratio, progress=self.progress, tol=WALK_TOL)
+            paths = [Path(y[times[::stride]], level, **share) for level in self._tau]
+            solve = partial(ladder.solve_each, times[::stride])
+            found = walk(solve, paths, top, ratio, progress=self.progress, tol=WALK_TOL)
             if thinning == 1 or not found.has_more_to_find:
                 break
             # The stiff fits have points enough, so only the others are made again.
-            is_stiff = (
-                found.curves["turns"].max(axis=1) * POINTS_PER_STIFF_TURN < len(seen) / thinning
-            )
-            thinning = max(thinning // 3, 1)
+            is_stiff = found.curves["turns"].max(axis=1) * POINTS_PER_STIFF_TURN < len(sample.times)
             below = found.lams[is_stiff].min(initial=np.inf) / ratio**0.75
-            ladder.add(below, Sample(self.model, self.data, self.degree, seen, thinning))
+            thinning = max(thinning // 3, 1)
+            parts = max(len(seen) // (thinning * DENSE_POINTS), 1)
         note = summed_up(found.notes, "quantiles")
-        details: dict[str, Any] = {"scale": None, "thinning": thinning, "df": found.curves["turns"]}
+        details: dict[str, Any] = {
+            "scale": None,
+            "thinning": sample.one_in,
+            "df": found.curves["turns"],
+        }
         return Selection.of_curves(
             found.lams, found.curves, found.chosen, STEADINESS, note, self._tau, **details
         )
@@ -166,7 +174,7 @@ class BaselineChooser:
         sample = Sample(self.model, data, self.degree, kept, m)
 
         def measure(answer: Answer) -> Measures:
-            residual = data.values[:, None] - data.timeline.at_rows(sample.trend(answer))
+            residual = data.values[:, None] - data.timeline.at_rows(sample.trend(answer.value))
 
             def loss(rows: Array) -> Array:
                 weights = data.weights * rows

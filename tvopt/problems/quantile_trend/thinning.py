@@ -12,9 +12,11 @@ from tvopt.problems.common.model import Answer, Model, Setting
 from tvopt.problems.common.observations import Observations
 from tvopt.times import Timeline
 
+STRETCHES = 12
+
 
 class Sample:
-    """Fits to the distinct times `kept`, or to one in `thinning` of them.
+    """Fits to one in `thinning` of the distinct times `kept`, within their `stretches`.
 
     Keeping one time in m divides the loss by m and multiplies the penalty by m^degree, so the
     thinned problem at lam / m^(degree + 1) has nearly the trend of the whole one at lam. That holds
@@ -22,17 +24,23 @@ class Sample:
     """
 
     def __init__(
-        self, model: Model, data: Observations, degree: int, kept: Array, thinning: int
+        self,
+        model: Model,
+        data: Observations,
+        degree: int,
+        kept: Array,
+        thinning: int,
+        parts: int = 1,
     ) -> None:
-        self.thinning, self._timeline, self._scale = thinning, data.timeline, 1.0
-        self.times = _thin(kept, thinning) if thinning > 1 else kept
+        self.thinning, self.parts, self._timeline, self._scale = thinning, parts, data.timeline, 1.0
+        self.times = _thin(stretches(kept, parts), thinning)
         timeline = data.timeline
         self.rows = timeline.at_rows(np.isin(np.arange(timeline.size), self.times))
         """Whether each row of the series is fitted."""
 
         arguments = {**model.arguments, "y": np.where(self.rows, data.given, np.nan)}
         self._model = replace(model, arguments=arguments)
-        if thinning > 1:
+        if self.one_in > 1:
             slots = timeline.slots
             places = None if slots is None else np.searchsorted(self.times, slots[self.rows])
             thinned = Timeline(len(self.times), timeline.positions[self.times] / thinning, places)
@@ -46,18 +54,22 @@ class Sample:
             lam=self._model.builder.units.get("lam", 1.0)
         )
 
+    @property
+    def one_in(self) -> int:
+        return self.thinning * self.parts
+
     def solve_each(self, settings: Iterable[Setting], **options: Any) -> Iterator[Answer]:
         """The settings hold lam for the whole series."""
         scaled = ({"lam": setting["lam"] / self._scale} for setting in settings)
-        return self._model.solve_each(scaled, thinning=self.thinning, **options)
+        return self._model.solve_each(scaled, thinning=self.one_in, **options)
 
-    def trend(self, answer: Answer, stride: int = 1) -> Array:
-        """At the distinct times of the whole series, or at one in `stride`."""
-        if self.thinning == 1:
-            return self._level + answer.value[::stride]
+    def trend(self, fitted: Array, times: Array | slice = slice(None)) -> Array:
+        """At these of the whole series' distinct times."""
+        if self.one_in == 1:
+            return self._level + fitted[times]
         at = self._timeline.positions
         return self._level + np.column_stack(
-            [np.interp(at[::stride], at[self.times], column) for column in answer.value.T]
+            [np.interp(at[times], at[self.times], column) for column in fitted.T]
         )
 
 
@@ -68,44 +80,48 @@ class Ladder:
     that starts again after `add` repeats only those below the new limit.
     """
 
-    def __init__(self, stride: int) -> None:
-        self._stride, self._rungs = stride, list[tuple[float, Sample]]()
-        self._solved: dict[tuple[float, int], Answer] = {}
+    def __init__(self) -> None:
+        self._rungs = list[tuple[float, Sample]]()
+        self._solved: dict[tuple[float, Sample], Answer] = {}
 
     def add(self, limit: float, sample: Sample) -> None:
         self._rungs.insert(0, (limit, sample))
 
     def solve_each(
-        self, settings: Iterable[Setting], ahead: int, **options: Any
+        self, times: Array, settings: Iterable[Setting], ahead: int, **options: Any
     ) -> Iterator[Answer]:
-        """The answers hold the trend at one in `stride` of the whole series' times."""
-
+        """The answers hold the trend at these `times`, which all the samples must span."""
         lams = [setting["lam"] for setting in settings]
         pending: Iterator[tuple[float, Answer]] = iter(())
         for k, lam in enumerate(lams):
             rung = next(j for j, (limit, _) in enumerate(self._rungs) if lam < limit)
             sample = self._rungs[rung][1]
-            while (lam, sample.thinning) not in self._solved:
+            while (lam, sample) not in self._solved:
                 if (found := next(pending, None)) is None:
                     batch = self._worth_trying(lams[k:], rung, ahead)
                     wanted = ({"lam": own} for own in batch)
                     pending = zip(batch, sample.solve_each(wanted, ahead=len(batch), **options))
                     continue
                 own, answer = found
-                trend, brief = (
-                    sample.trend(answer, self._stride),
-                    replace(answer.solution, terms={}),
-                )
-                self._solved[own, sample.thinning] = Answer({}, trend, brief, {})
-            yield self._solved[lam, sample.thinning]
+                brief = replace(answer.solution, terms={})
+                self._solved[own, sample] = Answer({}, answer.value, brief, {})
+            answer = self._solved[lam, sample]
+            yield answer._replace(value=sample.trend(answer.value, times))
 
     def _worth_trying(self, lams: list[float], rung: int, ahead: int) -> list[float]:
         """Those to fit side by side. On a dense sample, one too many can cost as much as all."""
-        thinning, *thinner = (sample.thinning for _, sample in self._rungs[rung:])
-        if not thinner or any(thinning == own for _, own in self._solved):
+        sample, *thinner = (sample for _, sample in self._rungs[rung:])
+        if not thinner or any(sample is own for _, own in self._solved):
             return lams[: 1 if thinner else ahead]
         # Each step doubles the turns, so twice the points allow one more. The slowest starts first.
-        return lams[: 1 + round(log2(thinner[0] / thinning))][::-1]
+        return lams[: 1 + round(log2(thinner[0].thinning / sample.thinning))][::-1]
+
+
+def stretches(times: Array, parts: int) -> Array:
+    """One of so many parts of the times, spread over the record. More parts give a subset."""
+    pieces = np.array_split(times, STRETCHES)
+    margins = ((len(piece) - len(piece) // parts) // 2 for piece in pieces)
+    return np.concatenate([piece[k : len(piece) - k] for piece, k in zip(pieces, margins)])
 
 
 def _thin(times: Array, thinning: int) -> Array:
