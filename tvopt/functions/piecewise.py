@@ -80,6 +80,8 @@ class Piecewise(Function):
 
     def slope(self, r: Array) -> Array:
         """The maximising v; for a violated constraint, the finite end of its range."""
+        if self.q.all():
+            return np.clip(r / self.q, self.lo, self.hi)
         with np.errstate(divide="ignore", invalid="ignore"):
             v = np.clip(np.where(r == 0, 0.0, r / self.q), self.lo, self.hi)
         return np.where(np.isinf(v), np.clip(0.0, self.lo, self.hi), v)

@@ -22,6 +22,24 @@ def residual(matrix: Csr, x: Array, b: Array, out: Array) -> None:
 
 
 @kernel
+def multiply_lines(matrix: Csr, lines: Array, out: Array) -> None:
+    """out = lines A'. Four lines share each reading of A, and the last may stand for several."""
+    indptr, indices, data = matrix
+    last = len(lines) - 1
+    for a in range(0, len(lines), 4):
+        b, c, d = U(min(a + 1, last)), U(min(a + 2, last)), U(min(a + 3, last))
+        for i in range(out.shape[1]):
+            first = second = third = fourth = 0.0
+            for k in range(U(indptr[i]), U(indptr[i + 1])):
+                j = U(indices[k])
+                first += data[k] * lines[U(a), j]
+                second += data[k] * lines[b, j]
+                third += data[k] * lines[c, j]
+                fourth += data[k] * lines[d, j]
+            out[U(a), i], out[b, i], out[c, i], out[d, i] = first, second, third, fourth
+
+
+@kernel
 def subtract_adjoint(matrix: Csr, v: Array, out: Array, size: Array | None) -> None:
     """out -= A' v, and size += |A|' |v|."""
     indptr, indices, data = matrix

@@ -1,12 +1,14 @@
 """Linear maps made of other linear maps."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import ceil
 
 import scipy.sparse as sp
 
 from tvopt.arrays import Array, Shape
 from tvopt.operators.base import Operator
+from tvopt.operators.matrices import AxisMatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +31,29 @@ class Chain(Operator):
             per_row = min(per_row * part.entries / max(part.rows, 1), self.columns)
         return ceil(per_row * self.rows)
 
+    @cached_property
+    def _steps(self) -> list[Operator]:
+        """The parts in the order of least work: matrices on different axes commute."""
+        steps = list(self.parts)
+        for k in range(len(steps) - 1):
+            first, second = steps[k : k + 2]
+            if not (isinstance(first, AxisMatrix) and isinstance(second, AxisMatrix)):
+                continue
+            if first.axis != second.axis and first.shape == second.input_shape:
+                early = AxisMatrix.of(second.matrix, first.input_shape, second.axis)
+                late = AxisMatrix.of(first.matrix, early.shape, first.axis)
+                if early.work + late.work < first.work + second.work:
+                    steps[k : k + 2] = early, late
+        return steps
+
     def apply(self, x: Array) -> Array:
-        for part in self.parts:
+        for part in self._steps:
             x = part.apply(x)
         return x
 
     def adjoint(self, v: Array) -> Array:
-        v = self.parts[-1].adjoint(v)
-        for part in reversed(self.parts[:-1]):
+        v = self._steps[-1].adjoint(v)
+        for part in reversed(self._steps[:-1]):
             v = part.adjoint(v.reshape(part.shape))
         return v
 

@@ -9,9 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt.arrays import Array, Shape
+from tvopt.kernels.sparse_rows import multiply_lines
 from tvopt.operators.base import Operator
 
 Matrix = Any  # A dense array or a csr_array.
+DENSE_SPEED = 10  # Of a dense product, entry for entry, over a sparse one.
+WORTH_A_KERNEL = 50_000  # Entries of an array, below which its two transposed copies cost little.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,10 @@ class AxisMatrix(Operator):
     def entries(self) -> int:
         return int(self.matrix.size) * (self.columns // self.matrix.shape[1])
 
+    @property
+    def work(self) -> float:
+        return self.entries / (1 if sp.issparse(self.matrix) else DENSE_SPEED) + self.rows
+
     def apply(self, x: Array) -> Array:
         return _along(self.matrix, np.reshape(x, self.input_shape), self.axis)
 
@@ -124,6 +131,12 @@ def bandwidth(matrix: sp.csr_array) -> int:
 
 
 def _along(matrix: Matrix, array: Array, axis: int) -> Array:
+    if 0 < axis == array.ndim - 1 and sp.issparse(matrix) and array.size >= WORTH_A_KERNEL:
+        rows = sp.csr_array(matrix, dtype=float)
+        out = np.empty((*array.shape[:-1], rows.shape[0]))
+        lines = np.require(array, float, ["C", "W"]).reshape(-1, array.shape[-1])
+        multiply_lines((rows.indptr, rows.indices, rows.data), lines, out.reshape(len(lines), -1))
+        return out
     front = np.moveaxis(array, axis, 0)
     product = (matrix @ front.reshape(len(front), -1)).reshape(-1, *front.shape[1:])
     return np.ascontiguousarray(np.moveaxis(product, 0, axis))

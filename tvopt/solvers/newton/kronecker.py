@@ -107,6 +107,8 @@ def _two_products(products: Sequence[Product]) -> tuple[bool, tuple[Product, Pro
 
 
 def _proportional(matrices: Sequence[Matrix]) -> bool:
+    if len(matrices) == 1:
+        return True
     first, *others = (matrix / (matrix.trace() or 1.0) for matrix in matrices)
     size = abs(first).max()
     return all(abs(first - other).max() <= 1e-13 * size for other in others)
