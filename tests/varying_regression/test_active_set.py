@@ -188,3 +188,14 @@ def test_a_chain_that_fits_exactly_does_not_cost_the_others_their_proof():
     whole, rest = vr.fit(features, y, lam).solution, vr.fit(features[1:], y[1:], 3).solution
     assert whole.status == "optimal" and whole.certified
     assert whole.objective == pytest.approx(rest.objective)
+
+
+def test_sharing_chains_among_threads_changes_no_digit(monkeypatch):
+    features, y, _, _ = vr.simulate(600, 3, 8, seed=1)
+    lam = np.where(np.arange(599) % 37, 0.3, 0.0)
+    whole = vr.fit(features, y, lam)
+    monkeypatch.setenv("TVOPT_THREADS", "3")
+    monkeypatch.setattr("tvopt.solvers.active_set.loop.SEGMENTS_A_TASK", 8)
+    shared = vr.fit(features, y, lam)
+    assert (shared.solution.method, shared.solution.status) == ("active_set", "optimal")
+    np.testing.assert_array_equal(shared.coef, whole.coef)

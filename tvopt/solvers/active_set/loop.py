@@ -8,11 +8,13 @@ from tvopt.arrays import Array
 from tvopt.forms.solution import Status
 from tvopt.kernels import chain_passes
 from tvopt.kernels.projected_newton import minimise_chains
+from tvopt.runtime.threads import parallel_map
 from tvopt.solvers.base import Options
 
 MOST_ROUNDS = 500
 MARGIN = 1e-2  # Aim this far below `tol`, which settles the set of changes and costs a round.
 VIOLATED = 1 + 1e-11
+SEGMENTS_A_TASK = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +75,7 @@ def run(rows: chain_passes.Rows, lam: Array, x: Array, tol: float, options: Opti
         hessians = chain_passes.segment_hessians(rows, segments, x.shape[1])
         ends = segments[:, 1] - 1
         levels, reduced_z = x[ends], z[ends]
-        minimise_chains(hessians, u[ends], lam[ends], reduced_z, levels)
+        _minimise(hessians, u[ends], lam[ends], reduced_z, levels)
         z[ends] = reduced_z
         chain_passes.fill_segments(segments, levels, x)
         rounds += 1
@@ -83,3 +85,14 @@ def run(rows: chain_passes.Rows, lam: Array, x: Array, tol: float, options: Opti
     gap[exact], imbalance[exact] = objective[exact], 0
     sums = objective.sum(), gap.sum(), imbalance.max()
     return Result(best_x, best_u, spans, exact, *sums, rounds, shortfall)
+
+
+def _minimise(hessians: Array, sums: Array, lam: Array, z: Array, x: Array) -> None:
+    """Share the chains among the cores."""
+    if len(lam) <= SEGMENTS_A_TASK:
+        minimise_chains(hessians, sums, lam, z, x)
+        return
+    stops = (lam == 0).nonzero()[0] + 1
+    cuts = stops[:-1][np.diff(stops // SEGMENTS_A_TASK) > 0].tolist()
+    parts = [slice(start, stop) for start, stop in zip([0, *cuts], [*cuts, len(lam)])]
+    parallel_map(lambda k: minimise_chains(hessians[k], sums[k], lam[k], z[k], x[k]), parts)
