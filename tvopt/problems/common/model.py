@@ -47,6 +47,9 @@ class Answer(NamedTuple):
     variables: dict[str, Array]
     """All of the problem's, by name."""
 
+    problem: cp.Problem | None = None
+    """From `solve` only, since a search keeps many answers."""
+
 
 @dataclass(eq=False)
 class Model:
@@ -261,7 +264,8 @@ class Model:
                 builder.binds, builder.added = True, []
             if binds or (added and not options.get("quiet") and solution.status != "optimal"):
                 solution = next(AlikeSolver().each([problem], **options))
-            yield self._answer(setting, problem, solution)
+            answer = self._answer(setting, problem, solution)
+            yield answer._replace(problem=problem) if run == self._solver.one else answer
 
     def _relaxed(self, problem: cp.Problem) -> cp.Problem:
         kept = [c for k, c in enumerate(problem.constraints) if k not in self.builder.added]

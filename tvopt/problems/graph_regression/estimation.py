@@ -176,7 +176,8 @@ class Network:
         for _ in range(MOST_ROUNDS):
             if settled or solution.status != "optimal" or tangent is None:
                 break
-            _, _, solution, proposed = solve(tangent)
+            answer = solve(tangent)
+            solution, proposed = answer.solution, answer.variables
             iterations += solution.iterations
             promised = value - solution.objective
             settled = promised <= tol * abs(value)

@@ -1,8 +1,8 @@
 """How hard each observation pulls on the fit, under whatever loss the builder has."""
 
-from contextlib import suppress
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 
 from tvopt.arrays import Array, inner
@@ -20,22 +20,30 @@ class Influence:
     """Read from the compiled problem with no penalty."""
 
     def __init__(self, solves: Solves) -> None:
-        self._data = data = solves.data
+        self._data, self._shape, model = solves.data, solves.model.shape, solves.model
         self._loss: Composite | None = None
-        with suppress(UnsupportedProblemError):
-            self._loss = compile_problem(solves.model.filled({"lam": 0.0, "ridge": 0})).composite
-        self.is_linear = True
+        # The usual penalties do not pull at zero, so the problem just solved may settle it.
+        self.is_linear = solves.latest is not None and bool(self._read(solves.latest))
         """Whether the pull is the residual times one number, or else cannot be read."""
 
-        if self._loss is not None and len(self._loss.variables) == 1:
-            pull, y = self._pull(np.zeros(solves.model.shape)), np.nan_to_num(data.y)
-            y = y * data.features.any(axis=1).reshape(-1, *[1] * (y.ndim - 1))
-            factor = inner(pull.ravel(), y.ravel()) / (inner(y.ravel(), y.ravel()) or 1.0)
-            self.is_linear = bool(np.abs(pull - factor * y).max() <= 1e-6 * np.abs(pull).max())
-            self.is_linear &= all(
-                term.is_constraint or term.is_linear or term.function.name != "huber"
-                for term in self._loss.terms
-            )
+        if not self.is_linear:
+            self.is_linear = self._read(model.filled({"lam": 0.0, "ridge": 0})) is not False
+
+    def _read(self, problem: cp.Problem) -> bool | None:
+        """Whether its pull is linear, or None if that cannot be read."""
+        try:
+            self._loss = loss = compile_problem(problem).composite
+        except UnsupportedProblemError:
+            return None
+        if len(loss.variables) != 1:
+            return None
+        pull, y = self._pull(np.zeros(self._shape)), np.nan_to_num(self._data.y)
+        y = y * self._data.features.any(axis=1).reshape(-1, *[1] * (y.ndim - 1))
+        factor = inner(pull.ravel(), y.ravel()) / (inner(y.ravel(), y.ravel()) or 1.0)
+        return bool(np.abs(pull - factor * y).max() <= 1e-6 * np.abs(pull).max()) and all(
+            term.is_constraint or term.is_linear or term.function.name != "huber"
+            for term in loss.terms
+        )
 
     def observations(self, estimate: Regimes) -> Regression:
         """The data on which least squares would feel what this fit feels."""

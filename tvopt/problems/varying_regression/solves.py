@@ -47,13 +47,16 @@ class Solves:
         arguments = {"features": data.features, "y": data.y, "lam": 1.0, "ridge": ridge}
         shape = (*data.y.shape, data.features.shape[1])
         self.model = Model(stated, arguments, "coef", shape, predict=lambda a: data.fitted(a.value))
+        self.latest: cp.Problem | None = None
 
     @classmethod
     def of(cls, data: Regression, build: Build | None, ridge: float, options: Any) -> "Solves":
         return cls(data, Builder(build, builder.build, stock), ridge, options)
 
     def __call__(self, lam: float | Array) -> Regimes:
-        return self._read(self.model.solve({"lam": lam}, **self.options))
+        answer = self.model.solve({"lam": lam}, **self.options)
+        self.latest = answer.problem
+        return self._read(answer)
 
     def each(self, settings: Iterable[Setting], **more: Any) -> Iterator[Regimes]:
         return map(self._read, self.model.solve_each(settings, **self.options | more))
