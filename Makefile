@@ -54,7 +54,7 @@ $(VENV)/.installed-docs: pyproject.toml | $(BIN)/pip
 # Each library at the lower bound that pyproject.toml gives it. The oldest have wheels for 3.11.
 $(OLDEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(OLDEST)
-	grep -oE '"[][A-Za-z0-9,_-]+>=[0-9.]+"' pyproject.toml | grep -v setuptools \
+	grep -oE '"[][A-Za-z0-9,_-]+>=[0-9.]+' pyproject.toml | grep -v setuptools \
 		| sed -E 's/"|\[.*\]//g; s/>=/==/' > $(OLDEST)/bounds.txt
 	$(OLDEST_BIN)/pip install --quiet --constraint $(OLDEST)/bounds.txt --editable ".[dev]"
 	touch $@

@@ -45,10 +45,32 @@ def test_a_finite_set_takes_the_nearest_value(wrap):
 
 
 def test_boolean_and_integer_entries_of_one_matrix():
-    x = cp.Variable((2, 2), boolean=[(0,), (1,)], integer=[(1,), (0,)])
+    x = cp.Variable((2, 2), boolean=((0,), (1,)), integer=((1,), (0,)))  # Rows, then columns.
     target = np.array([[0.4, 2.6], [2.6, 0.4]])
     assert tvopt.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - target)))).status == "optimal"
     assert x.value == pytest.approx(np.array([[0.4, 1], [3, 0.4]]), abs=1e-4)
+
+
+def test_a_list_of_integer_entries_means_what_it_does_to_cvxpy():
+    """1.9 reads rows and columns, and 1.10 reads pairs."""
+    x, target = cp.Variable((2, 3), integer=[(0, 1), (0, 2)]), 3 * Y[:6].reshape(2, 3)
+    problem = cp.Problem(cp.Minimize(cp.norm1(cp.vec(x - target, "C"))))
+    solution = tvopt.solve(problem)
+    assert solution.status == "optimal" and np.sum(x.value == np.rint(x.value)) == 2
+    assert solution.objective == pytest.approx(problem.solve("SCIP"))
+
+
+def test_a_symmetric_matrix_with_a_sign():
+    x, target = cp.Variable((3, 3), symmetric=True, nonneg=True), Y[:9].reshape(3, 3)
+    assert tvopt.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - target)))).status == "optimal"
+    assert x.value == pytest.approx(np.maximum(target + target.T, 0) / 2, abs=1e-4)
+
+
+def test_the_support_function_of_a_ball_shrinks_as_a_norm_does():
+    x, inside = cp.Variable(12), cp.Variable(12)
+    support = cp.suppfunc(inside, [cp.norm(inside) <= 1])
+    solution = tvopt.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - Y) / 2 + support(x))))
+    assert solution.objective == pytest.approx(np.linalg.norm(Y) - 0.5, rel=1e-6)
 
 
 def test_an_indicator_is_a_constraint_on_the_fast_path():

@@ -18,6 +18,8 @@ Y = np.cumsum(RANDOM.normal(size=N)) / 2
 TRACK = np.cumsum(RANDOM.normal(size=(N, 2)), axis=0)
 TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
+needs_cvxpy_1_10 = pytest.mark.skipif(not hasattr(cp, "RSOC"), reason="new in cvxpy 1.10")
+
 
 def agree(problem, multipliers=True):
     solution = tvopt.solve(problem, "interior_point", tol=1e-9)
@@ -110,6 +112,35 @@ LIMITS = {
 def test_a_constraint_and_its_multipliers(name):
     x = cp.Variable(N)
     agree(cp.Problem(cp.Minimize(cp.sum_squares(x - Y)), LIMITS[name](x)))
+
+
+@needs_cvxpy_1_10
+@pytest.mark.parametrize("scale", [lambda: 0.3, cp.Variable], ids=["known", "estimated"])
+def test_huber_with_a_scale(scale):
+    x, t = cp.Variable(N), scale()
+    agree(cp.Problem(cp.Minimize(cp.sum(cp.huber(x - Y, 1.3, t=t)) + N * t / 2 + 3 * cp.tv(x))))
+
+
+ROTATED = {
+    "one": lambda x, s: cp.RSOC(x[0] + 3 * s, s, x[1:]),
+    "rows": lambda x, s: cp.RSOC(x[::2] + 2 * s, np.full(N // 2, s / 9), pairs(x), axis=1),
+    "columns": lambda x, s: cp.RSOC(x[:2] + 2 * s, s - x[2:4], pairs(x)),
+}
+
+
+@needs_cvxpy_1_10
+@pytest.mark.parametrize("name", ROTATED)
+def test_a_rotated_cone_in_any_unit(name):
+    def problem(s):
+        x = cp.Variable(N)
+        return cp.Problem(cp.Minimize(cp.sum_squares(x - s * Y) / s**2), [ROTATED[name](x, s)])
+
+    optimum = agree(problem(1.0)).objective
+    for unit in (1e-6, 1e6):
+        for method in ("interior_point", "reference"):
+            solution = tvopt.solve(problem(unit), method)
+            assert solution.status == "optimal"
+            assert solution.objective == pytest.approx(optimum, rel=1e-6)
 
 
 @pytest.mark.parametrize("unit", [1e-5, 1e5])

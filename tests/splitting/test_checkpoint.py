@@ -177,6 +177,12 @@ def test_a_later_compiler_does_not_orphan_a_checkpoint(path, monkeypatch, option
     assert tvopt.solve(problem(), checkpoint=path, **options).status == "optimal"
 
 
+def test_the_digest_is_the_one_that_cvxpy_1_9_gives():
+    x = cp.Variable(6)
+    total = cp.sum(cp.huber(x - np.arange(6), 0.5)) + cp.tv(x) + cp.norm_inf(x) - cp.geo_mean(x)
+    assert digest(cp.Problem(cp.Minimize(total))).startswith("85194840001596e4d5109a8f")
+
+
 def test_the_digest_goes_by_what_was_stated():
     def stated(term, bounds=None):
         x = cp.Variable(4, bounds=bounds)

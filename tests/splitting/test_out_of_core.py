@@ -116,7 +116,7 @@ def test_an_objective_in_slabs_has_cvxpys_value(scratch, on_disk, reads, name):
 def test_a_violation_in_slabs_is_cvxpys(scratch, on_disk, reads):
     x = cp.Variable(Y.shape, value=Y)
     constraints = [x <= 1, x <= 99, cp.diff(x, axis=0) >= 0, x[:, 0] == x[:, 1] + 9]
-    expected = [constraint.violation().max() for constraint in constraints]
+    expected = [np.max(constraint.violation()) for constraint in constraints]
     x.save_value(on_disk(Y))
     assert list(map(largest_violation, constraints)) == expected and max(reads) <= lazy.SLAB
 

@@ -1,15 +1,18 @@
 """Write an answer into a cvxpy problem, and measure it there, in the user's own terms."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.matrix_stuffing import extract_mip_idx
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
 from tvopt.arrays import Array
 from tvopt.arrays.lazy import LARGE, is_stored
 from tvopt.compiler.nodes import Node, has_stored_data, kind, moved, survey
 from tvopt.compiler.pipeline import Compiled
+from tvopt.compiler.rotated_cones import rotated_multipliers, unrotated
 from tvopt.compiler.slabs import largest_violation, value_of
 from tvopt.forms.solution import Solution
 from tvopt.runtime.threads import parallel_map
@@ -37,24 +40,30 @@ def set_values(problem: Node, values: Sequence[Array] | None) -> None:
 
 
 def _projected(variable: Node, value: Array) -> Array:
-    """cvxpy's own projection takes the indices of a partly integer variable for whole rows."""
     if not variable.num_attributes:
         return value
-    whole = _integer_entries(variable)
-    return np.where(whole, np.rint(value) + 0.0, value) if whole.any() else variable.project(value)
+    if _is_integer(variable):  # cvxpy 1.9's projection takes indices for whole rows.
+        return np.where(_integer_entries(variable), np.rint(value) + 0.0, value)
+    with suppress(RuntimeError):  # No closed form, as for a symmetric matrix with bounds.
+        value = variable.project(value)
+    return value
 
 
 def _integer_entries(variable: Node) -> Array:
-    whole = np.zeros(variable.shape or 1, bool)
-    for indices in (variable.boolean_idx, variable.integer_idx):
-        if len(indices):
-            whole[tuple(indices)] = True
-    return whole.reshape(variable.shape)
+    """Those that cvxpy tells the solver of: its versions read a list of indices differently."""
+    is_whole = any(variable.attributes[name] is True for name in ("boolean", "integer"))
+    whole = np.full(variable.size, is_whole)
+    for indices in () if is_whole else extract_mip_idx([variable]):
+        whole[np.array(indices, int)] = True
+    return whole.reshape(variable.shape, order="F")
 
 
 def set_multipliers(compiled: Compiled, duals: Sequence[Array | None]) -> None:
     for constraint, multipliers in compiled.multipliers(duals):
-        constraint.save_dual_value(multipliers if multipliers.ndim else float(multipliers))
+        if kind(constraint) == "RSOC":
+            constraint.save_dual_value(rotated_multipliers(constraint, multipliers))
+        else:
+            constraint.save_dual_value(multipliers if multipliers.ndim else float(multipliers))
 
 
 def set_status(problem: Node, solution: Solution) -> None:
@@ -94,7 +103,7 @@ def violation(problem: Node, tolerance: float, unit: float) -> tuple[float, bool
     """
     largest, feasible = 0.0, True
     with np.errstate(all="ignore"):
-        for constraint in problem.constraints:
+        for constraint in map(unrotated, problem.constraints):
             if not constraint.size:
                 continue
             excess = largest_violation(constraint)

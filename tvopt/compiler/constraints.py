@@ -11,6 +11,7 @@ from tvopt.compiler.linear_maps import LinearReader, is_linear_atom
 from tvopt.compiler.nodes import Node, constant, is_two_norm, kind, unsupported
 from tvopt.compiler.objective import read_groups, read_objective
 from tvopt.compiler.pieces import Piece, Share
+from tvopt.compiler.rotated_cones import unrotated
 from tvopt.errors import UnsupportedProblemError
 from tvopt.functions import Piecewise, SecondOrderCone
 
@@ -27,13 +28,11 @@ def read_constraint(read: LinearReader, node: Node) -> Iterator[Piece]:
         yield _owned(_at_most_zero(read(node.expr).scaled(sign), node))
     elif kind(node) == "Inequality":
         yield from _inequality(read, node)
-    elif kind(node) == "SOC":
-        head, tail = map(read, node.args)
-        tail = tail.transposed() if node.axis == 0 else tail
-        piece = _cone(
-            head, tail.reshaped((head.operator.rows, node.args[1].size // head.operator.rows)), node
-        )
-        yield _owned(piece, -1.0)
+    elif kind(cone := unrotated(node)) == "SOC":
+        head, tail = map(read, cone.args)
+        tail = tail.transposed() if cone.axis == 0 else tail
+        count = head.operator.rows
+        yield _owned(_cone(head, tail.reshaped((count, cone.args[1].size // count)), node), -1.0)
     else:
         raise unsupported(node, "is a cone that the fast path does not have")
 

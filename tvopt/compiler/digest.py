@@ -25,12 +25,21 @@ def digest(problem: Node) -> str:
             elif isinstance(node, cp.Constant | cp.Parameter):
                 parts = ["data", node.data if kind(node) == "LazyConstant" else node.value]
             else:
-                data = node.get_data() if isinstance(node, cp.Expression) else None
-                parts = [kind(node).removesuffix("Approx"), data, [visit(arg) for arg in node.args]]
+                name = kind(node).removesuffix("Approx")
+                parts = [name, _settings(node, name), [visit(arg) for arg in node.args]]
             done[id(node)] = _hashed([getattr(node, "shape", ()), parts])
         return done[id(node)]
 
     return _hashed([visit(part) for part in (problem.objective, *problem.constraints)]).hex()
+
+
+def _settings(node: Node, name: str) -> Any:
+    """As cvxpy 1.9 lists them, so that an upgrade of cvxpy keeps the digest."""
+    if name in ("norm1", "norm_inf"):
+        return [node.axis]
+    if name == "GeoMean":
+        return [node.p, *node.get_data()[1:]]
+    return node.get_data() if isinstance(node, cp.Expression) else None
 
 
 def _hashed(value: Any) -> bytes:

@@ -19,7 +19,16 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from tvopt.arrays import Array
 from tvopt.compiler.affine import Affine
 from tvopt.compiler.linear_maps import LinearReader
-from tvopt.compiler.nodes import Node, constant, describe, is_two_norm, kind, matrix, numbered
+from tvopt.compiler.nodes import (
+    Node,
+    constant,
+    describe,
+    is_two_norm,
+    kind,
+    label_of,
+    matrix,
+    numbered,
+)
 from tvopt.compiler.quadratic_forms import square_root
 from tvopt.operators import SparseMatrix
 
@@ -79,7 +88,7 @@ class Stacker:
             place = np.argsort(np.concatenate([np.arange(*starts[k : k + 2]) for k in order]))
             flat = cp.hstack([cp.vec(part, order="C") for part in (*args, *stacks)])
             new = cp.reshape(flat[place[_moves(node)]], node.shape, order="C")
-        if new is not node and node.label:
+        if new is not node and label_of(node):
             new.set_label(node.label)
         self._done[id(node)] = new
         return new
@@ -98,7 +107,7 @@ class Stacker:
     def _signature(self, node: Node) -> int:
         """A number that like nodes share, or 0 for a node that cannot be stacked."""
         if id(node) not in self._signatures:
-            key = None if node.label or not 0 < node.size <= LARGEST else self._key(node)
+            key = None if label_of(node) or not 0 < node.size <= LARGEST else self._key(node)
             number = self._known.setdefault((node.shape, key), len(self._known) + 1) if key else 0
             self._signatures[id(node)] = number
         return self._signatures[id(node)]

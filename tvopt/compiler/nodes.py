@@ -20,11 +20,18 @@ Node = Any
 _INFIX = {"multiply": " * ", "MulExpression": " @ ", "DivExpression": " / ", "AddExpression": " + "}
 _INFIX |= {"Inequality": " <= ", "Equality": " == "}
 _SILENT = {"Promote", "broadcast_to", "reshape", "conj"}
+_RENAMED = {"HuberAtom": "huber", "HuberPerspectiveAtom": "huber_perspective"}  # In cvxpy 1.10.
+_RENAMED |= {"PerspectiveAtom": "perspective"}
 
 
 def kind(node: Node) -> str:
     """The exact class of a node. Rules go by it, since a subclass may mean something else."""
-    return type(node).__name__
+    name = type(node).__name__
+    return _RENAMED.get(name, name)
+
+
+def label_of(node: Node) -> str | None:
+    return getattr(node, "label", None)  # A support function lacks it.
 
 
 def is_two_norm(node: Node) -> bool:
@@ -38,8 +45,8 @@ def numbered(node: Node) -> Array:
 
 def describe(node: Node, depth: int = 4) -> str:
     """The node's label, or a short spelling of it whose cost does not grow with the data."""
-    if node.label:
-        return str(node.label)
+    if label := label_of(node):
+        return label
     name = kind(node)
     if name in ("Variable", "Parameter"):
         return str(node.name())

@@ -18,7 +18,7 @@ from tvopt.arrays import Array, Shape, as_array, collapse, compact, is_finite
 from tvopt.compiler import registry, structures
 from tvopt.compiler.affine import Affine
 from tvopt.compiler.linear_maps import LinearReader, is_linear_atom, reduced_axes
-from tvopt.compiler.nodes import Node, constant, is_two_norm, kind, matrix, unsupported
+from tvopt.compiler.nodes import Node, constant, is_two_norm, kind, label_of, matrix, unsupported
 from tvopt.compiler.pieces import Piece
 from tvopt.compiler.quadratic_forms import square_root
 from tvopt.functions import GroupNorm, Piecewise, Smooth, SmoothFunction
@@ -34,7 +34,7 @@ def read_objective(read: LinearReader, node: Node, weight: Array) -> Pieces:
     pending: list[tuple[Node, Array, str | None]] = [(node, weight, None)]
     while pending:
         node, weight, label = pending.pop()
-        label = node.label or label
+        label = label_of(node) or label
         if node.size == 0:
             continue
         if not is_finite(weight):

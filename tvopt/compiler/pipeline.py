@@ -31,6 +31,7 @@ from tvopt.functions import Function, Piecewise, SecondOrderCone, Smooth
 from tvopt.functions.powers import AbsolutePower, Power
 
 DEEPEST_TREE = 20_000  # Frames, for a tree that a Python loop nested thousands deep.
+_CONES = ("SOC", "RSOC")  # Their multipliers have no one shape.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +61,14 @@ class Compiled:
             if (dual := duals[term]) is None:
                 continue
             part = factor * dual.ravel()[rows].reshape(shape)
-            if kind(constraint) != "SOC" and shape != constraint.shape:
+            if kind(constraint) not in _CONES and shape != constraint.shape:
                 part = _fitted(part, constraint.shape)
             totals[id(constraint)] = totals.get(id(constraint), 0.0) + part
         for constraint, members in self.constraints:
             if id(constraint) in totals:
                 parts = np.reshape(totals[id(constraint)], (len(members), -1))
                 for member, part in zip(members, parts):
-                    yield member, part if kind(member) == "SOC" else part.reshape(member.shape)
+                    yield member, part if kind(member) in _CONES else part.reshape(member.shape)
 
 
 def _fitted(multipliers: Array, shape: Shape) -> Array:

@@ -19,6 +19,7 @@ Restatement = tuple[Node, list[Node]]
 _CANONICAL = {
     *("abs", "maximum", "minimum", "max", "min", "norm1", "norm_inf", "cummax", "sum_largest"),
     *("dotsort", "quad_over_lin", "QuadForm", "PowerApprox", "PnormApprox", "GeoMeanApprox"),
+    "huber_perspective",
 }
 
 

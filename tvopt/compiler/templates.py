@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from tvopt.arrays import Array
-from tvopt.compiler.nodes import Node, kind
+from tvopt.compiler.nodes import Node, kind, label_of
 
 LONG = 10_000  # Entries, which take as long to compare as their address takes to find.
 Pairs = dict[int, tuple[Node, Node]]
@@ -103,7 +103,7 @@ def rebuilt(node: Node, done: dict[int, Node]) -> Node:
             done[id(node)] = node
             if any(new is not old for new, old in zip(args, node.args)):
                 done[id(node)] = copy = node.copy(args)
-                if getattr(node, "label", None):
+                if label_of(node):
                     copy.set_label(node.label)
         return done[id(node)]
 
@@ -156,7 +156,7 @@ def _match(
         return False
     if getattr(a, "shape", None) != getattr(b, "shape", None):
         return False
-    if getattr(a, "label", None) != getattr(b, "label", None):
+    if label_of(a) != label_of(b):
         return False
     if name == "Variable":
         known = variables.setdefault(id(a), (a, b))[1] is b

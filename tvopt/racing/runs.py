@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from tvopt.compiler.rotated_cones import unrotated
 from tvopt.frontend.solving import solve
 from tvopt.racing.formulations import FORMULATIONS
 from tvopt.racing.isolation import deadline
@@ -101,7 +102,8 @@ def judge(problem: cp.Problem, values: Values) -> dict[str, float]:
     at_zero = abs(float(problem.objective.value))
     for key, variable in variables.items():
         variable.save_value(values[key])
-    rules = [*problem.constraints, *(rule for v in variables.values() for rule in v.domain)]
+    rules = [*map(unrotated, problem.constraints)]
+    rules += [rule for variable in variables.values() for rule in variable.domain]
     violation = max((float(np.max(rule.violation())) for rule in rules), default=0.0)
     size = max((float(np.max(abs(values[key]))) for key in variables), default=0.0)
     objective = float(problem.objective.value)
