@@ -18,6 +18,9 @@ from cvxpy.reductions.solvers.conic_solvers.scip_conif import SCIP
 from tvopt.arrays import Array
 from tvopt.compiler.rewrites import for_reference
 
+# cvxpy 1.10's default takes time and memory in the square of the size for a max or a log_sum_exp
+# along an axis. This one is linear, takes any number of axes, and is as quick as 1.9's default.
+BACKEND = "COO"
 _CVXPY = threading.Lock()  # Canonicalisation sets global state.
 
 
@@ -45,12 +48,11 @@ class ConicForm:
     def __init__(self, problem: cp.Problem, solver: str) -> None:
         with _CVXPY:
             self.problem = for_reference(problem, for_scip=solver == "SCIP")
-            backend = "SCIPY" if problem._max_ndim() > 2 else None
             # We check the answer ourselves, so even a stalled Clarabel's point is worth having.
             settings = {"accept_unknown": True} if solver == "CLARABEL" else {}
             target = _QuadraticScip() if solver == "SCIP" else solver
             data, self.chain, self.inverse = self.problem.get_problem_data(
-                target, ignore_dpp=True, canon_backend=backend, solver_opts=settings
+                target, ignore_dpp=True, canon_backend=BACKEND, solver_opts=settings
             )
         self.solver, self.data = solver, dict(data)
         self.cost_key = "c" if "c" in data else "q"

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from tvopt.compiler.conic import BACKEND
 from tvopt.compiler.rotated_cones import unrotated
 from tvopt.frontend.solving import solve
 from tvopt.racing.formulations import FORMULATIONS
@@ -64,7 +65,6 @@ def _solve(
         status = f"{solution.status} ({solution.method}, {solution.iterations})"
         ending: dict[str, Any] = {"status": status, "bound": solution.bound}
     else:
-        flat = all(variable.ndim <= 2 for variable in problem.variables())
         # Only SCS has a default tolerance that is looser than what counts as accurate.
         options = {
             "SCS": {"eps": min(race.accuracy, 1e-5), "time_limit_secs": entrant.time_limit},
@@ -72,8 +72,7 @@ def _solve(
         }.get(entrant.solver, {})
         try:
             # Compiling for other values of the parameters would only slow a peer down.
-            backend = None if flat else "SCIPY"
-            problem.solve(entrant.solver, canon_backend=backend, ignore_dpp=True, **options)
+            problem.solve(entrant.solver, canon_backend=BACKEND, ignore_dpp=True, **options)
             ending = {"status": problem.status}
         except cp.SolverError:
             ending = {"status": "gave up"}
