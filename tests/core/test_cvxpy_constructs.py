@@ -60,6 +60,25 @@ def test_a_list_of_integer_entries_means_what_it_does_to_cvxpy():
     assert solution.objective == pytest.approx(problem.solve("SCIP"))
 
 
+@pytest.mark.parametrize("method", ["auto", "reference"])
+@pytest.mark.parametrize(
+    "shape, mapped",
+    [
+        ((3, 3), lambda x: cp.multiply(cp.diag(x), Y[:3, None])),
+        ((3, 3), lambda x: cp.diag(x, 1) @ Y[:4].reshape(2, 2)),
+        ((), lambda x: cp.hstack([cp.transpose(x, []), 2 * x])),
+    ],
+)
+def test_ridge_regression_through_an_odd_map(shape, mapped, method):
+    x = cp.Variable(shape)
+    units = np.eye(x.size).reshape(-1, *shape)
+    a = np.column_stack([np.ravel(mapped(cp.Constant(unit)).value) for unit in units])
+    best = np.linalg.inv(np.eye(len(a)) + a @ a.T).sum()
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(mapped(x) - 1) + cp.sum_squares(x)))
+    solution = tvopt.solve(problem, method)
+    assert solution.status == "optimal" and solution.objective == pytest.approx(best)
+
+
 def test_a_symmetric_matrix_with_a_sign():
     x, target = cp.Variable((3, 3), symmetric=True, nonneg=True), Y[:9].reshape(3, 3)
     assert tvopt.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - target)))).status == "optimal"

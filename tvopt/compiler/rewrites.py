@@ -15,7 +15,7 @@ _WRAPPERS = ("indicator", "PartialProblem")  # Their arguments are not expressio
 
 def for_reference(problem: cp.Problem, for_scip: bool) -> cp.Problem:
     """A problem on the same variables, which is `problem` itself where nothing needs changing."""
-    problem = _rewrite(problem, _flatten_norm)
+    problem = _rewrite(problem, lambda node: _flatten_diagonal(_flatten_norm(node)))
     return _rewrite(_rewrite(problem, compress), _balance) if for_scip else problem
 
 
@@ -73,6 +73,11 @@ def _flatten_norm(node: Node) -> Node:
     shape = (prod(inner.shape[axis] for axis in axes), -1)
     flat = cp.reshape(cp.transpose(inner, [*axes, *kept]), shape, order="F")
     return cp.reshape(cp.pnorm(flat, node.p, axis=0), node.shape, order="F")
+
+
+def _flatten_diagonal(node: Node) -> Node:
+    """cvxpy's conic form takes a diagonal for a column, and so multiplies it wrongly."""
+    return cp.reshape(node, node.shape, order="F") if kind(node) == "diag_mat" else node
 
 
 def _balance(node: Node) -> Node:

@@ -21,7 +21,7 @@ _DETAILS: dict[str, Callable[[Node], Hashable]] = {
     "index": lambda node: repr(node.get_data()[-1]),
     "Sum": lambda node: repr(node.axis),
     "reshape": lambda node: node.order,
-    "transpose": lambda node: node.axes and tuple(node.axes),
+    "transpose": lambda node: None if node.axes is None else tuple(node.axes),
     **dict.fromkeys(("AddExpression", "NegExpression", "Promote", "broadcast_to"), lambda _: None),
 }
 _folded: dict[Hashable, Affine] = {}
