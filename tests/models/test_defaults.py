@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,6 +39,29 @@ def noise(seed, shape, rho):
 def test_the_default_is_near_the_best_lam(study, seeds):
     ratios = [row["error"] / row["best lam"] for row in map(study, seeds)]
     assert np.median(ratios) < 1.5 and max(ratios) < 3
+
+
+@pytest.mark.parametrize(
+    ("model", "seed", "edit"),
+    [(trend, 1057, "penalty"), (trend, 1060, "limit"), (quantile_trend, 1031, "limit")],
+)
+def test_a_fit_that_an_edit_holds_still_is_not_taken_for_a_rest(model, seed, edit):
+    drawn = (signals.draw_trend if model is trend else signals.draw_baseline)(seed)
+    given = {"degree": drawn.degree} if model is trend else {"quantiles": [drawn.level]}
+
+    def edited(*arguments, **options):
+        problem = model.build(*arguments, **options)
+        slopes = cp.abs(cp.diff(problem.var_dict["trend"], axis=0))
+        if edit == "penalty":
+            return cp.Problem(cp.Minimize(problem.objective.expr + 1.5 * cp.sum(slopes)))
+        limit = slopes <= 1.5 * np.abs(np.diff(drawn.truth)).max()
+        return cp.Problem(problem.objective, [*problem.constraints, limit])
+
+    def error(lam):
+        fit = model.fit(drawn.y, lam=lam, build=edited, **given)
+        return np.sqrt(np.mean((np.ravel(fit.trend) - drawn.truth) ** 2))
+
+    assert error("auto") < 1.5 * min(map(error, np.geomspace(1, 1e7, 8)))
 
 
 @pytest.mark.parametrize("fit", [trend.fit, lambda y: quantile_trend.fit(y, 0.1)])

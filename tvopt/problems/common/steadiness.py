@@ -35,6 +35,7 @@ WAVES, SEASONAL_WAVES = 24, 3  # The noise is measured in so many, less the stro
 PRICE = 5.0  # Of a turn, in the mean power of those that remain: about 3 times that of all.
 ONE_SIDED = 0.9  # A move's median over its median size, when it has hardly any other sign.
 LOCAL = 11.0  # A move's root mean square over its median size, when it is only a few peaks.
+CARRIED = 0.5  # Times residual * sqrt(turns / length): the least noise in a fit.
 
 
 @dataclass(frozen=True)
@@ -170,7 +171,10 @@ class Path:
         sizes = self._each("size")
         padded = np.pad(sizes, 1, "edge")
         scores = np.hypot(sizes, NEIGHBOURS * np.hypot(padded[:-2], padded[2:]))
-        return scores * np.maximum(self._each("turns") / (READABLE * len(self._y) ** 0.5), 1)
+        # A constraint or a second penalty can hold the fit still, but it keeps the noise in it.
+        turns, length = self._each("turns"), len(self._y)
+        scores = np.maximum(scores, CARRIED * self._each("residual") * np.sqrt(turns / length))
+        return scores * np.maximum(turns / (READABLE * length**0.5), 1)
 
     def choice(self) -> Rest:
         scores, sizes, residuals = self._eligible(), self._each("size"), self._each("residual")
