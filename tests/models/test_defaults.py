@@ -64,6 +64,18 @@ def test_a_fit_that_an_edit_holds_still_is_not_taken_for_a_rest(model, seed, edi
     assert error("auto") < 1.5 * min(map(error, np.geomspace(1, 1e7, 8)))
 
 
+def test_a_second_penalty_leaves_the_sensor_days_baseline_near_the_stock_one(data_file):
+    y = pd.read_csv(data_file("spod_2017-04-13_1hz.csv.gz"))["a"].to_numpy()
+
+    def calm(*arguments, **options):
+        problem = quantile_trend.build(*arguments, **options)
+        slopes = cp.diff(problem.var_dict["trend"], axis=0)
+        return cp.Problem(cp.Minimize(problem.objective.expr + 5 * cp.sum(cp.abs(slopes))))
+
+    edited, stock = quantile_trend.fit(y, 0.05, build=calm), quantile_trend.fit(y, 0.05)
+    assert 0.01 < edited.lam[0] / stock.lam[0] < 100
+
+
 @pytest.mark.parametrize("fit", [trend.fit, lambda y: quantile_trend.fit(y, 0.1)])
 def test_an_ignored_polynomial_and_the_unit_do_not_change_the_choice(fit):
     t = np.linspace(0, 1, 500)

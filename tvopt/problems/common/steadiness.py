@@ -171,10 +171,12 @@ class Path:
         sizes = self._each("size")
         padded = np.pad(sizes, 1, "edge")
         scores = np.hypot(sizes, NEIGHBOURS * np.hypot(padded[:-2], padded[2:]))
-        # A constraint or a second penalty can hold the fit still, but it keeps the noise in it.
-        turns, length = self._each("turns"), len(self._y)
-        scores = np.maximum(scores, CARRIED * self._each("residual") * np.sqrt(turns / length))
-        return scores * np.maximum(turns / (READABLE * length**0.5), 1)
+        scores = np.maximum(scores, self._carried())
+        return scores * np.maximum(self._each("turns") / self._readable_turns, 1)
+
+    def _carried(self) -> Array:
+        """The least noise in each fit, which stays if a constraint or a penalty holds it still."""
+        return CARRIED * self._each("residual") * np.sqrt(self._each("turns") / len(self._y))
 
     def choice(self) -> Rest:
         scores, sizes, residuals = self._eligible(), self._each("size"), self._each("residual")
@@ -267,6 +269,13 @@ class Path:
             residuals > (TOO_FAR if self._level is None else TOO_FAR_BELOW) * residuals[slow]
         ] = np.inf
         scores[self._each("lift") > LIFT * residuals[slow]] = np.inf
+        # A quantile's residual understates its noise, so a rough one that is only held still gives
+        # way to the last rest after which the scores rose. A trend may be held at true steps.
+        best, is_held = int(np.argmin(scores)), sizes < self._carried()
+        if self._level is not None and is_held[best] and turns[best] > self._readable_turns:
+            is_rest = np.isfinite(scores[:best]) & (np.diff(self._scores())[:best] > 0)
+            if len(rests := np.flatnonzero(is_rest & ~is_held[:best])):
+                scores[rests[-1] + 1 :] = np.inf
         return scores
 
     def _end(self, scores: Array) -> int:
@@ -275,6 +284,10 @@ class Path:
             if k and move.climbs and move.size > scores[:k].min():
                 return k
         return len(scores)
+
+    @property
+    def _readable_turns(self) -> float:
+        return READABLE * len(self._y) ** 0.5
 
     @property
     def _slow_turns(self) -> float:
