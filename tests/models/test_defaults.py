@@ -41,6 +41,19 @@ def test_the_default_is_near_the_best_lam(study, seeds):
     assert np.median(ratios) < 1.5 and max(ratios) < 3
 
 
+def with_slopes(model, edit, amount):
+    """The model's builder with a fixed "penalty" on the trend's slopes, or a "limit" on them."""
+
+    def build(*arguments, **options):
+        problem = model.build(*arguments, **options)
+        slopes = cp.abs(cp.diff(problem.var_dict["trend"], axis=0))
+        if edit == "penalty":
+            return cp.Problem(cp.Minimize(problem.objective.expr + amount * cp.sum(slopes)))
+        return cp.Problem(problem.objective, [*problem.constraints, slopes <= amount])
+
+    return build
+
+
 @pytest.mark.parametrize(
     ("model", "seed", "edit"),
     [(trend, 1057, "penalty"), (trend, 1060, "limit"), (quantile_trend, 1031, "limit")],
@@ -48,14 +61,8 @@ def test_the_default_is_near_the_best_lam(study, seeds):
 def test_a_fit_that_an_edit_holds_still_is_not_taken_for_a_rest(model, seed, edit):
     drawn = (signals.draw_trend if model is trend else signals.draw_baseline)(seed)
     given = {"degree": drawn.degree} if model is trend else {"quantiles": [drawn.level]}
-
-    def edited(*arguments, **options):
-        problem = model.build(*arguments, **options)
-        slopes = cp.abs(cp.diff(problem.var_dict["trend"], axis=0))
-        if edit == "penalty":
-            return cp.Problem(cp.Minimize(problem.objective.expr + 1.5 * cp.sum(slopes)))
-        limit = slopes <= 1.5 * np.abs(np.diff(drawn.truth)).max()
-        return cp.Problem(problem.objective, [*problem.constraints, limit])
+    unit = np.abs(np.diff(drawn.truth)).max() if edit == "limit" else 1
+    edited = with_slopes(model, edit, 1.5 * unit)
 
     def error(lam):
         fit = model.fit(drawn.y, lam=lam, build=edited, **given)
@@ -66,12 +73,7 @@ def test_a_fit_that_an_edit_holds_still_is_not_taken_for_a_rest(model, seed, edi
 
 def test_a_second_penalty_leaves_the_sensor_days_baseline_near_the_stock_one(data_file):
     y = pd.read_csv(data_file("spod_2017-04-13_1hz.csv.gz"))["a"].to_numpy()
-
-    def calm(*arguments, **options):
-        problem = quantile_trend.build(*arguments, **options)
-        slopes = cp.diff(problem.var_dict["trend"], axis=0)
-        return cp.Problem(cp.Minimize(problem.objective.expr + 5 * cp.sum(cp.abs(slopes))))
-
+    calm = with_slopes(quantile_trend, "penalty", 5)
     edited, stock = quantile_trend.fit(y, 0.05, build=calm), quantile_trend.fit(y, 0.05)
     assert 0.01 < edited.lam[0] / stock.lam[0] < 100
 

@@ -253,6 +253,7 @@ class Path:
     def _eligible(self) -> Array:
         """The scores, with infinity where a small move does not mean a small error."""
         scores, sizes, turns = self._scores(), self._each("size"), self._each("turns")
+        rises = scores[1:] > scores[:-1]
         first = 0  # The path's two ends are still too: a move grows from nothing, and dies away.
         while first + 1 < len(sizes) and (
             not sizes[first]
@@ -271,10 +272,10 @@ class Path:
         scores[self._each("lift") > LIFT * residuals[slow]] = np.inf
         # A quantile's residual understates its noise, so a rough one that is only held still gives
         # way to the last rest after which the scores rose. A trend may be held at true steps.
-        best, is_held = int(np.argmin(scores)), sizes < self._carried()
-        if self._level is not None and is_held[best] and turns[best] > self._readable_turns:
-            is_rest = np.isfinite(scores[:best]) & (np.diff(self._scores())[:best] > 0)
-            if len(rests := np.flatnonzero(is_rest & ~is_held[:best])):
+        if self._level is not None:
+            best, is_held = int(np.argmin(scores)), sizes < self._carried()
+            rests = np.flatnonzero(np.isfinite(scores[:best]) & rises[:best] & ~is_held[:best])
+            if is_held[best] and turns[best] > self._readable_turns and len(rests):
                 scores[rests[-1] + 1 :] = np.inf
         return scores
 
